@@ -1,0 +1,130 @@
+package buffer
+
+import (
+	"encoding/binary"
+	"sync"
+
+	bolt "go.etcd.io/bbolt"
+
+	"github.com/tinyipfix/concentrator/reading"
+)
+
+const (
+	maxLayouts = 4096
+	// layoutOverhead is about what bbolt and the record header add to a layout.
+	layoutOverhead = 32
+)
+
+// layoutNumber is how blocks refer to a layout. Zero is no layout.
+type layoutNumber uint32
+
+func (n layoutNumber) key() []byte { return binary.BigEndian.AppendUint32(nil, uint32(n)) }
+
+type layoutEntry struct {
+	layout *reading.Layout
+	number layoutNumber
+	// until is a position from which on no reading has the layout.
+	until position
+}
+
+func (e *layoutEntry) cost() Size { return Size(len(e.layout.Encoding()) + layoutOverhead) }
+
+// layoutTable holds the layouts of the stored readings. All but byNumber runs
+// under the stage lock.
+type layoutTable struct {
+	byEncoding  map[string]*layoutEntry
+	highest     layoutNumber
+	used, limit Size
+	// sweptAt is the tail at the last sweep; until it moves, another is in vain.
+	sweptAt position
+
+	mu       sync.RWMutex
+	numbered map[layoutNumber]*reading.Layout
+}
+
+func newLayoutTable(limit Size) *layoutTable {
+	return &layoutTable{
+		byEncoding: map[string]*layoutEntry{},
+		numbered:   map[layoutNumber]*reading.Layout{},
+		limit:      limit,
+	}
+}
+
+func (t *layoutTable) load(tx *bolt.Tx, head position) {
+	for _, table := range []Table{tableLayouts, tableLayoutsCopy} {
+		table.each(tx, func(key, payload []byte) {
+			if len(key) != 4 {
+				return
+			}
+			number := layoutNumber(binary.BigEndian.Uint32(key))
+			if l, err := reading.ParseLayout(payload); err == nil && t.byNumber(number) == nil {
+				t.insert(&layoutEntry{layout: l, number: number, until: head})
+			}
+		})
+	}
+}
+
+func (t *layoutTable) byNumber(n layoutNumber) *reading.Layout {
+	t.mu.RLock()
+	defer t.mu.RUnlock()
+	return t.numbered[n]
+}
+
+func (t *layoutTable) insert(e *layoutEntry) {
+	t.byEncoding[e.layout.Encoding()] = e
+	t.highest = max(t.highest, e.number)
+	t.used += e.cost()
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.numbered[e.number] = e.layout
+}
+
+// intern returns the entry for a layout, and stages it if it is new. It returns
+// nil if the table is full of layouts that undelivered readings have.
+func (t *layoutTable) intern(l *reading.Layout, b *Batch) *layoutEntry {
+	if e := t.byEncoding[l.Encoding()]; e != nil {
+		return e
+	}
+	e := &layoutEntry{layout: l, number: t.highest + 1}
+	full := func() bool { return len(t.byEncoding) >= maxLayouts || t.used+e.cost() > t.limit }
+	if full() {
+		if t.sweep(b); full() {
+			return nil
+		}
+	}
+	t.insert(e)
+	b.put(tableLayouts, e.number.key(), []byte(l.Encoding()))
+	b.put(tableLayoutsCopy, e.number.key(), []byte(l.Encoding()))
+	return e
+}
+
+// sweep forgets the layouts that only delivered or evicted readings have. A
+// block cannot be read past a forgotten layout, so the block that holds the tail
+// keeps all of its own.
+func (t *layoutTable) sweep(b *Batch) {
+	tail := b.ring.head.Load().tail
+	if tail == t.sweptAt {
+		return
+	}
+	t.sweptAt = tail
+	if tail == b.head.next {
+		b.seal()
+	} else if err := b.ring.view(func(tx *bolt.Tx) {
+		if key, _ := seekBlock(tableBlocks.bucket(tx).Cursor(), tail); len(key) == 8 {
+			tail = min(tail, position(binary.BigEndian.Uint64(key)))
+		}
+	}); err != nil {
+		return
+	}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for encoding, e := range t.byEncoding {
+		if e.until <= tail {
+			delete(t.byEncoding, encoding)
+			delete(t.numbered, e.number)
+			t.used -= e.cost()
+			b.put(tableLayouts, e.number.key(), nil)
+			b.put(tableLayoutsCopy, e.number.key(), nil)
+		}
+	}
+}

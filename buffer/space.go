@@ -1,0 +1,242 @@
+package buffer
+
+import (
+	"bytes"
+	"encoding/binary"
+	"slices"
+
+	bolt "go.etcd.io/bbolt"
+
+	"github.com/tinyipfix/concentrator/policy"
+)
+
+// Delivered blocks are deleted only when their pages are needed. bbolt writes
+// its whole list of free pages in every commit, so emptying a large file at once
+// would make each later commit wear the flash many times as much.
+
+// ceiling is the size that the file must not pass.
+func (r *Ring) ceiling() Size { return r.options.MaxSize }
+
+// reserve is kept from ordinary commits, because deleting needs pages too.
+func (r *Ring) reserve() Size { return 8*pageSize + r.options.MaxSize/256 }
+
+// free returns the size of the pages that the next transaction can reuse.
+func (r *Ring) free() Size {
+	stats := r.db.Stats()
+	return Size(stats.FreePageN+stats.PendingPageN) * pageSize
+}
+
+// room returns how much an ordinary commit can write.
+func (r *Ring) room() Size {
+	var size Size
+	_ = r.view(func(tx *bolt.Tx) { size = Size(tx.Size()) }) // The commit reports a failure.
+	return r.ceiling() - r.reserve() - growthStep(r.options.MaxSize) - pageSize - size + r.free()
+}
+
+// tailLocked returns the position before which no cursor needs anything.
+func (r *Ring) tailLocked() position {
+	h := r.head.Load()
+	if len(r.cursors) == 0 {
+		return h.tail
+	}
+	tail := h.next
+	for _, c := range r.cursors {
+		tail = min(tail, c.state.next)
+	}
+	return max(tail, h.tail)
+}
+
+// leaderLocked returns the position of the cursor that is furthest on.
+func (r *Ring) leaderLocked() position {
+	lead := r.head.Load().tail
+	for _, c := range r.cursors {
+		lead = max(lead, c.state.next)
+	}
+	return lead
+}
+
+// updateCongestedLocked takes the share of the readings in the file that the
+// leading cursor has yet to pass as its share of the used space.
+func (r *Ring) updateCongestedLocked() {
+	congested := false
+	if h, room := r.head.Load(), r.room(); len(r.cursors) > 0 && room < r.ceiling()/8 {
+		_ = r.view(func(tx *bolt.Tx) { // A failure shows in the next commit.
+			if first, _ := tableBlocks.bucket(tx).Cursor().First(); len(first) == 8 {
+				held := float64(h.next - position(binary.BigEndian.Uint64(first)))
+				congested = float64(h.next-r.leaderLocked()) > 0.9*held
+			}
+		})
+	}
+	r.congested.Store(congested)
+}
+
+// trimDelivered deletes about size bytes of the blocks that end at or before
+// tail. The last block stays, as it may still grow.
+func (r *Ring) trimDelivered(tx *bolt.Tx, tail position, size Size) error {
+	if size <= 0 {
+		return nil
+	}
+	keys, _ := deliveredKeys(tx, tail, size+min(r.options.MaxSize/64, 64*KiB))
+	return deleteBlocks(tx, keys)
+}
+
+func deliveredKeys(tx *bolt.Tx, tail position, size Size) (keys [][]byte, found Size) {
+	limit := tail.key()
+	c := tableBlocks.bucket(tx).Cursor()
+	for k, v := c.First(); k != nil && found < size; {
+		nextKey, nextValue := c.Next()
+		if nextKey == nil || bytes.Compare(nextKey, limit) > 0 {
+			break
+		}
+		keys, found = append(keys, bytes.Clone(k)), found+Size(len(v))
+		k, v = nextKey, nextValue
+	}
+	return keys, found
+}
+
+func deleteBlocks(tx *bolt.Tx, keys [][]byte) error {
+	for _, k := range keys {
+		if err := tableBlocks.put(tx, k, nil); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// makeRoom deletes blocks until a commit of the given size fits, or none is
+// left to delete. It frees a little more, so that it is seldom needed.
+func (r *Ring) makeRoom(need Size) error {
+	for short := need - r.room(); short > 0; short = need - r.room() {
+		if found, err := r.evict(short + r.options.MaxSize/128); err != nil || found == 0 {
+			return err
+		}
+	}
+	return nil
+}
+
+// evict deletes about size bytes of blocks, delivered ones first, in a
+// transaction of its own, and returns how much it found. Cursors stand still
+// meanwhile, so that no reading counts as both delivered and evicted.
+func (r *Ring) evict(size Size) (found Size, err error) {
+	r.cursorMu.Lock()
+	defer r.cursorMu.Unlock()
+	h := *r.head.Load()
+	h.tail = r.tailLocked()
+	loss := eviction{ring: r, tail: h.tail, states: make([]cursorState, len(r.cursors))}
+	for i, c := range r.cursors {
+		loss.states[i] = c.state
+	}
+	var keys [][]byte
+	err = r.view(func(tx *bolt.Tx) {
+		if keys, found = deliveredKeys(tx, h.tail, size); found == 0 {
+			keys, found = loss.choose(tx, size)
+		}
+	})
+	if err != nil || found == 0 {
+		return 0, err
+	}
+	h.tail = loss.tail
+	err = r.update(r.ceiling(), func(tx *bolt.Tx) error {
+		if err := deleteBlocks(tx, keys); err != nil {
+			return err
+		}
+		return writeMeta(tx, &h, loss.states, nil)
+	})
+	if err != nil {
+		return 0, err
+	}
+	r.head.Store(&h)
+	r.overwritten += loss.overwritten
+	for i, c := range r.cursors {
+		c.state = loss.states[i]
+		c.durable = c.state.offset
+		if err := c.advanceLocked(c.state.offset); err != nil {
+			return 0, err
+		}
+	}
+	return found, nil
+}
+
+// eviction chooses undelivered blocks to give up, and counts their readings.
+type eviction struct {
+	ring        *Ring
+	tail        position
+	states      []cursorState
+	overwritten uint64
+}
+
+func (e *eviction) choose(tx *bolt.Tx, size Size) (keys [][]byte, found Size) {
+	c := tableBlocks.bucket(tx).Cursor()
+	last, _ := c.Last()
+	if last == nil {
+		return nil, 0
+	}
+	k, v := c.First()
+	step, oldest := c.Next, e.ring.options.Overflow == policy.EvictOldest
+	if !oldest {
+		k, v = e.newest(c)
+		step = c.Prev
+	}
+	for ; k != nil && found < size && !bytes.Equal(k, last); k, v = step() {
+		keys, found = append(keys, bytes.Clone(k)), found+Size(len(v))
+		if end := e.count(k, v); oldest {
+			e.tail = max(e.tail, end)
+		}
+	}
+	slices.SortFunc(keys, bytes.Compare)
+	return keys, found
+}
+
+// newest finds the newest block that the leading cursor has passed, so that a
+// dead consumer costs a live one nothing. Failing that it finds the last but one.
+func (e *eviction) newest(c *bolt.Cursor) (key, value []byte) {
+	if k, _ := seekBlock(c, e.ring.leaderLocked()); k != nil {
+		if key, value = c.Prev(); key != nil {
+			return key, value
+		}
+	}
+	c.Last()
+	return c.Prev()
+}
+
+// count charges the readings of a block to the cursors that wait for them, and
+// returns where the block ends. Cursors find a damaged block missing later.
+func (e *eviction) count(key, stored []byte) position {
+	var b blockReader
+	b.open(key, stored, e.ring.layouts)
+	for at := b.next; ; at++ {
+		if _, ok := b.read(); !ok {
+			return b.end
+		}
+		route := b.group.route
+		if len(e.states) == 0 && at >= e.tail && !route.Housekeeping {
+			e.overwritten++
+		}
+		for i := range e.states {
+			if s := &e.states[i]; at >= s.next && route.Skip&s.audience() == 0 {
+				s.holes++
+				if !route.Housekeeping {
+					s.backlog -= min(s.backlog, 1)
+					s.evicted++
+				}
+			}
+		}
+	}
+}
+
+// seekBlock moves to the last block that starts at or before p, or to the first
+// block if there is none.
+func seekBlock(c *bolt.Cursor, p position) (key, value []byte) {
+	want := p.key()
+	k, v := c.Seek(want)
+	switch {
+	case k == nil:
+		return c.Last()
+	case bytes.Equal(k, want):
+		return k, v
+	}
+	if k, v = c.Prev(); k == nil {
+		return c.First()
+	}
+	return k, v
+}

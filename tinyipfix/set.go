@@ -8,8 +8,9 @@ type SetID uint16
 const (
 	// TemplateSetID marks a set of templates. IDs from 3 to 127 are reserved.
 	TemplateSetID SetID = 2
-	// MinTemplateID and MaxTemplateID bound the IDs of templates and data sets.
+	// MinTemplateID is the lowest ID of a template or data set.
 	MinTemplateID SetID = 128
+	// MaxTemplateID is the highest that a set header can hold.
 	MaxTemplateID SetID = 255
 	// BareTemplateID is the only template ID of the Bare dialect.
 	BareTemplateID SetID = 256

@@ -26,6 +26,9 @@ func (t Template) Check() error {
 	}
 	size := 0
 	for _, f := range t.Fields {
+		if f.Key.ID > reading.MaxElementID {
+			return fmt.Errorf("%w: element %s has an ID above %d", ErrTemplate, f.Key, reading.MaxElementID)
+		}
 		switch f.Length {
 		case variableLength:
 			return fmt.Errorf("%w: element %s has variable length, which TinyIPFIX forbids", ErrTemplate, f.Key)

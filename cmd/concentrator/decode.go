@@ -1,0 +1,74 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"os/signal"
+	"slices"
+	"strings"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"github.com/tinyipfix/concentrator/internal/capture"
+	"github.com/tinyipfix/concentrator/internal/explain"
+	"github.com/tinyipfix/concentrator/reading"
+	"github.com/tinyipfix/concentrator/tinyipfix"
+)
+
+func decodeCommand() *cobra.Command {
+	var dialect, format string
+	var port uint16
+	cmd := &cobra.Command{
+		Use:   "decode [FILE|HEX|-]...",
+		Short: "Explain messages field by field, or show the byte where they break",
+		Long: `Explain TinyIPFIX messages field by field, or show the byte where they break.
+
+The input is hex (one message per line or argument, or a hex dump), raw messages
+back to back, or a pcap or pcapng file. Without an argument it is standard input.
+Data is decoded only if the input also has its sender's template.
+
+The exit status is 1 if a message is broken or an input cannot be read.`,
+		Example: `  concentrator decode 040b000208800100020004 080900800600000007
+  concentrator decode --port 4739 mesh.pcap`,
+		RunE: func(cmd *cobra.Command, args []string) error {
+			// There is nothing to shut down, and Ctrl-C must end a wait for input.
+			signal.Reset(os.Interrupt, syscall.SIGTERM)
+			o := explain.Options{Catalogue: reading.NewCatalogue(), Input: capture.Options{Port: port}}
+			var err error
+			if o.Dialect, err = decodeDialect(dialect); err != nil {
+				return err
+			}
+			o.Input.Format = capture.Format(strings.ToLower(format))
+			if !slices.Contains([]capture.Format{capture.Auto, capture.Hex, capture.Raw, capture.Pcap}, o.Input.Format) {
+				return fmt.Errorf("--input-format is %q; use auto, hex, raw or pcap", format)
+			}
+			if len(args) == 0 {
+				if info, err := os.Stdin.Stat(); err == nil && info.Mode()&os.ModeCharDevice != 0 && cmd.InOrStdin() == os.Stdin {
+					return errors.New("give a file, a message in hex, or - to type messages; see 'concentrator decode --help'")
+				}
+				args = []string{"-"}
+			}
+			return explain.Run(cmd.OutOrStdout(), cmd.InOrStdin(), args, o)
+		},
+	}
+	cmd.Flags().StringVar(&dialect, "dialect", "auto", "read every message as this `dialect`: "+decodeDialectNames)
+	cmd.Flags().StringVar(&format, "input-format", "auto", "the `format` of files and standard input: auto, hex, raw or pcap")
+	cmd.Flags().Uint16Var(&port, "port", 0, "of a packet capture, read only packets from or to this UDP `port`")
+	return cmd
+}
+
+const decodeDialectNames = "auto, rfc8272, bare, esp32 or arduino"
+
+func decodeDialect(name string) (tinyipfix.Dialect, error) {
+	if strings.EqualFold(name, "auto") {
+		return tinyipfix.Unknown, nil
+	}
+	for _, d := range tinyipfix.Dialects() {
+		if strings.EqualFold(name, d.String()) {
+			return d, nil
+		}
+	}
+	return tinyipfix.Unknown, fmt.Errorf("--dialect is %q; use %s", name, decodeDialectNames)
+}

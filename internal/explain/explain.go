@@ -1,0 +1,202 @@
+// Package explain shows TinyIPFIX messages field by field, for people who write
+// or debug firmware.
+package explain
+
+import (
+	"bufio"
+	"errors"
+	"fmt"
+	"io"
+	"time"
+
+	"github.com/tinyipfix/concentrator/internal/capture"
+	"github.com/tinyipfix/concentrator/reading"
+	"github.com/tinyipfix/concentrator/tinyipfix"
+)
+
+// Options say how to read the input and how to name what is in it.
+type Options struct {
+	Catalogue *reading.Catalogue
+	// Dialect, unless Unknown, is used instead of what templates suggest.
+	Dialect tinyipfix.Dialect
+	Input   capture.Options
+}
+
+type explainer struct {
+	listing
+	catalogue *reading.Catalogue
+	senders   *senders
+	// undecoded is set if the current message has data that could not be shown.
+	undecoded bool
+	// unnamed is set once a value of an unknown element has been shown.
+	unnamed bool
+	records int
+}
+
+// Run explains the messages of args, each of which is a file, hex text, or "-"
+// for stdin. It explains all that it can, and then returns an error if an input
+// could not be read or a message is broken.
+func Run(out io.Writer, stdin io.Reader, args []string, o Options) error {
+	messages, inputErr := load(args, stdin, o.Input)
+	if len(messages) == 0 {
+		return inputErr
+	}
+	w := bufio.NewWriter(out)
+	e := explainer{catalogue: o.Catalogue, senders: preview(messages, o.Dialect)}
+	var broken, undecoded int
+	var firstBroken message
+	for _, m := range messages {
+		e.listing, e.undecoded = listing{out: w, data: m.Data}, false
+		e.message(m)
+		fmt.Fprintln(w)
+		if e.broken {
+			if broken++; broken == 1 {
+				firstBroken = m
+			}
+		} else if e.undecoded {
+			undecoded++
+		}
+	}
+	if e.unnamed {
+		fmt.Fprintln(w, "A field named enterprise/ID has no known type: it is shown unsigned, or as hex above 8 bytes.")
+	}
+	fmt.Fprintf(w, "%s, %s, %d not decoded, %d broken\n", count(len(messages), "message"), count(e.records, "record"), undecoded, broken)
+	var brokenErr error
+	if broken > 0 {
+		hint := ""
+		if firstBroken.From.IsValid() && o.Input.Port == 0 {
+			hint = "; if that is other UDP traffic, choose the meters' port with --port"
+		}
+		brokenErr = fmt.Errorf("%s, starting with message %d (%s)%s",
+			count(broken, "broken message"), firstBroken.number, firstBroken.place(), hint)
+	}
+	return errors.Join(w.Flush(), inputErr, brokenErr)
+}
+
+func (e *explainer) message(m message) {
+	parsed, err := tinyipfix.Parse(m.Data)
+	if err != nil {
+		e.title(m, tinyipfix.Unknown)
+		e.unparsed(err)
+		return
+	}
+	d, err := e.senders.dialect(m, parsed)
+	lookup := parsed.Header.Lookup
+	if lookup.Reserved() {
+		d = tinyipfix.Unknown
+	}
+	e.title(m, d)
+	foreign := d != tinyipfix.Unknown && !parsed.Fits(d)
+	if foreign {
+		e.fail(0, fmt.Errorf("wrong header at byte 0: the %s dialect does not use SetID Lookup %d", d, lookup))
+	}
+	e.header(parsed.Header)
+	switch {
+	case err != nil:
+		e.failOn(err)
+		e.rest("")
+	case foreign:
+		e.rest("")
+	case len(parsed.Body) == 0:
+		e.note("no records")
+	case lookup.Reserved():
+		e.undecoded = true
+		e.rest("not decoded: no meter uses this Lookup; the acknowledged link between concentrators does")
+	case d == tinyipfix.Unknown:
+		e.noTemplate(m, len(parsed.Body), "template")
+	default:
+		e.senders.dialects[m.From] = d
+		e.sets(m, parsed, d)
+	}
+	if (e.broken || e.undecoded) && compressedIPFIX(m.Data) {
+		e.note("this may be Compressed IPFIX, which is not TinyIPFIX and is not read")
+	}
+}
+
+func (e *explainer) title(m message, d tinyipfix.Dialect) {
+	fmt.Fprintf(e.out, "Message %d (%s): %s", m.number, m.place(), count(len(m.Data), "byte"))
+	if d != tinyipfix.Unknown {
+		fmt.Fprintf(e.out, ", dialect %s", d)
+	}
+	if m.From.IsValid() {
+		fmt.Fprintf(e.out, "\n  from %s to %s", m.From, m.To)
+	}
+	if !m.Time.IsZero() {
+		fmt.Fprintf(e.out, " at %s", m.Time.Format(time.RFC3339Nano))
+	}
+	fmt.Fprintln(e.out)
+}
+
+// failOn marks the byte that an error of the codec names.
+func (e *explainer) failOn(err error) {
+	offset := e.at
+	if located, ok := errors.AsType[*tinyipfix.Error](err); ok {
+		offset = located.Offset
+	}
+	e.fail(offset, err)
+}
+
+// unparsed shows a message whose header is wrong. That may be any other UDP
+// traffic, so only its start is shown.
+func (e *explainer) unparsed(err error) {
+	const shown = 4 * bytesPerRow
+	e.failOn(err)
+	switch {
+	case errors.Is(err, tinyipfix.ErrIPFIX):
+		e.row(2, "IPFIX version 10")
+		e.row(2, fmt.Sprintf("IPFIX length %d", len(e.data)))
+	case len(e.data) >= 2:
+		e.firstWord()
+	}
+	if left := len(e.data) - e.at; left > shown {
+		e.row(shown, "")
+		e.note("and " + count(left-shown, "more byte"))
+		return
+	}
+	e.rest("")
+}
+
+// firstWord shows the header's first two bytes, which need not be sound.
+func (e *explainer) firstWord() {
+	word := reading.Uint(e.data[:2])
+	lookup := tinyipfix.Lookup(word >> 10 & 0x0f)
+	meaning := ""
+	switch {
+	case lookup == tinyipfix.LookupTemplate:
+		meaning = " (template)"
+	case lookup == tinyipfix.LookupData:
+		meaning = " (data)"
+	case lookup == tinyipfix.LookupExtended:
+		meaning = " (see Ext. SetID)"
+	case lookup.Reserved():
+		meaning = " (reserved)"
+	}
+	e.row(2, fmt.Sprintf("E1 %d, E2 %d, SetID Lookup %d%s, Length %d", word>>15, word>>14&1, lookup, meaning, word&tinyipfix.MaxMessageSize))
+}
+
+func (e *explainer) header(h tinyipfix.Header) {
+	e.firstWord()
+	width := 1
+	if h.WideSequence {
+		width = 2
+	}
+	e.row(width, fmt.Sprintf("sequence number %d", h.Sequence))
+	if h.HasSetID {
+		e.row(1, fmt.Sprintf("Ext. SetID %d", h.SetID))
+	}
+}
+
+// compressedIPFIX reports whether sets fill b exactly after a Compressed IPFIX
+// header, whose first byte gives the sizes of an export time and a sequence
+// number.
+func compressedIPFIX(b []byte) bool {
+	if b[0]&0xf0 != 0x80 || int(b[1]) != len(b) {
+		return false
+	}
+	sizes := [...]int{0, 1, 2, 4}
+	at, sets := 2+sizes[b[0]>>2&3]+sizes[b[0]&3], 0
+	for ; at+1 < len(b) && b[at+1] >= tinyipfix.SetHeaderSize; sets++ {
+		at += int(b[at+1])
+	}
+	return sets > 0 && at == len(b)
+}

@@ -73,7 +73,8 @@ type openSet struct {
 	meters   []reading.MeterID
 }
 
-// NewPacker returns a packer that hands each finished packet to emit.
+// NewPacker returns a packer that hands each finished packet to emit, which must
+// not change the packer.
 func NewPacker(options PackerOptions, emit func(Packet)) *Packer {
 	options.Size = min(options.Size, tinyipfix.MaxMessageSize)
 	return &Packer{options: options, emit: emit}

@@ -149,9 +149,9 @@ func (b *Batch) Urgent() {
 }
 
 // Put stores a value under a key, and keeps the slice. The caller bounds what
-// it keeps in its tables: together they should stay within a quarter of
-// Options.MaxSize. It panics on a table that is not a caller's, a key that is
-// empty or over 255 bytes, or a value over 65,535 bytes.
+// it keeps in its tables: keys, values and 32 bytes an entry should together
+// stay within a quarter of Options.MaxSize. It panics on a table that is not a
+// caller's, a key that is empty or over 255 bytes, or a value over 65,535 bytes.
 func (b *Batch) Put(table Table, key, value []byte) {
 	if len(value) > maxPayloadSize {
 		panic("buffer: value too large")
@@ -207,7 +207,7 @@ func (r *Ring) stored(table Table, key []byte) (value []byte, ok bool) {
 
 // Each visits every sound entry of a table, committed or not, in no given
 // order. The slices are valid during the call only, and visit must not use the
-// batch.
+// batch, the ring or its cursors.
 func (b *Batch) Each(table Table, visit func(key, value []byte)) error {
 	err := b.ring.view(func(tx *bolt.Tx) {
 		table.each(tx, func(key, payload []byte) {

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"sync"
 	"time"
 
 	bolt "go.etcd.io/bbolt"
@@ -25,6 +26,8 @@ type snapshot struct {
 	pending    policy.Pending
 	arrived    time.Time
 	urgent     bool
+	// repack says to write the changed tables afresh.
+	repack bool
 }
 
 func (b *Batch) snapshot() *snapshot {
@@ -76,6 +79,9 @@ func (b *Batch) failed(s *snapshot) {
 	b.urgent = b.urgent || s.urgent
 }
 
+// commitOverhead is about the most that a commit of one reading writes.
+const commitOverhead = 8 * pageSize
+
 // need estimates how much room in the file the snapshot takes while it is
 // written: its own pages, and copies of those that it changes.
 func (s *snapshot) need(limit Size) Size {
@@ -86,7 +92,7 @@ func (s *snapshot) need(limit Size) Size {
 	for k, payload := range s.changes {
 		size += 2 * Size(len(k.key)+len(payload)+layoutOverhead)
 	}
-	return size + min(Size(len(s.changes))*pageSize, limit/16) + 8*pageSize
+	return size + min(Size(len(s.changes))*pageSize, limit/16) + commitOverhead
 }
 
 // Commit writes the batch and the cursors in one synced transaction, and then
@@ -120,18 +126,19 @@ func (r *Ring) Commit(last func(*Batch)) error {
 
 // writeWithRoom makes more room each time that the estimate proves too low,
 // as it does when the free pages are scattered.
-func (r *Ring) writeWithRoom(s *snapshot) (err error) {
-	need := s.need(r.options.MaxSize)
-	for range 6 {
-		if err = r.makeRoom(need); err != nil {
+func (r *Ring) writeWithRoom(s *snapshot) error {
+	for need := s.need(r.ceiling()); ; {
+		err := r.makeRoom(need)
+		if err == nil {
+			err = r.write(s, need)
+		}
+		if !errors.Is(err, bolterrors.ErrMaxSizeReached) || need > r.ceiling() {
 			return err
 		}
-		if err = r.write(s, need); !errors.Is(err, bolterrors.ErrMaxSizeReached) {
-			return err
-		}
-		need = max(need, r.room()) + max(need/2, r.options.MaxSize/64)
+		need = max(need, r.room()) + max(need/4, r.ceiling()/64)
+		// By now the commit changes so much of the tables that new ones cost less.
+		s.repack = need > r.ceiling()/4
 	}
-	return err
 }
 
 func (r *Ring) write(s *snapshot, need Size) error {
@@ -157,10 +164,8 @@ func (r *Ring) write(s *snapshot, need Size) error {
 				return err
 			}
 		}
-		for k, payload := range s.changes {
-			if err := k.table.put(tx, []byte(k.key), payload); err != nil {
-				return err
-			}
+		if err := s.writeChanges(tx); err != nil {
+			return err
 		}
 		return writeMeta(tx, &next, states, removed)
 	})
@@ -181,6 +186,22 @@ func (r *Ring) write(s *snapshot, need Size) error {
 	return nil
 }
 
+func (s *snapshot) writeChanges(tx *bolt.Tx) error {
+	repacked := map[Table]bool{}
+	for k, payload := range s.changes {
+		if s.repack && !repacked[k.table] {
+			repacked[k.table] = true
+			if err := k.table.repack(tx); err != nil {
+				return err
+			}
+		}
+		if err := k.table.put(tx, []byte(k.key), payload); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
 func (r *Ring) publishLocked(before, next *head, s *snapshot) {
 	if next.next > before.next {
 		span := arrival{first: before.next, end: next.next}
@@ -191,6 +212,7 @@ func (r *Ring) publishLocked(before, next *head, s *snapshot) {
 		r.arrivals.add(span)
 		r.arrivalMu.Unlock()
 	}
+	next.tail = max(next.tail, r.head.Load().tail) // Remove may have moved it meanwhile.
 	r.head.Store(next)
 	for _, c := range r.cursors {
 		c.state = c.state.after(before, next)
@@ -202,10 +224,10 @@ func (r *Ring) publishLocked(before, next *head, s *snapshot) {
 func writeMeta(tx *bolt.Tx, h *head, states []cursorState, removed []string) error {
 	err := tableMeta.put(tx, keyHead, h.encode())
 	for _, name := range removed {
-		err = errors.Join(err, tableMeta.put(tx, cursorKey(name), nil))
+		err = errors.Join(err, tableMeta.put(tx, cursorKey(name), nil), writeNote(tx, name, nil))
 	}
 	for _, s := range states {
-		err = errors.Join(err, tableMeta.put(tx, cursorKey(s.name), s.encode()))
+		err = errors.Join(err, tableMeta.put(tx, cursorKey(s.name), s.encode()), writeNote(tx, s.name, s.note))
 	}
 	return err
 }
@@ -213,7 +235,15 @@ func writeMeta(tx *bolt.Tx, h *head, states []cursorState, removed []string) err
 // update runs one transaction that may grow the file up to limit.
 func (r *Ring) update(limit Size, f func(*bolt.Tx) error) error {
 	r.db.MaxSize = int(limit)
-	err := guard(func() error { return r.db.Update(f) })
+	r.viewMu.Lock()
+	begun := sync.OnceFunc(r.viewMu.Unlock)
+	defer begun()
+	err := guard(func() error {
+		return r.db.Update(func(tx *bolt.Tx) error {
+			begun()
+			return f(tx)
+		})
+	})
 	if err == nil {
 		r.commits.Add(1)
 	}

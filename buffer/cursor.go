@@ -62,7 +62,7 @@ func (s cursorState) encode() []byte {
 	for _, n := range []uint64{uint64(s.next), uint64(s.offset), s.backlog, s.holes} {
 		dst = binary.AppendUvarint(dst, n)
 	}
-	return append(dst, s.note...)
+	return dst
 }
 
 func decodeCursor(key, payload []byte) (cursorState, bool) {
@@ -72,7 +72,6 @@ func decodeCursor(key, payload []byte) (cursorState, bool) {
 		name: string(name), slot: uint8(f.fixed(1)),
 		next: position(f.uvarint()), offset: Offset(f.uvarint()), backlog: f.uvarint(), holes: f.uvarint(),
 	}
-	s.note = bytes.Clone(f.rest)
 	return s, ok && !f.bad && s.slot < MaxCursors
 }
 
@@ -96,6 +95,7 @@ func (r *Ring) newCursor(s cursorState) *Cursor {
 func (r *Ring) loadCursors(tx *bolt.Tx) error {
 	damaged := tableMeta.each(tx, func(key, payload []byte) {
 		if s, ok := decodeCursor(key, payload); ok {
+			s.note = readNote(tx, s.name)
 			r.cursors = append(r.cursors, r.newCursor(s))
 		}
 	})

@@ -53,8 +53,17 @@ func fileSize(path string) Size {
 	return Size(info.Size())
 }
 
+// isNew reports whether there is no file, or an empty one as touch leaves it.
+func isNew(path string) bool {
+	if info, err := os.Lstat(path); err == nil && info.Mode().IsRegular() {
+		return info.Size() == 0
+	}
+	_, err := os.Stat(path)
+	return errors.Is(err, fs.ErrNotExist)
+}
+
 func openFile(path string, limit Size) (*bolt.DB, error) {
-	if _, err := os.Stat(path); errors.Is(err, fs.ErrNotExist) {
+	if isNew(path) {
 		if err := createFile(path); err != nil {
 			return nil, err
 		}

@@ -2,6 +2,7 @@ package buffer
 
 import (
 	"encoding/binary"
+	"slices"
 	"sync"
 
 	bolt "go.etcd.io/bbolt"
@@ -37,6 +38,8 @@ type layoutTable struct {
 	used, limit Size
 	// sweptAt is the tail at the last sweep; until it moves, another is in vain.
 	sweptAt position
+	// grown says that a layout was added since the last attempt to sweep.
+	grown bool
 
 	mu       sync.RWMutex
 	numbered map[layoutNumber]*reading.Layout
@@ -93,6 +96,7 @@ func (t *layoutTable) intern(l *reading.Layout, b *Batch) *layoutEntry {
 		}
 	}
 	t.insert(e)
+	t.grown = true
 	b.put(tableLayouts, e.number.key(), []byte(l.Encoding()))
 	b.put(tableLayoutsCopy, e.number.key(), []byte(l.Encoding()))
 	return e
@@ -103,18 +107,23 @@ func (t *layoutTable) intern(l *reading.Layout, b *Batch) *layoutEntry {
 // keeps all of its own.
 func (t *layoutTable) sweep(b *Batch) {
 	tail := b.ring.head.Load().tail
-	if tail == t.sweptAt {
+	if t.grown || tail != t.sweptAt {
+		// An open block would hold on to its layouts until it is full.
+		b.seal()
+	}
+	if t.grown = false; tail == t.sweptAt {
 		return
 	}
 	t.sweptAt = tail
-	if tail == b.head.next {
-		b.seal()
-	} else if err := b.ring.view(func(tx *bolt.Tx) {
-		if key, _ := seekBlock(tableBlocks.bucket(tx).Cursor(), tail); len(key) == 8 {
-			tail = min(tail, position(binary.BigEndian.Uint64(key)))
+	if tail != b.head.next && !slices.ContainsFunc(b.sealed, func(s block) bool { return s.first == tail }) {
+		err := b.ring.view(func(tx *bolt.Tx) {
+			if key, _ := seekBlock(tableBlocks.bucket(tx).Cursor(), tail); len(key) == 8 {
+				tail = min(tail, position(binary.BigEndian.Uint64(key)))
+			}
+		})
+		if err != nil {
+			return
 		}
-	}); err != nil {
-		return
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()

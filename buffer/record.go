@@ -18,6 +18,7 @@ type Table byte
 const (
 	tableBlocks Table = 'B'
 	tableMeta   Table = 'M'
+	tableNotes  Table = 'N'
 	// One damaged layout would cost every reading that has it, so layouts are
 	// stored twice, and the file's format and identity with them.
 	tableLayouts     Table = 'L'
@@ -102,10 +103,39 @@ func (t Table) put(tx *bolt.Tx, key, payload []byte) error {
 	if payload == nil {
 		return b.Delete(key)
 	}
-	if t == tableBlocks {
+	if t == tableBlocks || t == tableNotes {
 		b.FillPercent = 1
 	}
 	return b.Put(key, sealRecord(t, key, payload, uint32(tx.ID())))
+}
+
+// repack copies the table into full pages. Changing every page of a table where
+// it lies needs up to twice as much room, because pages may be half empty.
+func (t Table) repack(tx *bolt.Tx) error {
+	old := t.bucket(tx)
+	if old == nil {
+		return nil
+	}
+	// The slices stay valid until the transaction ends.
+	var records [][2][]byte
+	c := old.Cursor()
+	for k, v := c.First(); k != nil; k, v = c.Next() {
+		records = append(records, [2][]byte{k, v})
+	}
+	if err := tx.DeleteBucket([]byte{byte(t)}); err != nil {
+		return err
+	}
+	b, err := tx.CreateBucket([]byte{byte(t)})
+	if err != nil {
+		return err
+	}
+	b.FillPercent = 1
+	for _, r := range records {
+		if err := b.Put(r[0], r[1]); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // guard runs f and turns the panics and memory faults with which bbolt meets a
@@ -120,7 +150,10 @@ func guard(f func() error) (err error) {
 	return f()
 }
 
+// view runs f in a read transaction. Views must not nest.
 func (r *Ring) view(f func(*bolt.Tx)) error {
+	r.viewMu.RLock()
+	defer r.viewMu.RUnlock()
 	return guard(func() error {
 		return r.db.View(func(tx *bolt.Tx) error {
 			f(tx)

@@ -68,6 +68,10 @@ type Ring struct {
 	arrivalMu sync.Mutex
 	arrivals  arrivals
 
+	// viewMu lets a write begin while no read is open. bbolt would otherwise
+	// withhold the pages that were just freed for it.
+	viewMu sync.RWMutex
+
 	commits   atomic.Uint64
 	congested atomic.Bool
 }
@@ -87,13 +91,14 @@ func Open(path string, options Options) (*Ring, error) {
 		options:   options,
 		run:       Run(random()),
 		layouts:   newLayoutTable(min(options.MaxSize/32, MiB)),
-		maxBatch:  min(options.MaxSize/4, 4*MiB),
+		maxBatch:  min(options.MaxSize/8, 4*MiB),
 		fullBatch: min(options.MaxSize/16, 256*KiB),
 		changed:   make(chan struct{}, 1),
 	}
 	if err := guard(func() error { return db.View(r.load) }); err != nil {
 		return nil, errors.Join(fmt.Errorf("buffer %s: %w", path, err), db.Close())
 	}
+	r.updateCongestedLocked() // Nobody else has the ring yet.
 	return r, nil
 }
 

@@ -3,6 +3,7 @@ package buffer
 import (
 	"bytes"
 	"encoding/binary"
+	"math/bits"
 	"slices"
 
 	bolt "go.etcd.io/bbolt"
@@ -15,7 +16,12 @@ import (
 // would make each later commit wear the flash many times as much.
 
 // ceiling is the size that the file must not pass.
-func (r *Ring) ceiling() Size { return r.options.MaxSize }
+func (r *Ring) ceiling() Size {
+	if bits.UintSize == 32 {
+		return min(r.options.MaxSize, GiB) // No more can be mapped into memory.
+	}
+	return r.options.MaxSize
+}
 
 // reserve is kept from ordinary commits, because deleting needs pages too.
 func (r *Ring) reserve() Size { return 8*pageSize + r.options.MaxSize/256 }
@@ -59,7 +65,7 @@ func (r *Ring) leaderLocked() position {
 // leading cursor has yet to pass as its share of the used space.
 func (r *Ring) updateCongestedLocked() {
 	congested := false
-	if h, room := r.head.Load(), r.room(); len(r.cursors) > 0 && room < r.ceiling()/8 {
+	if h, room := r.head.Load(), r.room(); len(r.cursors) > 0 && room < r.ceiling()/8+commitOverhead {
 		_ = r.view(func(tx *bolt.Tx) { // A failure shows in the next commit.
 			if first, _ := tableBlocks.bucket(tx).Cursor().First(); len(first) == 8 {
 				held := float64(h.next - position(binary.BigEndian.Uint64(first)))
@@ -140,7 +146,7 @@ func (r *Ring) evict(size Size) (found Size, err error) {
 		if err := deleteBlocks(tx, keys); err != nil {
 			return err
 		}
-		return writeMeta(tx, &h, loss.states, nil)
+		return writeMeta(tx, &h, loss.states, r.removed)
 	})
 	if err != nil {
 		return 0, err
@@ -187,10 +193,23 @@ func (e *eviction) choose(tx *bolt.Tx, size Size) (keys [][]byte, found Size) {
 	return keys, found
 }
 
-// newest finds the newest block that the leading cursor has passed, so that a
-// dead consumer costs a live one nothing. Failing that it finds the last but one.
+// newest finds the newest block that only lagging cursors wait for, so that a
+// dead consumer costs the live ones nothing. The widest gap between two cursors
+// tells them apart. Failing that it finds the last block but one.
 func (e *eviction) newest(c *bolt.Cursor) (key, value []byte) {
-	if k, _ := seekBlock(c, e.ring.leaderLocked()); k != nil {
+	places := make([]position, len(e.states))
+	for i, s := range e.states {
+		places[i] = s.next
+	}
+	slices.Sort(places)
+	var live, widest position
+	for i := 1; i < len(places); i++ {
+		if gap := places[i] - places[i-1]; gap > widest {
+			live, widest = places[i], gap
+		}
+	}
+	for _, p := range []position{live, e.ring.leaderLocked()} {
+		seekBlock(c, p)
 		if key, value = c.Prev(); key != nil {
 			return key, value
 		}

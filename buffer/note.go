@@ -1,0 +1,47 @@
+package buffer
+
+import (
+	"bytes"
+	"errors"
+
+	bolt "go.etcd.io/bbolt"
+)
+
+// Notes are kept apart from their cursors, which every commit writes, and in
+// pieces, because a full file may have no free pages that adjoin. A piece's key
+// is the cursor's name and the piece's index, and its payload starts with the
+// number of pieces.
+const (
+	notePieceSize = 700 // Four fit a page, even under the longest name.
+	maxNotePieces = (MaxNoteSize + notePieceSize - 1) / notePieceSize
+)
+
+func noteKey(name string, piece int) []byte { return append([]byte(name), byte(piece)) }
+
+// readNote returns nil for a note that is absent or damaged.
+func readNote(tx *bolt.Tx, name string) (note []byte) {
+	for i, pieces := 0, 1; i < pieces; i++ {
+		payload, ok := tableNotes.get(tx, noteKey(name, i))
+		if !ok || len(payload) == 0 {
+			return nil
+		}
+		pieces, note = int(payload[0]), append(note, payload[1:]...)
+	}
+	return note
+}
+
+// writeNote stores a note, unless it is there already.
+func writeNote(tx *bolt.Tx, name string, note []byte) (err error) {
+	if bytes.Equal(note, readNote(tx, name)) {
+		return nil
+	}
+	pieces := (len(note) + notePieceSize - 1) / notePieceSize
+	for i := range maxNotePieces {
+		var payload []byte
+		if i < pieces {
+			payload = append([]byte{byte(pieces)}, note[i*notePieceSize:min(len(note), (i+1)*notePieceSize)]...)
+		}
+		err = errors.Join(err, tableNotes.put(tx, noteKey(name, i), payload))
+	}
+	return err
+}

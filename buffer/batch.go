@@ -150,8 +150,9 @@ func (b *Batch) Urgent() {
 
 // Put stores a value under a key, and keeps the slice. The caller bounds what
 // it keeps in its tables: keys, values and 32 bytes an entry should together
-// stay within a quarter of Options.MaxSize. It panics on a table that is not a
-// caller's, a key that is empty or over 255 bytes, or a value over 65,535 bytes.
+// stay within a quarter of Options.MaxSize, or a sixth if that is under 1 MiB and
+// the values are large. It panics on a table that is not a caller's, a key that
+// is empty or over 255 bytes, or a value over 65,535 bytes.
 func (b *Batch) Put(table Table, key, value []byte) {
 	if len(value) > maxPayloadSize {
 		panic("buffer: value too large")

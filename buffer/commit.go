@@ -26,8 +26,6 @@ type snapshot struct {
 	pending    policy.Pending
 	arrived    time.Time
 	urgent     bool
-	// repack says to write the changed tables afresh.
-	repack bool
 }
 
 func (b *Batch) snapshot() *snapshot {
@@ -92,7 +90,7 @@ func (s *snapshot) need(limit Size) Size {
 	for k, payload := range s.changes {
 		size += 2 * Size(len(k.key)+len(payload)+layoutOverhead)
 	}
-	return size + min(Size(len(s.changes))*pageSize, limit/16) + commitOverhead
+	return size + min(Size(len(s.changes))*pageSize, limit/16, 256*KiB) + commitOverhead
 }
 
 // Commit writes the batch and the cursors in one synced transaction, and then
@@ -127,21 +125,23 @@ func (r *Ring) Commit(last func(*Batch)) error {
 // writeWithRoom makes more room each time that the estimate proves too low,
 // as it does when the free pages are scattered.
 func (r *Ring) writeWithRoom(s *snapshot) error {
-	for need := s.need(r.ceiling()); ; {
+	for need := min(s.need(r.ceiling()), r.ceiling()); ; {
 		err := r.makeRoom(need)
 		if err == nil {
-			err = r.write(s, need)
+			err = r.write(s, need, false)
+			// The commit may change so much of the tables that new ones cost less.
+			if errors.Is(err, bolterrors.ErrMaxSizeReached) && need > r.ceiling()/4 {
+				err = r.write(s, need, true)
+			}
 		}
 		if !errors.Is(err, bolterrors.ErrMaxSizeReached) || need > r.ceiling() {
 			return err
 		}
 		need = max(need, r.room()) + max(need/4, r.ceiling()/64)
-		// By now the commit changes so much of the tables that new ones cost less.
-		s.repack = need > r.ceiling()/4
 	}
 }
 
-func (r *Ring) write(s *snapshot, need Size) error {
+func (r *Ring) write(s *snapshot, need Size, repack bool) error {
 	r.cursorMu.Lock()
 	before := r.head.Load()
 	next := s.head
@@ -154,7 +154,11 @@ func (r *Ring) write(s *snapshot, need Size) error {
 	r.removed, r.moved = nil, policy.Pending{}
 	r.cursorMu.Unlock()
 
-	err := r.update(r.ceiling()-r.reserve(), func(tx *bolt.Tx) error {
+	limit := r.ceiling()
+	if need <= limit { // The last attempt may use the reserve.
+		limit -= r.reserve()
+	}
+	err := r.update(limit, func(tx *bolt.Tx) error {
 		// Freed pages serve the next commit, so that the file need not grow.
 		if err := r.trimDelivered(tx, next.tail, 2*need-r.free()); err != nil {
 			return err
@@ -164,7 +168,7 @@ func (r *Ring) write(s *snapshot, need Size) error {
 				return err
 			}
 		}
-		if err := s.writeChanges(tx); err != nil {
+		if err := s.writeChanges(tx, repack); err != nil {
 			return err
 		}
 		return writeMeta(tx, &next, states, removed)
@@ -186,10 +190,10 @@ func (r *Ring) write(s *snapshot, need Size) error {
 	return nil
 }
 
-func (s *snapshot) writeChanges(tx *bolt.Tx) error {
+func (s *snapshot) writeChanges(tx *bolt.Tx, repack bool) error {
 	repacked := map[Table]bool{}
 	for k, payload := range s.changes {
-		if s.repack && !repacked[k.table] {
+		if repack && !repacked[k.table] {
 			repacked[k.table] = true
 			if err := k.table.repack(tx); err != nil {
 				return err

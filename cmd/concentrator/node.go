@@ -1,0 +1,89 @@
+package main
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"runtime"
+
+	"github.com/spf13/cobra"
+
+	"github.com/tinyipfix/concentrator/internal/admin"
+	"github.com/tinyipfix/concentrator/internal/config"
+	"github.com/tinyipfix/concentrator/internal/daemon"
+	"github.com/tinyipfix/concentrator/internal/version"
+)
+
+// configFlag is the value of --config.
+type configFlag struct{ path string }
+
+func addConfigFlag(cmd *cobra.Command) *configFlag {
+	f := new(configFlag)
+	cmd.Flags().StringVarP(&f.path, "config", "c", "", "the node's configuration `FILE`")
+	return f
+}
+
+func (f *configFlag) load() (*config.Config, error) {
+	if f.path == "" {
+		return nil, errors.New("name the node's configuration with --config FILE")
+	}
+	return config.Load(f.path)
+}
+
+func runCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "run",
+		Short: "Run a node",
+		Long: "Run a node until SIGTERM or Ctrl-C. Without --config it listens on UDP 127.0.0.1:4739,\n" +
+			"prints readings as JSON lines, and keeps nothing.",
+		Args: cobra.NoArgs,
+	}
+	file := addConfigFlag(cmd)
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error { return daemon.Main(cmd.Context(), file.path) }
+	return cmd
+}
+
+func checkCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "check", Short: "Check a configuration file", Args: cobra.NoArgs}
+	file := addConfigFlag(cmd)
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		cfg, err := file.load()
+		if err != nil {
+			return err
+		}
+		fmt.Fprintf(cmd.OutOrStdout(), "%s is valid (listeners: %d, sensors: %d, upstreams: %d, buffer: %s)\n",
+			file.path, len(cfg.Listeners), len(cfg.Sensors), len(cfg.Upstreams), cfg.Buffer.MaxSize)
+		return nil
+	}
+	return cmd
+}
+
+func statusCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "status", Short: "Show what a running node has taken, dropped and delivered", Args: cobra.NoArgs}
+	file := addConfigFlag(cmd)
+	asJSON := cmd.Flags().Bool("json", false, "print JSON")
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		cfg, err := file.load()
+		if err != nil {
+			return err
+		}
+		status, err := admin.AskStatus(cmd.Context(), cfg.Admin.Socket)
+		switch {
+		case err != nil:
+			return err
+		case *asJSON:
+			return json.NewEncoder(cmd.OutOrStdout()).Encode(status)
+		}
+		return status.WriteTable(cmd.OutOrStdout())
+	}
+	return cmd
+}
+
+func versionCommand() *cobra.Command {
+	return &cobra.Command{
+		Use: "version", Short: "Print the version", Args: cobra.NoArgs,
+		Run: func(cmd *cobra.Command, _ []string) {
+			fmt.Fprintf(cmd.OutOrStdout(), "concentrator %s %s %s/%s\n", version.String(), runtime.Version(), runtime.GOOS, runtime.GOARCH)
+		},
+	}
+}

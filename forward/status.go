@@ -1,0 +1,183 @@
+package forward
+
+import (
+	"errors"
+	"math"
+	"syscall"
+	"time"
+
+	"github.com/tinyipfix/concentrator/buffer"
+)
+
+// State says whether an upstream can be reached.
+type State string
+
+// The states.
+const (
+	Connecting State = "connecting"
+	Up         State = "up"
+	Down       State = "down"
+)
+
+// Status describes an upstream. Counts are since New, and leave out housekeeping
+// records.
+type Status struct {
+	Name string `json:"name"`
+	// URL is the one in use, or last used.
+	URL   string `json:"url"`
+	State State  `json:"state"`
+	// Error says why the upstream is down.
+	Error string `json:"error,omitempty"`
+
+	// Every committed reading is in one of Backlog, Delivered, Evicted and TooLarge.
+	Backlog   uint64 `json:"backlog"`
+	Delivered uint64 `json:"delivered"`
+	// Evicted counts the readings lost from the buffer. Damaged is the part of
+	// them that was not given up for room but could not be read.
+	Evicted uint64 `json:"evicted"`
+	Damaged uint64 `json:"damaged"`
+	// TooLarge counts the readings that the format cannot carry.
+	TooLarge uint64 `json:"too_large"`
+
+	// BacklogAge is the age of the oldest reading that waits, and DrainTime how
+	// long the backlog would take at the recent speed. They are 0 if unknown.
+	BacklogAge float64 `json:"backlog_age_seconds"`
+	DrainTime  float64 `json:"drain_seconds"`
+
+	// Packets and Bytes count what was sent. Oversize counts the packets that
+	// a lone record or template made larger than the packet size.
+	Packets  uint64 `json:"packets"`
+	Bytes    uint64 `json:"bytes"`
+	Oversize uint64 `json:"oversize"`
+	// UnknownTime counts the readings sent with time 0.
+	UnknownTime uint64 `json:"unknown_time"`
+}
+
+// Status returns the upstream's figures. It is safe to call at any time.
+func (u *Upstream) Status() Status {
+	u.mu.Lock()
+	s, stats := u.status, u.cursor.Stats()
+	settled, speed := min(u.settled, stats.Backlog), u.speed.perSecond(time.Now())
+	u.mu.Unlock()
+
+	passed := stats.Delivered + settled
+	s.TooLarge = min(s.TooLarge, passed)
+	s.Backlog, s.Delivered = stats.Backlog-settled, passed-s.TooLarge
+	s.Evicted, s.Damaged = stats.Evicted+stats.Damaged, stats.Damaged
+	if s.Backlog == 0 {
+		return s
+	}
+	if oldest, ok := u.cursor.Oldest(); ok {
+		if unix := u.env.Clock.Settle(oldest); unix != 0 {
+			s.BacklogAge = float64(max(time.Now().Unix()-int64(unix), 0))
+		}
+	}
+	if s.State == Up && speed > 0 {
+		s.DrainTime = math.Ceil(float64(s.Backlog) / speed)
+	}
+	return s
+}
+
+func (u *Upstream) update(f func(*Status)) {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	f(&u.status)
+}
+
+// sent counts a packet of the given size that holds some readings.
+func (u *Upstream) sent(size, readings int) {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	u.status.Packets++
+	u.status.Bytes += uint64(size)
+	if u.cfg.PacketSize > 0 && size > u.cfg.PacketSize {
+		if u.status.Oversize++; u.status.Oversize == 1 {
+			u.env.Log.Warn().Int("bytes", size).Msg("a record or template is larger than packet_size and goes alone; raise packet_size if the link can take it")
+		}
+	}
+	u.speed.add(time.Now(), readings)
+}
+
+func (u *Upstream) tooLarge(e buffer.Entry) {
+	u.update(func(s *Status) {
+		if s.TooLarge++; s.TooLarge == 1 {
+			u.env.Log.Warn().Uint32("meter", uint32(e.Meter)).Msg("passed over a reading that is too large for this format; an upstream with format json gets it")
+		}
+	})
+}
+
+// confirm moves the cursor, and says how many later readings show as delivered.
+func (u *Upstream) confirm(before buffer.Offset, note []byte, settled uint64) error {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	u.settled = settled
+	return u.cursor.Confirm(before, note)
+}
+
+func (u *Upstream) state() State {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	return u.status.State
+}
+
+// up notes that a target works.
+func (u *Upstream) up(to target) {
+	url := to.url.String()
+	u.update(func(s *Status) {
+		if s.State != Up || s.URL != url {
+			u.env.Log.Info().Str("url", url).Uint64("backlog", u.cursor.Stats().Backlog).Msg("upstream is up")
+		}
+		s.State, s.URL, s.Error = Up, url, ""
+	})
+}
+
+// proven notes that a session has delivered, so that a failure is news again.
+func (u *Upstream) proven() {
+	u.retry = backoff{}
+	u.route.worked()
+}
+
+func (u *Upstream) down(err error) {
+	text := explain(err)
+	u.update(func(s *Status) {
+		if s.State != Down {
+			u.env.Log.Warn().Str("error", text).Msg("upstream is down; readings wait in the buffer")
+		}
+		s.State, s.Error, u.settled, u.speed = Down, text, 0, speedometer{}
+	})
+}
+
+func explain(err error) string {
+	switch {
+	case errors.Is(err, syscall.ECONNREFUSED):
+		return err.Error() + "; nothing listens there: check the url, and that the receiver runs"
+	case errors.Is(err, syscall.EHOSTUNREACH), errors.Is(err, syscall.ENETUNREACH):
+		return err.Error() + "; check the link and the route to that host"
+	}
+	return err.Error()
+}
+
+// speedometer measures readings per second over the last 10 to 20 s.
+type speedometer struct {
+	start, middle time.Time
+	older, newer  int
+}
+
+const speedWindow = 10 * time.Second
+
+func (s *speedometer) add(now time.Time, n int) {
+	switch {
+	case s.start.IsZero():
+		s.start, s.middle = now, now
+	case now.Sub(s.middle) >= speedWindow:
+		s.start, s.middle, s.older, s.newer = s.middle, now, s.newer, 0
+	}
+	s.newer += n
+}
+
+func (s *speedometer) perSecond(now time.Time) float64 {
+	if s.start.IsZero() {
+		return 0
+	}
+	return float64(s.older+s.newer) / max(now.Sub(s.start), time.Second/2).Seconds()
+}

@@ -1,0 +1,155 @@
+// Package forward delivers the readings in a buffer to upstreams. Each upstream
+// has its own cursor, and moves it only when it has reason to believe that the
+// readings have arrived; after an outage or a restart it goes on from there.
+package forward
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"sync"
+	"time"
+
+	"github.com/tinyipfix/concentrator/buffer"
+	"github.com/tinyipfix/concentrator/internal/transport"
+	"github.com/tinyipfix/concentrator/reading"
+)
+
+// errMove ends a healthy session so that another can begin at once.
+var errMove = errors.New("moving to a new session")
+
+// courier is one way of delivering.
+type courier interface {
+	// session delivers to one target until that fails or the context ends.
+	session(ctx context.Context, to target) error
+}
+
+// Upstream delivers one cursor's readings.
+type Upstream struct {
+	// These do not change after New.
+	cfg     Config
+	env     Env
+	cursor  *buffer.Cursor
+	courier courier
+
+	// These belong to Run.
+	route *route
+	pacer pacer
+	retry backoff
+	// fresh is the offset of the first reading that has never been read.
+	fresh buffer.Offset
+
+	mu     sync.Mutex
+	status Status // Only the fields that the cursor does not have.
+	// settled counts the unconfirmed readings that show as delivered.
+	settled uint64
+	speed   speedometer
+}
+
+// New returns an upstream for the cursor, which no one else may confirm.
+func New(cursor *buffer.Cursor, cfg Config, env Env) (*Upstream, error) {
+	if env.Catalogue == nil {
+		env.Catalogue = reading.NewCatalogue()
+	}
+	env.Clock = cmp.Or[Clock](env.Clock, storedTimes{})
+	env.Resolver = cmp.Or[Resolver](env.Resolver, net.DefaultResolver)
+	if env.Stdout == nil {
+		env.Stdout = os.Stdout
+	}
+	env.Log = env.Log.With().Str("upstream", cursor.Name()).Logger()
+	u := &Upstream{cfg: cfg, env: env, cursor: cursor, pacer: pacer{rate: cfg.Rate}}
+	var err error
+	if u.route, err = newRoute(cfg, env.Resolver); err != nil {
+		return nil, fmt.Errorf("upstream %s: %w", cursor.Name(), err)
+	}
+	first := u.route.urls[0]
+	u.status = Status{Name: cursor.Name(), URL: first.String(), State: Connecting}
+	switch {
+	case cfg.Format == JSON && first.Scheme == transport.Stdout:
+		u.courier = &sinkCourier{u, u.openStdout}
+	case cfg.Format == JSON && first.Scheme == transport.File:
+		u.courier = &sinkCourier{u, u.openFile}
+	case cfg.Format == TinyIPFIX && first.Network() && cfg.Delivery == Plain:
+		u.courier = newPlainCourier(u)
+	default:
+		return nil, fmt.Errorf("upstream %s: cannot send format %q with delivery %q to %s", cursor.Name(), cfg.Format, cfg.Delivery, first)
+	}
+	return u, nil
+}
+
+// Run delivers until the context ends, and retries after every failure. It then
+// takes up to StopTime to confirm what is on its way, so that the next commit
+// leaves nothing to send twice.
+func (u *Upstream) Run(ctx context.Context) {
+	for ctx.Err() == nil {
+		to, err := u.route.next(ctx)
+		if err == nil {
+			err = u.courier.session(ctx, to)
+		}
+		switch {
+		case ctx.Err() != nil:
+		case errors.Is(err, errMove):
+			u.route.rewind()
+		default:
+			u.down(err)
+			if u.route.exhausted() {
+				sleep(ctx, u.retry.next())
+			}
+		}
+	}
+}
+
+// StopTime is the longest that Run goes on after its context has ended, unless
+// it is stuck in a write to a file or pipe.
+const StopTime = 4 * time.Second
+
+// settle returns the reading with the time to send. It counts unknown times,
+// and reports whether the reading is read for the first time.
+func (u *Upstream) settle(e buffer.Entry) (r reading.Reading, first bool) {
+	r = e.Reading
+	r.Time = reading.Time{Unix: u.env.Clock.Settle(r.Time)}
+	if first = e.Offset >= u.fresh && !e.Housekeeping; first {
+		u.fresh = e.Offset + 1
+		if r.Time.Unix == 0 {
+			u.update(func(s *Status) { s.UnknownTime++ })
+		}
+	}
+	return r, first
+}
+
+// dueAt returns when a packet that holds the entry must leave.
+func (u *Upstream) dueAt(e buffer.Entry) time.Time { return e.Arrived.Add(u.cfg.MaxDelay) }
+
+// sleep reports false if the context ended first.
+func sleep(ctx context.Context, d time.Duration) bool {
+	timer := time.NewTimer(d)
+	defer timer.Stop()
+	select {
+	case <-timer.C:
+		return true
+	case <-ctx.Done():
+		return false
+	}
+}
+
+// earliest returns the first of the times that are not zero.
+func earliest(times ...time.Time) (first time.Time) {
+	for _, t := range times {
+		if !t.IsZero() && (first.IsZero() || t.Before(first)) {
+			first = t
+		}
+	}
+	return first
+}
+
+// setTimer makes the timer fire at t, or never if t is zero.
+func setTimer(timer *time.Timer, t time.Time) {
+	if t.IsZero() {
+		timer.Stop()
+	} else {
+		timer.Reset(time.Until(t))
+	}
+}

@@ -1,0 +1,55 @@
+// Package admin is how a running node is asked about itself: the status, the
+// socket that serves it, and its rendering for people.
+package admin
+
+import (
+	"github.com/tinyipfix/concentrator/buffer"
+	"github.com/tinyipfix/concentrator/forward"
+	"github.com/tinyipfix/concentrator/internal/collect"
+	"github.com/tinyipfix/concentrator/internal/drop"
+	"github.com/tinyipfix/concentrator/internal/sensor"
+)
+
+// Status is what "status --json" prints. Counts are since the node started.
+type Status struct {
+	Node    string `json:"node"`
+	Version string `json:"version"`
+	Uptime  int64  `json:"uptime_seconds"`
+	// Clock is "unset", "plausible" or "synchronised".
+	Clock string `json:"clock"`
+
+	// Accepted counts the committed readings from meters and children, and Own
+	// those from the node's sensors.
+	Accepted uint64                 `json:"accepted"`
+	Own      uint64                 `json:"own"`
+	Dropped  map[drop.Reason]uint64 `json:"dropped"`
+	// Meters is how many senders the node has templates for, and Held how many
+	// messages wait for one.
+	Meters   int          `json:"meters"`
+	Held     int          `json:"held"`
+	Sequence collect.Loss `json:"sequence"`
+
+	Buffer    Buffer           `json:"buffer"`
+	Listeners []Listener       `json:"listeners"`
+	Upstreams []forward.Status `json:"upstreams"`
+	Sensors   []sensor.Status  `json:"sensors"`
+}
+
+// Buffer describes the ring.
+type Buffer struct {
+	Path    string      `json:"path"`
+	Size    buffer.Size `json:"size"`
+	MaxSize buffer.Size `json:"max_size"`
+	Commits uint64      `json:"commits"`
+	// Error says why the last commit failed, if it did.
+	Error string `json:"error,omitempty"`
+}
+
+// Listener describes one listener.
+type Listener struct {
+	// URL has the port that was bound.
+	URL string `json:"url"`
+	// Messages counts what was read, good or bad.
+	Messages    uint64 `json:"messages"`
+	KernelDrops uint64 `json:"kernel_drops"`
+}

@@ -1,0 +1,94 @@
+package admin
+
+import (
+	"fmt"
+	"io"
+	"maps"
+	"slices"
+	"strings"
+	"text/tabwriter"
+	"time"
+	"unicode"
+)
+
+// WriteTable writes the status for a person.
+func (s Status) WriteTable(w io.Writer) error {
+	t := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
+	fmt.Fprintf(t, "node\t%s, version %s, up %s, clock %s\n", clean(s.Node), s.Version, seconds(float64(s.Uptime)), s.Clock)
+	fmt.Fprintf(t, "readings\t%d accepted, %d own\n", s.Accepted, s.Own)
+	fmt.Fprintf(t, "meters\t%d known, %d messages waiting for a template\n", s.Meters, s.Held)
+	fmt.Fprintf(t, "sequence\t%d missing, %d reordered, %d reboots, %d unknown\n",
+		s.Sequence.Missing, s.Sequence.Reordered, s.Sequence.Reboots, s.Sequence.Unknown)
+	fmt.Fprintf(t, "dropped\t%s\n", s.droppedText())
+	fmt.Fprintf(t, "buffer\t%s of %s, %d commits\n", s.Buffer.Size, s.Buffer.MaxSize, s.Buffer.Commits)
+
+	if len(s.Listeners) > 0 {
+		fmt.Fprint(t, "\nLISTENER\tMESSAGES\tKERNEL DROPS\n")
+	}
+	for _, l := range s.Listeners {
+		fmt.Fprintf(t, "%s\t%d\t%d\n", clean(l.URL), l.Messages, l.KernelDrops)
+	}
+	if len(s.Upstreams) > 0 {
+		fmt.Fprint(t, "\nUPSTREAM\tSTATE\tBACKLOG\tOLDEST\tDRAINS IN\tDELIVERED\tEVICTED\tPACKETS\n")
+	}
+	for _, u := range s.Upstreams {
+		fmt.Fprintf(t, "%s\t%s\t%d\t%s\t%s\t%d\t%d\t%d\n", clean(u.Name), u.State, u.Backlog,
+			seconds(u.BacklogAge), seconds(u.DrainTime), u.Delivered, u.Evicted, u.Packets)
+	}
+	if len(s.Sensors) > 0 {
+		fmt.Fprint(t, "\nSENSOR\tREADINGS\tFAILURES\n")
+	}
+	for _, m := range s.Sensors {
+		fmt.Fprintf(t, "%s\t%d\t%d\n", clean(m.Element), m.Readings, m.Failures)
+	}
+	if problems := s.Problems(); len(problems) > 0 {
+		fmt.Fprintf(t, "\n%s\n", strings.Join(problems, "\n"))
+	}
+	return t.Flush()
+}
+
+// Problems says, a line each, what is wrong now.
+func (s Status) Problems() []string {
+	var lines []string
+	add := func(what, err string) {
+		if err != "" {
+			lines = append(lines, clean(what+": "+err))
+		}
+	}
+	add("buffer", s.Buffer.Error)
+	for _, u := range s.Upstreams {
+		add("upstream "+u.Name, u.Error)
+	}
+	for _, m := range s.Sensors {
+		add("sensor "+m.Element, m.Error)
+	}
+	return lines
+}
+
+func (s Status) droppedText() string {
+	var parts []string
+	for _, reason := range slices.Sorted(maps.Keys(s.Dropped)) {
+		parts = append(parts, fmt.Sprintf("%d %s", s.Dropped[reason], reason))
+	}
+	if parts == nil {
+		return "nothing"
+	}
+	return strings.Join(parts, ", ")
+}
+
+func seconds(n float64) string {
+	if n == 0 {
+		return "-"
+	}
+	return (time.Duration(n) * time.Second).String()
+}
+
+// clean keeps text from steering the terminal or breaking the table.
+func clean(text string) string {
+	return strings.Map(func(r rune) rune {
+		if unicode.IsPrint(r) {
+			return r
+		}
+		return unicode.ReplacementChar
+	}, text)
+}

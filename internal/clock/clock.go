@@ -1,0 +1,155 @@
+// Package clock gives readings their time on machines whose clock may be wrong.
+//
+// Until the wall clock is known to be right, a reading's time also records when
+// the boot began by that clock. If the clock is set before the reading is sent,
+// the difference corrects it.
+package clock
+
+import (
+	"sync"
+	"time"
+
+	"github.com/tinyipfix/concentrator/reading"
+)
+
+// Mode says which clock to believe.
+type Mode uint8
+
+const (
+	// Auto believes the system clock once the kernel says it is synchronised.
+	// Until then it takes the best of that clock and a parent's.
+	Auto Mode = iota
+	// System always believes the system clock.
+	System
+	// Parent believes only a parent.
+	Parent
+)
+
+// Quality says how far a time can be believed.
+type Quality uint8
+
+const (
+	// Unset is a clock that is plainly wrong.
+	Unset Quality = iota
+	// Plausible is a clock that may be right.
+	Plausible
+	// Synchronised is a clock that is kept right.
+	Synchronised
+)
+
+func (q Quality) String() string { return [...]string{"unset", "plausible", "synchronised"}[q] }
+
+const (
+	// earliest is 2025-01-01. A clock that shows less has not been set.
+	earliest = 1735689600
+	// tolerance is how many seconds two estimates of the boot's start may differ
+	// by rounding and drift, without the clock having been set.
+	tolerance = 2
+)
+
+// Machine is what a Clock reads.
+type Machine interface {
+	// Boot returns a mark of this boot.
+	Boot() uint32
+	// Read returns the wall clock, the time since boot, and whether the wall
+	// clock is synchronised.
+	Read() (wall time.Time, uptime time.Duration, synchronised bool)
+}
+
+// Clock is safe for concurrent use.
+type Clock struct {
+	mode    Mode
+	machine Machine
+	boot    uint32
+
+	mu            sync.Mutex
+	epoch         int64
+	parentEpoch   time.Time
+	parentQuality Quality
+}
+
+// New returns a clock that reads the given machine.
+func New(mode Mode, machine Machine) *Clock {
+	return &Clock{mode: mode, machine: machine, boot: max(machine.Boot(), 1)}
+}
+
+// Now returns the time for a reading that arrives now.
+func (c *Clock) Now() reading.Time { return c.Read().Time }
+
+// Read returns the present, against which earlier times can be settled.
+func (c *Clock) Read() Present {
+	wall, uptime, synchronised := c.machine.Read()
+	quality := Unset
+	switch {
+	case c.mode == Parent:
+		wall = time.Unix(0, 0).Add(uptime)
+	case c.mode == System, synchronised && wall.Unix() >= earliest:
+		quality = Synchronised
+	case wall.Unix() >= earliest:
+		quality = Plausible
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	own := quality
+	if c.parentQuality > quality {
+		wall, quality = c.parentEpoch.Add(uptime), c.parentQuality
+	}
+	if wall.Unix() < 0 {
+		wall = time.Unix(0, 0).Add(uptime)
+	}
+	if epoch := wall.Add(-uptime).Unix(); abs(epoch-c.epoch) > tolerance {
+		c.epoch = epoch
+	}
+	p := Present{Time: reading.Time{Unix: uint32(wall.Unix())}, Quality: quality, Own: own}
+	p.clock = reading.Clock{Boot: c.boot, Epoch: c.epoch}
+	if quality != Synchronised {
+		p.Time.Clock = p.clock
+	}
+	return p
+}
+
+// SetFromParent takes note of a parent's time. It is used while it is of a
+// better quality than the system clock.
+func (c *Clock) SetFromParent(now time.Time, quality Quality) {
+	_, uptime, _ := c.machine.Read()
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if quality >= c.parentQuality && quality <= Synchronised && now.Unix() >= earliest {
+		c.parentEpoch, c.parentQuality = now.Add(-uptime), quality
+	}
+}
+
+// Present is one look at the clock.
+type Present struct {
+	Time reading.Time
+	// Quality is that of Time, and Own that of the system clock alone.
+	Quality, Own Quality
+	clock        reading.Clock
+}
+
+// Settle returns the Unix time to send for t, which is 0 if it cannot be known.
+func (p Present) Settle(t reading.Time) uint32 {
+	if t.Clock == (reading.Clock{}) {
+		return t.Unix
+	}
+	unix := int64(t.Unix)
+	if t.Clock.Boot == p.clock.Boot && p.Quality != Unset {
+		if step := p.clock.Epoch - t.Clock.Epoch; abs(step) > tolerance {
+			unix += step
+		}
+	}
+	if unix < earliest {
+		return 0
+	}
+	return uint32(unix)
+}
+
+func abs(n int64) int64 { return max(n, -n) }
+
+// Settle is Present.Settle at this moment.
+func (c *Clock) Settle(t reading.Time) uint32 {
+	if t.Clock == (reading.Clock{}) {
+		return t.Unix
+	}
+	return c.Read().Settle(t)
+}

@@ -1,0 +1,278 @@
+// Package collect turns messages from meters into readings. It keeps each
+// meter's dialect and templates, holds data until its template comes, removes
+// duplicates and follows sequence numbers.
+package collect
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"hash/maphash"
+	"maps"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/hashicorp/golang-lru/v2/simplelru"
+	"github.com/rs/zerolog"
+
+	"github.com/tinyipfix/concentrator/buffer"
+	"github.com/tinyipfix/concentrator/internal/drop"
+	"github.com/tinyipfix/concentrator/policy"
+	"github.com/tinyipfix/concentrator/reading"
+	"github.com/tinyipfix/concentrator/tinyipfix"
+)
+
+const (
+	// cachedMeters is how many meters have their state in memory. The others are
+	// read back from the buffer, and lose only their sequence and duplicate history.
+	cachedMeters = 16384
+	cachedShapes = 1024
+)
+
+// Limits bounds what senders can make a collector keep.
+type Limits struct {
+	Meters, MetersPerAddress int
+	// MeterBytes bounds the stored templates, and HeldBytes the data without one.
+	MeterBytes, HeldBytes buffer.Size
+}
+
+// Config is what a Collector needs.
+type Config struct {
+	// Node is hashed into the meter IDs.
+	Node   string
+	Rules  []Rule
+	Limits Limits
+	// Take receives each reading, whose value is valid during the call only.
+	Take  func(*buffer.Batch, reading.Reading, Sender)
+	Drops *drop.Ledger
+	Log   zerolog.Logger
+}
+
+// Arrival says when and how a message came.
+type Arrival struct {
+	At   time.Time
+	Time reading.Time
+	// IdentifyBy is the listener's setting.
+	IdentifyBy IdentifyBy
+	// Stream says that the transport does not duplicate messages.
+	Stream bool
+}
+
+// Collector must be used inside the buffer's Stage only, which also guards it.
+type Collector struct {
+	node  string
+	rules ruleSet
+	take  func(*buffer.Batch, reading.Reading, Sender)
+	drops *drop.Ledger
+	log   zerolog.Logger
+
+	started time.Time
+	seed    maphash.Seed
+
+	cache    *simplelru.LRU[Sender, *meter]
+	shapes   *simplelru.LRU[shapeKey, *Shape]
+	registry registry
+	held     heldStore
+	loss     Loss
+	notices  policy.Allowance
+}
+
+// New returns a collector with the meters and the held data that are in the
+// buffer. Data whose template is now in the config is released.
+func New(b *buffer.Batch, cfg Config) (*Collector, error) {
+	c := &Collector{
+		node: cfg.Node, rules: newRuleSet(cfg.Rules), take: cfg.Take, drops: cfg.Drops, log: cfg.Log,
+		started: time.Now(), seed: maphash.MakeSeed(),
+		registry: registry{limits: cfg.Limits, places: map[Sender]*place{}, byAddress: map[netip.Addr]*queues{}},
+		held:     heldStore{limit: cfg.Limits.HeldBytes, bySender: map[Sender][]*heldMessage{}},
+		notices:  policy.Allowance{Interval: 10 * time.Minute, Burst: 5},
+	}
+	// These fail only for a size below one.
+	c.cache, _ = simplelru.NewLRU[Sender, *meter](cachedMeters, nil)
+	c.shapes, _ = simplelru.NewLRU[shapeKey, *Shape](cachedShapes, nil)
+	if err := errors.Join(c.loadRegistry(b), c.held.load(b)); err != nil {
+		return nil, err
+	}
+	for _, sender := range slices.Collect(maps.Keys(c.held.bySender)) {
+		if m := c.meter(b, sender, c.rules.find(sender)); m != nil {
+			c.release(b, m)
+		}
+	}
+	return c, nil
+}
+
+// Stats describes a collector.
+type Stats struct {
+	Meters, Held int
+	Loss         Loss
+}
+
+// Stats returns the collector's figures.
+func (c *Collector) Stats() Stats {
+	return Stats{Meters: len(c.registry.places), Held: c.held.all.Len(), Loss: c.loss}
+}
+
+// message is one message on its way through the collector.
+type message struct {
+	tinyipfix.Message
+	raw     []byte
+	sender  Sender
+	arrival Arrival
+	// observed is as in heldMessage.
+	observed bool
+}
+
+// Receive takes one message. Whatever is wrong with it is counted.
+func (c *Collector) Receive(b *buffer.Batch, sender Sender, data []byte, arrival Arrival) {
+	rule := c.rules.find(sender)
+	if rule.IdentifyBy == ByAddress || rule.IdentifyBy == ByDefault && arrival.IdentifyBy == ByAddress {
+		sender.Addr = netip.AddrPortFrom(sender.Addr.Addr(), 0)
+	}
+	msg := message{raw: data, sender: sender, arrival: arrival}
+	var err error
+	if msg.Message, err = tinyipfix.Parse(data); err != nil {
+		c.reject(sender, err)
+		return
+	}
+	if msg.Header.Lookup.Reserved() {
+		c.report(drop.ReservedSet, sender, fmt.Errorf("SetID Lookup %d", msg.Header.Lookup))
+		return
+	}
+	dialect := rule.Dialect
+	if dialect == tinyipfix.Unknown {
+		if dialect, err = msg.Detect(); err != nil {
+			c.reject(sender, err)
+			return
+		}
+	} else if !msg.Fits(dialect) {
+		c.report(drop.WrongDialect, sender, fmt.Errorf("%s has no SetID Lookup %d", dialect, msg.Header.Lookup))
+		return
+	}
+	m := c.meter(b, sender, rule)
+	if m == nil {
+		m = &meter{sender: sender, rule: rule}
+		if dialect != tinyipfix.Unknown {
+			m = c.newMeter(sender, rule)
+		}
+	}
+	switch {
+	case dialect != tinyipfix.Unknown:
+		c.read(b, m, dialect, &msg)
+	case msg.Fits(m.dialect):
+		c.read(b, m, m.dialect, &msg)
+	case msg.Header.Lookup == tinyipfix.LookupTemplate:
+		c.report(drop.BadTemplate, sender, errors.New("the template message holds no template"))
+	case len(msg.Body) > 0:
+		c.hold(b, &msg, data)
+	}
+}
+
+// contents says what kinds of set a message has.
+type contents struct{ templates, known, unknown bool }
+
+func (m *meter) survey(sets tinyipfix.SetReader) (has contents) {
+	for set, ok := sets.Next(); ok; set, ok = sets.Next() {
+		switch {
+		case set.ID == tinyipfix.TemplateSetID:
+			has.templates = true
+		case set.ID < tinyipfix.MinTemplateID:
+		case m.shape(set.ID) != nil:
+			has.known = true
+		default:
+			has.unknown = true
+		}
+	}
+	return has
+}
+
+func (has contents) waits() bool { return has.unknown && !has.known && !has.templates }
+
+// read takes the sets of a message in the given dialect.
+func (c *Collector) read(b *buffer.Batch, m *meter, dialect tinyipfix.Dialect, msg *message) {
+	sets, err := msg.Sets(dialect)
+	if err != nil {
+		c.reject(m.sender, err)
+		return
+	}
+	has := m.survey(sets)
+	if has.waits() {
+		c.hold(b, msg, msg.raw)
+		return
+	}
+	// A repeated template is harmless, and may undo a redefinition in between.
+	if (has.known || has.unknown) && !msg.observed && !msg.arrival.Stream && m.rule.DuplicateWindow > 0 &&
+		m.duplicate(fingerprint{maphash.Bytes(c.seed, msg.raw), msg.arrival.At.Sub(c.started)}) {
+		c.drops.Count(drop.Duplicate, 1)
+		return
+	}
+	records := 0
+	for set, ok := sets.Next(); ok; set, ok = sets.Next() {
+		switch {
+		case set.ID == tinyipfix.TemplateSetID:
+			c.learn(b, m, dialect, set, msg.arrival)
+		case set.ID < tinyipfix.MinTemplateID:
+			c.report(drop.ReservedSet, m.sender, fmt.Errorf("set ID %d", set.ID))
+		default:
+			records += c.readData(b, m, dialect, set, msg)
+		}
+	}
+	if records > 0 {
+		c.noteData(b, m, msg.arrival)
+	}
+	if !msg.observed {
+		before, _ := m.sequence.loss(dialect)
+		m.sequence.observe(msg.Header, has.known || has.unknown || !has.templates, records)
+		after, _ := m.sequence.loss(dialect)
+		c.loss.add(before, -1)
+		c.loss.add(after, 1)
+	}
+}
+
+// readData passes on the readings of a data set and returns their number.
+func (c *Collector) readData(b *buffer.Batch, m *meter, dialect tinyipfix.Dialect, set tinyipfix.Set, msg *message) int {
+	shape := m.shape(set.ID)
+	if shape == nil {
+		rest := *msg
+		rest.observed = true
+		if data, err := tinyipfix.AppendData(nil, dialect, msg.Header, set); err == nil { // It fitted before.
+			c.hold(b, &rest, data)
+		}
+		return 0
+	}
+	size := shape.RecordSize()
+	n, err := set.Count(size)
+	if err != nil {
+		c.reject(m.sender, err)
+		return 0
+	}
+	// An aggregator is known to splice its children's templates into its data,
+	// which shifts every record behind them.
+	if dialect == tinyipfix.Bare && n > 1 && bytes.Contains(set.Body, shape.bare) {
+		c.report(drop.BadRecord, m.sender, errors.New("a template is spliced into the data"))
+		return 0
+	}
+	for i := range n {
+		c.take(b, shape.Reading(set.Body[i*size:(i+1)*size], m.id, msg.arrival.Time), m.sender)
+	}
+	return n
+}
+
+func (c *Collector) reject(sender Sender, err error) {
+	reason := drop.BadTemplate
+	switch {
+	case errors.Is(err, tinyipfix.ErrLength):
+		reason = drop.BadLength
+	case errors.Is(err, tinyipfix.ErrIPFIX):
+		reason = drop.PlainIPFIX
+	case errors.Is(err, tinyipfix.ErrSet):
+		reason = drop.BadSet
+	case errors.Is(err, tinyipfix.ErrRecord):
+		reason = drop.BadRecord
+	}
+	c.report(reason, sender, err)
+}
+
+func (c *Collector) report(reason drop.Reason, sender Sender, err error) {
+	c.drops.Report(reason, 1, func(e *zerolog.Event) { e.Str("sender", sender.String()).Err(err) })
+}

@@ -1,0 +1,255 @@
+package collect
+
+import (
+	"cmp"
+	"encoding/binary"
+	"slices"
+	"time"
+
+	"github.com/tinyipfix/concentrator/buffer"
+	"github.com/tinyipfix/concentrator/reading"
+	"github.com/tinyipfix/concentrator/tinyipfix"
+)
+
+const (
+	meterTable buffer.Table = 'm'
+	// meterOverhead is about what the buffer adds to a stored meter.
+	meterOverhead = 32
+	// maxTemplates is the most that a meter may define. A concentrator may use
+	// every ID.
+	maxTemplates = 64
+	// maxMeterRecord bounds the stored templates of one sender.
+	maxMeterRecord = 40 * 1024
+	// storeSeenEvery is how often a meter is stored just to note that it lives.
+	storeSeenEvery = 24 * time.Hour
+)
+
+// meter is the working state of one sender. All that must last is in its stored
+// record, so it can be dropped from the cache at any time.
+type meter struct {
+	sender    Sender
+	rule      *Rule
+	id        reading.MeterID
+	dialect   tinyipfix.Dialect
+	templates []template
+	standing  standing
+	seen      uint32 // As stored.
+
+	firstData time.Time
+	recent    [8]fingerprint
+	nextSlot  uint8
+	sequence  sequence
+}
+
+type template struct {
+	id    tinyipfix.SetID
+	shape *Shape
+	// shared says that it comes from the config, and is not stored.
+	shared bool
+}
+
+// fingerprint is a recent datagram. The zero value is none.
+type fingerprint struct {
+	hash uint64
+	at   time.Duration
+}
+
+func (m *meter) shape(id tinyipfix.SetID) *Shape {
+	for i := range m.templates {
+		if m.templates[i].id == id {
+			return m.templates[i].shape
+		}
+	}
+	return nil
+}
+
+// without returns a copy of the meter's templates that lacks one ID.
+func (m *meter) without(id tinyipfix.SetID) []template {
+	return slices.DeleteFunc(slices.Clone(m.templates), func(t template) bool { return t.id == id })
+}
+
+// duplicate reports whether a datagram repeats a recent one, and else remembers it.
+func (m *meter) duplicate(f fingerprint) bool {
+	for _, old := range m.recent {
+		if old.hash == f.hash && (f.at-old.at).Abs() <= m.rule.DuplicateWindow {
+			return true
+		}
+	}
+	m.recent[m.nextSlot%uint8(len(m.recent))] = f
+	m.nextSlot++
+	return false
+}
+
+// A stored meter is standing(1) dialect(1) seen(4), then for each template
+// ID(2) length(2) and the encoding of its layout.
+const meterHeaderSize = 6
+
+func (m *meter) encode() []byte {
+	dst := binary.BigEndian.AppendUint32([]byte{byte(m.standing), byte(m.dialect)}, m.seen)
+	for _, t := range m.templates {
+		if !t.shared {
+			encoding := t.shape.wire.Encoding()
+			dst = binary.BigEndian.AppendUint16(dst, uint16(t.id))
+			dst = append(binary.BigEndian.AppendUint16(dst, uint16(len(encoding))), encoding...)
+		}
+	}
+	return dst
+}
+
+func storedPlace(sender Sender, key, record []byte) (place, bool) {
+	if len(record) < meterHeaderSize || standing(record[0]) >= standings {
+		return place{}, false
+	}
+	size := buffer.Size(len(key) + len(record) + meterOverhead)
+	return place{sender: sender, standing: standing(record[0]), seen: binary.BigEndian.Uint32(record[2:]), size: size}, true
+}
+
+func (c *Collector) loadRegistry(b *buffer.Batch) error {
+	var places []place
+	err := b.Each(meterTable, func(key, record []byte) {
+		if sender, ok := ParseSender(string(key)); ok {
+			if p, ok := storedPlace(sender, key, record); ok {
+				places = append(places, p)
+			}
+		}
+	})
+	slices.SortFunc(places, func(a, b place) int { return cmp.Compare(a.seen, b.seen) })
+	for _, p := range places {
+		c.registry.insert(&p)
+	}
+	return err
+}
+
+// meter returns a sender's state, from the cache, the buffer or the config. For
+// a sender that none of them knows it returns nil.
+func (c *Collector) meter(b *buffer.Batch, sender Sender, rule *Rule) *meter {
+	if m, ok := c.cache.Get(sender); ok {
+		return m
+	}
+	p := c.registry.places[sender]
+	if p == nil && len(rule.Templates) == 0 {
+		return nil
+	}
+	m := c.newMeter(sender, rule)
+	if p != nil {
+		record, _ := b.Get(meterTable, []byte(sender.String()))
+		m.standing, m.seen = p.standing, p.seen
+		c.restore(m, record)
+		c.cache.Add(sender, m)
+	}
+	return m
+}
+
+// newMeter returns a meter as the config describes it. It enters the cache when
+// it is stored.
+func (c *Collector) newMeter(sender Sender, rule *Rule) *meter {
+	m := &meter{sender: sender, rule: rule, id: rule.ID, dialect: rule.Dialect}
+	if m.id == 0 {
+		m.id = HashID(c.node, sender.String())
+	}
+	if n := rule.Stamp.MeterLength; n > 0 && n < 4 {
+		m.id &= 1<<(8*n) - 1
+	}
+	for _, t := range rule.Templates {
+		if m.dialect == tinyipfix.Unknown {
+			if m.dialect = tinyipfix.Standard; t.ID == tinyipfix.BareTemplateID {
+				m.dialect = tinyipfix.Bare
+			}
+		}
+		if shape, err := c.shapeOf(t, rule); err == nil { // The config has checked it.
+			m.templates = append(m.templates, template{id: t.ID, shape: shape, shared: true})
+		}
+	}
+	return m
+}
+
+// restore adds the stored templates, unless the config now pins another dialect.
+func (c *Collector) restore(m *meter, record []byte) {
+	if len(record) <= meterHeaderSize {
+		return
+	}
+	if d := tinyipfix.Dialect(record[1]); d != m.dialect {
+		if m.rule.Dialect != tinyipfix.Unknown {
+			return
+		}
+		m.dialect, m.templates = d, nil
+	}
+	for rest := record[meterHeaderSize:]; len(rest) >= 4; {
+		id, end := tinyipfix.SetID(binary.BigEndian.Uint16(rest)), 4+int(binary.BigEndian.Uint16(rest[2:]))
+		wire, err := reading.ParseLayout(rest[4:min(end, len(rest))])
+		if err != nil || end > len(rest) {
+			return
+		}
+		if shape, err := c.shapeOf(tinyipfix.Template{ID: id, Fields: wire.Fields()}, m.rule); err == nil {
+			m.templates = append(m.without(id), template{id: id, shape: shape})
+		}
+		rest = rest[end:]
+	}
+}
+
+// shapeKey lets meters that send the same template share one Shape.
+type shapeKey struct {
+	wire string
+	how  treatment
+}
+
+func (c *Collector) shapeOf(t tinyipfix.Template, rule *Rule) (*Shape, error) {
+	if err := t.Check(); err != nil {
+		return nil, err
+	}
+	wire, err := reading.NewLayout(reading.Stamp{}, t.Fields)
+	if err != nil {
+		return nil, err
+	}
+	key := shapeKey{wire.Encoding(), rule.treatment()}
+	shape, ok := c.shapes.Get(key)
+	if !ok {
+		if shape, err = newShape(wire, key.how); err != nil {
+			return nil, err
+		}
+		c.shapes.Add(key, shape)
+	}
+	return shape, nil
+}
+
+// store stages the meter's record, or reports false if there is no room for it.
+func (c *Collector) store(b *buffer.Batch, m *meter, arrival Arrival) bool {
+	m.seen = arrival.Time.Unix
+	key, record := []byte(m.sender.String()), m.encode()
+	p, _ := storedPlace(m.sender, key, record)
+	if len(record) > maxMeterRecord || !c.registry.put(p, func(victim Sender) { c.forget(b, victim) }) {
+		return false
+	}
+	b.Put(meterTable, key, record)
+	c.cache.Add(m.sender, m)
+	return true
+}
+
+func (c *Collector) forget(b *buffer.Batch, sender Sender) {
+	b.Delete(meterTable, []byte(sender.String()))
+	c.cache.Remove(sender)
+}
+
+// noteData moves a meter that has sent data toward being established. A meter
+// with pre-shared templates is read even if there is no room to store it.
+func (c *Collector) noteData(b *buffer.Batch, m *meter, arrival Arrival) {
+	if m.standing == established {
+		if age := time.Duration(int64(arrival.Time.Unix)-int64(m.seen)) * time.Second; age.Abs() > storeSeenEvery {
+			c.store(b, m, arrival)
+		}
+		return
+	}
+	if m.firstData.IsZero() {
+		m.firstData = arrival.At
+	}
+	switch p := c.registry.places[m.sender]; {
+	case m.standing == stranger:
+		m.standing = onProbation
+		c.store(b, m, arrival)
+	case arrival.At.Sub(m.firstData) >= probationTime:
+		m.standing = established
+		c.store(b, m, arrival)
+	case p != nil:
+		c.registry.touch(p)
+	}
+}

@@ -1,0 +1,190 @@
+package collect
+
+import "github.com/tinyipfix/concentrator/tinyipfix"
+
+// Loss is what sequence numbers tell about the path from the meters.
+type Loss struct {
+	// Missing counts the numbers that never came: messages, or records where a
+	// sender counts those.
+	Missing int64 `json:"missing"`
+	// Reordered counts the messages that came after a later one.
+	Reordered int64 `json:"reordered"`
+	// Reboots counts the times that a sender started counting again.
+	Reboots int64 `json:"reboots"`
+	// Unknown counts the jumps that could be more than one of these.
+	Unknown int64 `json:"unknown"`
+}
+
+func (l *Loss) add(other Loss, sign int64) {
+	l.Missing += sign * other.Missing
+	l.Reordered += sign * other.Reordered
+	l.Reboots += sign * other.Reboots
+	l.Unknown += sign * other.Unknown
+}
+
+// counting is a theory of what a sender's sequence numbers count. Nothing on
+// the wire says which is right, so all are followed, and the one that has
+// predicted the most numbers is reported.
+type counting uint8
+
+const (
+	dataMessages counting = iota
+	allMessages
+	dataRecords
+	theories
+)
+
+const (
+	// nearby is how many messages a gap across the wrap, or a late message, can
+	// span. Further off, a number of 0 or 1 is a reboot.
+	nearby = 16
+	// memory is how far behind, in messages, a gap can still be filled.
+	memory = 4 * nearby
+)
+
+// sequence follows one sender. The zero value is ready.
+type sequence struct {
+	theories [theories]theory
+	// repeats counts the data messages that had the number of the one before.
+	repeats       uint32
+	last          uint16
+	seen, wide    bool
+	afterTemplate bool
+}
+
+// observe takes a message with the given number of data records. One without
+// any is a template message.
+func (s *sequence) observe(h tinyipfix.Header, isData bool, records int) {
+	if h.WideSequence != s.wide {
+		s.wide = h.WideSequence
+		for i := range s.theories {
+			s.theories[i].started = false
+		}
+	}
+	m := observation{number: h.Sequence, mask: 0xff, step: 1, afterTemplate: s.afterTemplate}
+	if s.wide {
+		m.mask = 0xffff
+	}
+	s.theories[allMessages].observe(m)
+	if s.afterTemplate = !isData; !isData {
+		return
+	}
+	if s.seen && h.Sequence == s.last {
+		s.repeats++
+	}
+	s.seen, s.last = true, h.Sequence
+	s.theories[dataMessages].observe(m)
+	m.step = uint16(records)
+	s.theories[dataRecords].observe(m)
+}
+
+// loss returns the figures of the best theory, or false if none fits, as with
+// firmware that always sends the same number.
+func (s *sequence) loss(d tinyipfix.Dialect) (Loss, bool) {
+	best := &s.theories[dataMessages]
+	switch d {
+	case tinyipfix.Standard:
+		best = &s.theories[dataRecords]
+	case tinyipfix.ESP32:
+		best = &s.theories[allMessages]
+	}
+	for i := range s.theories {
+		if s.theories[i].hits > best.hits {
+			best = &s.theories[i]
+		}
+	}
+	if best.hits <= s.repeats {
+		return Loss{}, false
+	}
+	return Loss{int64(best.missing), int64(best.reordered), int64(best.reboots), int64(best.unknown)}, true
+}
+
+type observation struct {
+	number, mask uint16
+	// step is how far the message moves the counter.
+	step          uint16
+	afterTemplate bool
+}
+
+type gap struct{ start, length uint16 }
+
+type theory struct {
+	hits, missing, reordered, reboots, unknown uint32
+
+	next    uint16
+	started bool
+	// stray is the number that would follow the last unexplained one. If it comes
+	// next, the sender has moved its counter there.
+	stray    uint16
+	hasStray bool
+	gaps     [4]gap // The oldest first.
+}
+
+func (t *theory) observe(m observation) {
+	ahead, behind := (m.number-t.next)&m.mask, (t.next-m.number)&m.mask
+	unit := int(max(m.step, 1))
+	initial, continues := m.number <= 1, t.hasStray && m.number == t.stray
+	t.hasStray = false
+	switch {
+	case !t.started:
+		t.started, t.gaps = true, [4]gap{}
+	case ahead == 0:
+		if m.step > 0 {
+			t.hits++
+		}
+	case t.fill(m):
+		return
+	case continues:
+		t.gaps = [4]gap{}
+	case initial && int(ahead) <= nearby*unit && ahead <= m.mask/2 && m.afterTemplate:
+		t.unknown++ // A loss across the wrap, or a reboot just before it.
+	case initial && (int(ahead) > nearby*unit || ahead > m.mask/2):
+		t.reboots++
+		t.gaps = [4]gap{}
+	case ahead <= m.mask/2:
+		t.missing += uint32(ahead)
+		t.remember(gap{t.next, ahead})
+	case int(behind) <= nearby*unit:
+		t.unknown++
+		t.stray, t.hasStray = (m.number+m.step)&m.mask, true
+		return
+	default:
+		t.unknown++
+		t.gaps = [4]gap{}
+	}
+	t.next = (m.number + m.step) & m.mask
+	for i, g := range t.gaps {
+		if g.length > 0 && int((t.next-g.start-g.length)&m.mask) > min(memory*unit, int(m.mask/4)) {
+			t.gaps[i] = gap{}
+		}
+	}
+}
+
+func (t *theory) remember(g gap) {
+	oldest := 0
+	for i := range t.gaps {
+		if t.gaps[i].length == 0 {
+			oldest = i
+		}
+	}
+	copy(t.gaps[oldest:], t.gaps[oldest+1:])
+	t.gaps[len(t.gaps)-1] = g
+}
+
+// fill reports whether the message is one that was counted as missing, and then
+// counts it as reordered instead.
+func (t *theory) fill(m observation) bool {
+	for i, g := range t.gaps {
+		if at := (m.number - g.start) & m.mask; at < g.length {
+			taken := min(m.step, g.length-at)
+			t.missing -= uint32(taken)
+			t.reordered++
+			t.gaps[i].length = at
+			if rest := g.length - at - taken; rest > 0 {
+				t.remember(gap{(m.number + taken) & m.mask, rest})
+			}
+			return true
+		}
+	}
+	return false
+}

@@ -1,0 +1,154 @@
+// Package config reads the configuration file strictly. Each problem names the
+// file, the line, the key and the mend.
+package config
+
+import (
+	"math"
+	"strconv"
+	"time"
+
+	"github.com/rs/zerolog"
+
+	"github.com/tinyipfix/concentrator/buffer"
+	"github.com/tinyipfix/concentrator/internal/clock"
+	"github.com/tinyipfix/concentrator/internal/collect"
+	"github.com/tinyipfix/concentrator/internal/sensor"
+	"github.com/tinyipfix/concentrator/internal/textfile"
+	"github.com/tinyipfix/concentrator/policy"
+	"github.com/tinyipfix/concentrator/reading"
+)
+
+const (
+	maxFileSize = 4 * buffer.MiB
+	maxNameSize = 32
+)
+
+// Config is a checked configuration, with defaults filled in and paths absolute.
+type Config struct {
+	Node      Node
+	Listeners []Listener
+	Buffer    Buffer
+	Upstreams []Upstream
+	Catalogue *reading.Catalogue
+	Meters    []collect.Rule
+	Sensors   []sensor.Config
+	Limits    collect.Limits
+	Admin     Admin
+	Log       Log
+}
+
+// Node describes this node.
+type Node struct {
+	// Name is empty if the buffer's identity stands in for it.
+	Name  string
+	Clock clock.Mode
+}
+
+// Buffer describes the ring.
+type Buffer struct {
+	Path string
+	buffer.Options
+	CommitInterval time.Duration
+}
+
+// Admin says where a running node answers.
+type Admin struct {
+	Socket string
+}
+
+// LogFormat is how log lines look.
+type LogFormat uint8
+
+// The formats. LogAuto is text on a terminal and JSON otherwise.
+const (
+	LogAuto LogFormat = iota
+	LogText
+	LogJSON
+)
+
+// Log describes the log.
+type Log struct {
+	Level  zerolog.Level
+	Format LogFormat
+}
+
+// Load reads a file.
+func Load(path string) (*Config, error) {
+	text, err := textfile.Read(path, int64(maxFileSize))
+	if err != nil {
+		return nil, err
+	}
+	return Parse(path, text)
+}
+
+// Parse reads the text of the file at path.
+func Parse(path string, text []byte) (*Config, error) {
+	doc := &document{path: path}
+	root, ok := doc.parse(text)
+	if !ok {
+		return nil, doc.err()
+	}
+	top := root.section("node", "listen", "buffer", "upstreams", "elements", "meters", "sensors", "limits", "admin", "log")
+	c := &Config{Node: readNode(top.get("node")), Buffer: readBuffer(top.get("buffer")), Log: readLog(top.get("log"))}
+	c.Catalogue = readElements(top.get("elements"))
+	c.Listeners = readListeners(top.get("listen"))
+	c.Upstreams = readUpstreams(top.get("upstreams"), c)
+	c.Meters = readMeters(top.get("meters"), c.Catalogue)
+	c.Sensors = readSensors(top.get("sensors"), c.Catalogue)
+	c.Limits = readLimits(top.get("limits"), c.Buffer.MaxSize)
+	c.Admin = Admin{Socket: top.get("admin").section("socket").get("socket").file(c.Buffer.Path + ".sock")}
+	if len(c.Listeners) == 0 && len(c.Sensors) == 0 && len(doc.problems) == 0 {
+		top.get("listen").fail("there is nothing to collect from; add a sensor, or a listener: listen: [{url: 'udp://[::]:4739'}]")
+	}
+	if err := doc.err(); err != nil {
+		return nil, err
+	}
+	return c, nil
+}
+
+func readNode(v value) Node {
+	s := v.section("name", "clock")
+	return Node{
+		Name:  s.get("name").name("", maxNameSize),
+		Clock: choice(s.get("clock"), clock.Auto, map[string]clock.Mode{"auto": clock.Auto, "system": clock.System, "parent": clock.Parent}),
+	}
+}
+
+func readBuffer(v value) Buffer {
+	s := v.section("path", "max_size", "commit_interval", "overflow")
+	s.get("path").need("buffer.db")
+	most := 64 * buffer.GiB
+	if strconv.IntSize == 32 {
+		most = 1000 * buffer.MiB // The whole file is mapped into memory.
+	}
+	return Buffer{
+		Path:           s.get("path").file(""),
+		CommitInterval: s.get("commit_interval").duration(10*time.Second, time.Millisecond, time.Hour),
+		Options: buffer.Options{
+			MaxSize:  s.get("max_size").size(64*buffer.MiB, buffer.MinSize, most),
+			Overflow: choice(s.get("overflow"), policy.EvictOldest, map[string]policy.Overflow{"oldest": policy.EvictOldest, "newest": policy.EvictNewest}),
+		},
+	}
+}
+
+// readLimits keeps all state within a share of the buffer, so that a full one is
+// mostly readings.
+func readLimits(v value, bufferSize buffer.Size) collect.Limits {
+	s := v.section("meters", "meters_per_address", "held")
+	meters := whole(s.get("meters"), 20000, 1, 1000000)
+	return collect.Limits{
+		Meters:           meters,
+		MetersPerAddress: whole(s.get("meters_per_address"), max(meters/2, 1), 1, math.MaxInt32),
+		MeterBytes:       bufferSize / 12,
+		HeldBytes:        s.get("held").size(min(512*buffer.KiB, bufferSize/32), 0, bufferSize/16),
+	}
+}
+
+func readLog(v value) Log {
+	s := v.section("level", "format")
+	levels := []zerolog.Level{zerolog.DebugLevel, zerolog.InfoLevel, zerolog.WarnLevel, zerolog.ErrorLevel}
+	return Log{
+		Level:  choice(s.get("level"), zerolog.InfoLevel, named(levels)),
+		Format: choice(s.get("format"), LogAuto, map[string]LogFormat{"auto": LogAuto, "text": LogText, "json": LogJSON}),
+	}
+}

@@ -1,0 +1,273 @@
+package config
+
+import (
+	"bytes"
+	"cmp"
+	"errors"
+	"fmt"
+	"io"
+	"path/filepath"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+	"unicode"
+	"unicode/utf8"
+
+	"go.yaml.in/yaml/v3"
+)
+
+// maxProblems is how many problems one error lists.
+const maxProblems = 20
+
+// document is a config file being read. Reading goes on after a problem, so that
+// one run of check shows them all.
+type document struct {
+	path     string
+	problems []problem
+}
+
+type problem struct {
+	line      int
+	key, text string
+}
+
+func (d *document) err() error {
+	slices.SortStableFunc(d.problems, func(a, b problem) int { return a.line - b.line })
+	var errs []error
+	for _, p := range d.problems[:min(len(d.problems), maxProblems)] {
+		if p.key != "" {
+			p.text = p.key + ": " + p.text
+		}
+		errs = append(errs, fmt.Errorf("%s:%d: %s", d.path, p.line, printable(p.text)))
+	}
+	return errors.Join(errs...)
+}
+
+func printable(text string) string {
+	return strings.Map(func(r rune) rune {
+		if unicode.IsPrint(r) {
+			return r
+		}
+		return '?'
+	}, text)
+}
+
+var yamlLine = regexp.MustCompile(`^yaml: (?:line (\d+): )?`)
+
+// parse returns the top of the file, or false if it is not YAML.
+func (d *document) parse(text []byte) (value, bool) {
+	// A code page is harmless in a comment; value.text refuses it elsewhere.
+	// No-break spaces come from pasting out of web pages.
+	text = bytes.ReplaceAll(bytes.ToValidUTF8(text, []byte(string(utf8.RuneError))), []byte("\u00a0"), []byte(" "))
+	decoder := yaml.NewDecoder(bytes.NewReader(text))
+	root := value{doc: d, line: 1}
+	for {
+		var node yaml.Node
+		err := decoder.Decode(&node)
+		switch {
+		case errors.Is(err, io.EOF):
+			return root, true
+		case err != nil:
+			d.syntaxProblem(err, text)
+			return root, false
+		case len(node.Content) == 0 || node.Content[0].Tag == "!!null":
+		case root.node != nil:
+			d.problems = append(d.problems, problem{line: node.Line, text: "a second YAML document starts here; remove the '---'"})
+			return root, false
+		default:
+			root.node = node.Content[0]
+		}
+	}
+}
+
+func (d *document) syntaxProblem(err error, text []byte) {
+	p := problem{line: 1, text: err.Error()}
+	if m := yamlLine.FindStringSubmatch(p.text); m != nil {
+		line, _ := strconv.Atoi(m[1]) // It may be absent.
+		p.line, p.text = max(line, 1), p.text[len(m[0]):]
+	}
+	mend := "check the indentation here and on the lines around, put a space after each ':' and '-', and quote a value that starts with [ or holds ': '"
+	for i, line := range bytes.Split(text, []byte("\n")) {
+		if indent := line[:len(line)-len(bytes.TrimLeft(line, " \t"))]; bytes.Contains(indent, []byte("\t")) && i+1 >= p.line {
+			p.line, mend = i+1, "indent with spaces, not tabs"
+			break
+		}
+	}
+	p.text = "not valid YAML (" + p.text + "); " + mend
+	d.problems = append(d.problems, p)
+}
+
+// value is one place in the file. Its node is nil if nothing is written there.
+type value struct {
+	doc  *document
+	node *yaml.Node
+	key  string
+	line int
+}
+
+func (v value) child(key string, line int, node *yaml.Node) value {
+	if node != nil && node.Kind == yaml.AliasNode {
+		node = node.Alias
+	}
+	if node != nil && node.Tag == "!!null" {
+		node = nil
+	}
+	return value{doc: v.doc, node: node, key: key, line: line}
+}
+
+func (v value) set() bool { return v.node != nil }
+
+func (v value) isMapping() bool { return v.set() && v.node.Kind == yaml.MappingNode }
+
+// fail records a problem, unless this key already has one.
+func (v value) fail(text string) {
+	if v.key != "" && slices.ContainsFunc(v.doc.problems, func(p problem) bool { return p.key == v.key }) ||
+		len(v.doc.problems) > 10*maxProblems {
+		return
+	}
+	v.doc.problems = append(v.doc.problems, problem{v.line, v.key, text})
+}
+
+// need reports whether the value is set, and else asks for one like the example.
+func (v value) need(example string) bool {
+	if !v.set() {
+		v.fail("this is required; add, for example, " + v.key[strings.LastIndexByte(v.key, '.')+1:] + ": " + example)
+	}
+	return v.set()
+}
+
+// refuse objects to a value that has no meaning where it stands.
+func (v value) refuse(why string) {
+	if v.set() {
+		v.fail(why + "; remove it")
+	}
+}
+
+// text returns a single value, or false if there is none.
+func (v value) text() (string, bool) {
+	switch {
+	case !v.set():
+	case v.node.Kind != yaml.ScalarNode:
+		v.fail("write a single value here, not a list or keys; put it in quotes if it starts with [ or {")
+	case strings.ContainsRune(v.node.Value, utf8.RuneError):
+		v.fail("this has a character from a legacy code page; save the file as UTF-8")
+	case strings.IndexAny(v.node.Value, "“”‘’„") == 0:
+		v.fail(`this has typographic quotes; use plain " quotes`)
+	default:
+		return strings.TrimSpace(v.node.Value), true
+	}
+	return "", false
+}
+
+// items returns the entries of a list. A single value stands for a list of one.
+func (v value) items(limit int) []value {
+	if !v.set() {
+		return nil
+	}
+	if v.node.Kind != yaml.SequenceNode {
+		return []value{v}
+	}
+	if len(v.node.Content) > limit {
+		v.fail(fmt.Sprintf("there are %d entries, and the limit is %d", len(v.node.Content), limit))
+		return nil
+	}
+	var items []value
+	for i, node := range v.node.Content {
+		if item := v.child(v.key+"["+strconv.Itoa(i)+"]", node.Line, node); item.set() {
+			items = append(items, item)
+		} else {
+			item.fail("this entry is empty; fill it in or remove the '-'")
+		}
+	}
+	return items
+}
+
+// section is a mapping whose keys are known.
+type section struct {
+	value
+	entries map[string]value
+}
+
+// section reads a mapping that may have the given keys, in any letter case.
+func (v value) section(keys ...string) section {
+	s := section{value: v, entries: map[string]value{}}
+	if !v.set() {
+		return s
+	}
+	if !v.isMapping() {
+		v.fail("write 'key: value' lines here, with a space after the colon; the keys are " + strings.Join(keys, ", "))
+		return s
+	}
+	for pair := range slices.Chunk(v.node.Content, 2) {
+		name := normalise(pair[0].Value)
+		entry := v.child(s.path(pair[0].Value), pair[0].Line, pair[1])
+		if first, twice := s.entries[name]; twice {
+			entry.fail(fmt.Sprintf("this key is already on line %d; keep one", first.line))
+		} else if slices.Contains(keys, name) {
+			s.entries[name] = entry
+		} else {
+			entry.fail("unknown key; " + suggest(name, keys))
+		}
+	}
+	return s
+}
+
+func (s section) path(key string) string { return strings.TrimPrefix(s.key+"."+key, ".") }
+
+func (s section) get(key string) value {
+	if entry, ok := s.entries[key]; ok {
+		return entry
+	}
+	return s.child(s.path(key), s.line, nil)
+}
+
+func normalise(word string) string {
+	return strings.NewReplacer("-", "_", " ", "_").Replace(strings.ToLower(strings.TrimSpace(word)))
+}
+
+// suggest names the nearest choice if there is one, and else lists them.
+func suggest(word string, choices []string) string {
+	if len(choices) == 0 {
+		return "there is nothing to choose from"
+	}
+	word = normalise(word[:min(len(word), 64)])
+	nearest := slices.MinFunc(choices, func(a, b string) int {
+		return cmp.Or(distance(word, normalise(a))-distance(word, normalise(b)), strings.Compare(a, b))
+	})
+	if distance(word, normalise(nearest)) <= max(2, len(nearest)/2) || len(choices) > 30 {
+		return fmt.Sprintf("did you mean %q?", nearest)
+	}
+	return "choose from " + strings.Join(choices, ", ")
+}
+
+// distance is Levenshtein's.
+func distance(a, b string) int {
+	row := make([]int, len(b)+1)
+	for j := range row {
+		row[j] = j
+	}
+	for i := range len(a) {
+		diagonal := row[0]
+		row[0]++
+		for j := range len(b) {
+			change := diagonal
+			if a[i] != b[j] {
+				change++
+			}
+			diagonal, row[j+1] = row[j+1], min(change, row[j]+1, row[j+1]+1)
+		}
+	}
+	return row[len(b)]
+}
+
+// resolve makes a path relative to the config file absolute.
+func (d *document) resolve(path string) string {
+	if !filepath.IsAbs(path) {
+		path = filepath.Join(filepath.Dir(d.path), path)
+	}
+	if abs, err := filepath.Abs(path); err == nil {
+		return abs
+	}
+	return path
+}

@@ -1,0 +1,124 @@
+package config
+
+import (
+	"fmt"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/tinyipfix/concentrator/buffer"
+	"github.com/tinyipfix/concentrator/forward"
+	"github.com/tinyipfix/concentrator/internal/transport"
+)
+
+const (
+	maxFallbacks = 7
+	// maxUpstreams leaves cursors free for upstreams that were removed with a backlog.
+	maxUpstreams    = buffer.MaxCursors - 8
+	maxUpstreamName = 200
+
+	// defaultPacketSize is what RFC 8272 takes to fit one 802.15.4 frame.
+	defaultPacketSize = 102
+	minPacketSize     = 16
+	maxPacketSize     = 1472
+)
+
+// Upstream describes one destination.
+type Upstream struct {
+	Name string
+	forward.Config
+}
+
+func readUpstreams(v value, c *Config) []Upstream {
+	var upstreams []Upstream
+	for _, item := range v.items(maxUpstreams) {
+		s := item.section("name", "url", "fallback", "failback", "format", "delivery", "packet_size", "max_delay", "rate",
+			"template_every", "template_interval", "settle")
+		s.get("url").need("udp://192.168.1.1:4739")
+		url, ok := s.get("url").destination()
+		if !ok {
+			continue
+		}
+		u := readUpstream(s, url)
+		for _, other := range upstreams {
+			switch {
+			case other.Name == u.Name:
+				s.get("name").fail(fmt.Sprintf("another upstream is named %q; give each its own name", u.Name))
+			case url.Scheme == transport.File && other.URLs[0] == u.URLs[0]:
+				s.get("url").fail("another upstream writes this file; give each its own")
+			}
+		}
+		if url.Scheme == transport.File && url.Path == c.Buffer.Path {
+			s.get("url").fail("this is the buffer's own file; choose another")
+		}
+		if u.Delivery == forward.Plain && slices.ContainsFunc(c.Listeners, func(l Listener) bool { return hears(l.URL, url) }) {
+			s.get("url").fail("this is one of the node's own listeners, so readings would go round for ever; give the receiver's address")
+		}
+		upstreams = append(upstreams, u)
+	}
+	return upstreams
+}
+
+func readUpstream(s section, url transport.URL) Upstream {
+	u := Upstream{Name: s.get("name").name(url.String(), maxUpstreamName)}
+	u.URLs = []string{url.String()}
+	if len(u.Name) > maxUpstreamName {
+		s.get("name").need("archive")
+	}
+	for _, entry := range s.get("fallback").items(maxFallbacks) {
+		if fallback, ok := entry.destination(); ok && (fallback.Scheme != url.Scheme || !url.Network()) {
+			entry.fail("a fallback must be a network address with the same scheme as url")
+		} else {
+			u.URLs = append(u.URLs, fallback.String())
+		}
+	}
+	u.Failback = s.get("failback").duration(5*time.Minute, 0, 30*day)
+
+	formats := map[string]forward.Format{"tinyipfix": forward.TinyIPFIX, "json": forward.JSON}
+	if !url.Network() {
+		if u.Format = choice(s.get("format"), forward.JSON, formats); u.Format != forward.JSON {
+			s.get("format").fail(fmt.Sprintf("%s takes format json", url.Scheme))
+		}
+		for _, key := range []string{"delivery", "packet_size", "template_every", "template_interval", "settle"} {
+			s.get(key).refuse("this is only for TinyIPFIX over a network")
+		}
+		u.MaxDelay, u.Rate = s.get("max_delay").duration(0, 0, day), s.get("rate").rate(0)
+		return u
+	}
+	if u.Format = choice(s.get("format"), forward.TinyIPFIX, formats); u.Format == forward.JSON {
+		s.get("format").fail("json goes to stdout or to a file:// url")
+	}
+	if !s.get("delivery").set() {
+		s.get("delivery").fail("this is required; add 'delivery: plain' for an RFC 8272 collector")
+	}
+	u.Delivery = choice(s.get("delivery"), forward.Plain, map[string]forward.Delivery{"plain": forward.Plain})
+	u.PacketSize = int(s.get("packet_size").size(defaultPacketSize, minPacketSize, maxPacketSize))
+	u.MaxDelay = s.get("max_delay").duration(30*time.Second, 0, day)
+	u.Rate = s.get("rate").rate(forward.Rate(4 * buffer.KiB))
+	u.TemplateEvery = whole(s.get("template_every"), 64, 0, 1000000)
+	u.TemplateInterval = s.get("template_interval").duration(10*time.Minute, 0, 30*day)
+	u.Settle = s.get("settle").duration(0, 10*time.Millisecond, time.Hour)
+	return u
+}
+
+func (v value) destination() (transport.URL, bool) {
+	u, ok := v.url(transport.SendSchemes())
+	if addr, err := netip.ParseAddr(u.Host); ok && u.Network() {
+		switch {
+		case u.Host == "" || u.Port == 0 || addr.IsUnspecified():
+			v.fail("give the receiver's own address or name, and its port")
+		case err == nil && addr.Is6() && addr.IsLinkLocalUnicast() && addr.Zone() == "":
+			v.fail(fmt.Sprintf("a link-local address needs its interface, as in [%s%%lowpan0]", addr))
+		}
+	}
+	return u, ok
+}
+
+// hears reports whether a listener plainly gets what is sent to the URL.
+func hears(listener, to transport.URL) bool {
+	bound, _ := netip.ParseAddr(listener.Host) // A name is neither unspecified nor loopback.
+	target, _ := netip.ParseAddr(to.Host)
+	local := target.IsLoopback() || to.Host == "localhost"
+	everywhere := listener.Host == "" || bound.IsUnspecified() && (bound.Is6() || !target.Is6())
+	return listener.Scheme == to.Scheme && listener.Port == to.Port && (listener.Host == to.Host || local && everywhere)
+}

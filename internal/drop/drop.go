@@ -1,0 +1,132 @@
+// Package drop counts, by reason, what a node could not keep, and logs it at a
+// bounded rate.
+package drop
+
+import (
+	"sync"
+	"time"
+
+	"github.com/rs/zerolog"
+)
+
+// Reason is a key of "dropped" in the status. It counts readings where their
+// number is known, and messages otherwise.
+type Reason string
+
+// docs/troubleshooting.md explains each reason.
+const (
+	NotAllowed   Reason = "not_allowed"
+	Kernel       Reason = "kernel"
+	BadLength    Reason = "bad_length"
+	PlainIPFIX   Reason = "plain_ipfix"
+	BadSet       Reason = "bad_set"
+	BadTemplate  Reason = "bad_template"
+	BadRecord    Reason = "bad_record"
+	ReservedSet  Reason = "reserved_set"
+	WrongDialect Reason = "wrong_dialect"
+	Duplicate    Reason = "duplicate"
+	NoTemplate   Reason = "no_template"
+	MeterLimit   Reason = "meter_limit"
+	LayoutLimit  Reason = "layout_limit"
+	BufferBusy   Reason = "buffer_busy"
+	Overwritten  Reason = "overwritten"
+	TooLarge     Reason = "too_large"
+)
+
+// advice says what happened and what to do. A reason without any is not logged.
+var advice = map[Reason]string{
+	NotAllowed:   "refused a sender; if it is yours, add its address to 'allow' of this listener",
+	Kernel:       "the kernel dropped datagrams; raise 'receive_buffer' of this listener, and sysctl net.core.rmem_max with it",
+	BadLength:    "dropped a message that is cut short or is not TinyIPFIX; 'concentrator decode' explains a capture of it",
+	PlainIPFIX:   "dropped plain IPFIX; point this sender at an IPFIX collector",
+	BadSet:       "dropped a message whose sets do not add up; 'concentrator decode' explains a capture of it",
+	BadTemplate:  "dropped a template; if the firmware cannot be mended, give the template under 'meters' in the config",
+	BadRecord:    "dropped data that does not match its template",
+	ReservedSet:  "skipped a set with a reserved ID",
+	WrongDialect: "dropped a message that is not in the 'dialect' that the config gives for this meter",
+	NoTemplate:   "dropped held data whose template never came; give it under 'meters' in the config, or raise limits.held",
+	MeterLimit:   "no room for a new meter; raise limits.meters, limits.meters_per_address or buffer.max_size",
+	LayoutLimit:  "too many different layouts; look for a meter that keeps changing its template",
+	BufferBusy:   "readings come faster than the buffer can commit them; check the storage, or raise buffer.max_size",
+}
+
+const logInterval = time.Minute
+
+// Ledger holds the counts. It is safe for concurrent use.
+type Ledger struct {
+	log zerolog.Logger
+
+	mu     sync.Mutex
+	counts map[Reason]*entry
+}
+
+type entry struct {
+	count  uint64
+	logged time.Time
+}
+
+// NewLedger returns an empty ledger.
+func NewLedger(log zerolog.Logger) *Ledger {
+	return &Ledger{log: log, counts: map[Reason]*entry{}}
+}
+
+// Count adds to a reason without logging.
+func (l *Ledger) Count(reason Reason, n int) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.entryLocked(reason).count += uint64(n)
+}
+
+func (l *Ledger) entryLocked(reason Reason) *entry {
+	e := l.counts[reason]
+	if e == nil {
+		e = new(entry)
+		l.counts[reason] = e
+	}
+	return e
+}
+
+// Report adds to a reason, and logs it unless that was done in the last minute.
+// The details are asked for only then.
+func (l *Ledger) Report(reason Reason, n int, details func(*zerolog.Event)) {
+	now := time.Now()
+	l.mu.Lock()
+	e := l.entryLocked(reason)
+	e.count += uint64(n)
+	due := e.logged.IsZero() || now.Sub(e.logged) >= logInterval
+	if due {
+		e.logged = now
+	}
+	l.mu.Unlock()
+	if due {
+		l.Log(reason, details)
+	}
+}
+
+// Log logs a reason at once, for a caller that bounds the rate itself.
+func (l *Ledger) Log(reason Reason, details func(*zerolog.Event)) {
+	if advice[reason] == "" {
+		return
+	}
+	l.mu.Lock()
+	total := l.entryLocked(reason).count
+	l.mu.Unlock()
+	event := l.log.Warn().Str("reason", string(reason)).Uint64("total", total)
+	if details != nil {
+		details(event)
+	}
+	event.Msg(advice[reason])
+}
+
+// Counts returns every count that is not zero.
+func (l *Ledger) Counts() map[Reason]uint64 {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	counts := make(map[Reason]uint64, len(l.counts))
+	for reason, e := range l.counts {
+		if e.count > 0 {
+			counts[reason] = e.count
+		}
+	}
+	return counts
+}

@@ -1,0 +1,19 @@
+package transport
+
+import (
+	"net/netip"
+	"slices"
+)
+
+// AllowList says which senders a listener takes. An empty one takes loopback,
+// link-local and private addresses.
+type AllowList []netip.Prefix
+
+// Allows reports whether the list takes the address.
+func (l AllowList) Allows(addr netip.Addr) bool {
+	if len(l) == 0 {
+		return addr.IsLoopback() || addr.IsLinkLocalUnicast() || addr.IsPrivate()
+	}
+	addr = addr.WithZone("")
+	return slices.ContainsFunc(l, func(p netip.Prefix) bool { return p.Contains(addr) })
+}

@@ -1,0 +1,251 @@
+package transport
+
+import (
+	"context"
+	"encoding/binary"
+	"errors"
+	"net/netip"
+	"sync"
+	"syscall"
+	"time"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+)
+
+const (
+	batchSize = 32
+	// maxPause is the longest that datagrams gather between two reads. Waking up
+	// costs far more than reading, so a pause makes a datagram several times cheaper.
+	maxPause = 10 * time.Millisecond
+	// The pause must not overfill the socket's buffer, even in a burst of one
+	// datagram per burstGap, of which each takes about datagramCost there.
+	burstGap     = 4 * time.Microsecond
+	datagramCost = 1024
+)
+
+// Socket is a listening UDP socket that is read in batches. It is kept out of
+// Go's poller, which would wake up for every datagram.
+type Socket struct {
+	addr  netip.AddrPort
+	pause time.Duration
+	zones zoneCache
+
+	// mu keeps the descriptor from being closed, and reused, under a caller.
+	mu sync.RWMutex
+	fd int
+}
+
+// ListenUDP opens a socket.
+func ListenUDP(u URL, receiveBuffer int) (*Socket, error) {
+	conn, err := bindUDP(u, receiveBuffer)
+	if err != nil {
+		return nil, err
+	}
+	defer func() { _ = conn.Close() }() // The duplicate keeps the socket open.
+	raw, err := conn.SyscallConn()
+	if err != nil {
+		return nil, err
+	}
+	s := &Socket{addr: localAddr(conn)}
+	var dupErr error
+	err = raw.Control(func(fd uintptr) { s.fd, dupErr = unix.FcntlInt(fd, unix.F_DUPFD_CLOEXEC, 0) })
+	if err = errors.Join(err, dupErr); err != nil {
+		return nil, explainListen(u, err)
+	}
+	// These are improvements; the socket works without them.
+	_ = unix.SetsockoptInt(s.fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, receiveBuffer)
+	if s.addr.Addr().IsUnspecified() && s.addr.Addr().Is4() {
+		_ = unix.SetsockoptInt(s.fd, unix.IPPROTO_IP, unix.IP_PKTINFO, 1)
+	} else if s.addr.Addr().IsUnspecified() {
+		_ = unix.SetsockoptInt(s.fd, unix.IPPROTO_IPV6, unix.IPV6_RECVPKTINFO, 1)
+	}
+	granted, _ := unix.GetsockoptInt(s.fd, unix.SOL_SOCKET, unix.SO_RCVBUF)
+	s.pause = min(time.Duration(granted/datagramCost)*burstGap, maxPause)
+	return s, nil
+}
+
+// Addr returns the address that the socket is bound to.
+func (s *Socket) Addr() netip.AddrPort { return s.addr }
+
+// Close closes the socket. Serve must have returned.
+func (s *Socket) Close() error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	fd := s.fd
+	s.fd = -1
+	return unix.Close(fd)
+}
+
+// Drops returns how many datagrams the kernel has dropped for lack of room.
+// Unlike SO_RXQ_OVFL, SO_MEMINFO also tells of those after the last one read.
+func (s *Socket) Drops() uint32 {
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	var info [unix.SK_MEMINFO_VARS]uint32
+	size := uint32(unsafe.Sizeof(info))
+	_, _, errno := unix.Syscall6(unix.SYS_GETSOCKOPT, uintptr(s.fd), unix.SOL_SOCKET, unix.SO_MEMINFO,
+		uintptr(unsafe.Pointer(&info)), uintptr(unsafe.Pointer(&size)), 0)
+	if errno != 0 {
+		return 0
+	}
+	return info[unix.SK_MEMINFO_DROPS]
+}
+
+// Serve calls handle with each batch of datagrams, valid during the call only,
+// until the context ends. It then hands over what has already arrived.
+func (s *Socket) Serve(ctx context.Context, handle func([]Datagram)) error {
+	var wake [2]int
+	if err := unix.Pipe2(wake[:], unix.O_CLOEXEC); err != nil {
+		return err
+	}
+	closeWake := sync.OnceFunc(func() { _ = unix.Close(wake[1]) })
+	stop := context.AfterFunc(ctx, closeWake)
+	defer func() {
+		stop()
+		closeWake()
+		_ = unix.Close(wake[0])
+	}()
+
+	b := newBatch()
+	fds := []unix.PollFd{{Fd: int32(s.fd), Events: unix.POLLIN}, {Fd: int32(wake[0]), Events: unix.POLLIN}}
+	pause := unix.NsecToTimespec(int64(s.pause))
+	// The count bounds the last look, as a flood would never let the socket empty.
+	for left := 1024; left > 0; {
+		stopping := ctx.Err() != nil
+		datagrams, err := b.read(s)
+		if len(datagrams) > 0 {
+			handle(datagrams)
+		}
+		switch {
+		case err != nil:
+			return err
+		case stopping && len(datagrams) < batchSize:
+			return nil
+		case stopping:
+			left--
+		case len(datagrams) == 0:
+			if _, err := unix.Ppoll(fds, nil, nil); err != nil && !errors.Is(err, unix.EINTR) {
+				return err
+			}
+		case len(datagrams) < batchSize:
+			_ = unix.Nanosleep(&pause, nil) // A signal only shortens it.
+		}
+	}
+	return nil
+}
+
+// mmsghdr is the kernel's struct of that name.
+type mmsghdr struct {
+	header unix.Msghdr
+	length uint32
+}
+
+type batch struct {
+	headers   [batchSize]mmsghdr
+	vectors   [batchSize]unix.Iovec
+	names     [batchSize][unix.SizeofSockaddrInet6]byte
+	controls  [batchSize][8]uint64 // Aligned for cmsghdr.
+	data      *[batchSize][maxDatagram]byte
+	datagrams [batchSize]Datagram
+	used      int
+}
+
+func newBatch() *batch {
+	b := &batch{data: new([batchSize][maxDatagram]byte), used: batchSize}
+	for i := range b.headers {
+		b.vectors[i].Base = &b.data[i][0]
+		b.vectors[i].SetLen(maxDatagram)
+		h := &b.headers[i].header
+		h.Name, h.Iov, h.Control = &b.names[i][0], &b.vectors[i], (*byte)(unsafe.Pointer(&b.controls[i]))
+		h.SetIovlen(1)
+	}
+	return b
+}
+
+func (b *batch) read(s *Socket) ([]Datagram, error) {
+	for i := range b.used {
+		b.headers[i].header.Namelen = uint32(len(b.names[i]))
+		b.headers[i].header.SetControllen(int(unsafe.Sizeof(b.controls[i])))
+	}
+	// The call does not block, so the scheduler need not hear of it.
+	n, _, errno := unix.RawSyscall6(unix.SYS_RECVMMSG, uintptr(s.fd), uintptr(unsafe.Pointer(&b.headers)),
+		batchSize, unix.MSG_DONTWAIT, 0, 0)
+	switch errno {
+	case 0:
+	case unix.EAGAIN, unix.EINTR, unix.ENOMEM, unix.ENOBUFS:
+		n = 0
+	default:
+		return nil, errno
+	}
+	b.used = int(n)
+	for i := range b.used {
+		control := unsafe.Slice(b.headers[i].header.Control, b.headers[i].header.Controllen)
+		b.datagrams[i] = Datagram{
+			Data: b.data[i][:min(b.headers[i].length, maxDatagram)],
+			Path: Path{Remote: s.sender(&b.names[i]), Local: destination(control)},
+		}
+	}
+	return b.datagrams[:b.used], nil
+}
+
+func (s *Socket) sender(name *[unix.SizeofSockaddrInet6]byte) netip.AddrPort {
+	port := binary.BigEndian.Uint16(name[2:])
+	if binary.NativeEndian.Uint16(name[:]) == unix.AF_INET {
+		return netip.AddrPortFrom(netip.AddrFrom4([4]byte(name[4:])), port)
+	}
+	addr := netip.AddrFrom16([16]byte(name[8:])).Unmap()
+	if scope := binary.NativeEndian.Uint32(name[24:]); scope != 0 {
+		addr = addr.WithZone(s.zones.name(scope))
+	}
+	return netip.AddrPortFrom(addr, port)
+}
+
+// destination reads the only control message that the socket asks for.
+func destination(control []byte) netip.Addr {
+	if len(control) < unix.CmsgLen(unix.SizeofInet4Pktinfo) {
+		return netip.Addr{}
+	}
+	data := control[unix.CmsgLen(0):]
+	if (*unix.Cmsghdr)(unsafe.Pointer(&control[0])).Level == unix.IPPROTO_IP {
+		return netip.AddrFrom4([4]byte(data[4:]))
+	}
+	if len(data) < unix.SizeofInet6Pktinfo {
+		return netip.Addr{}
+	}
+	return netip.AddrFrom16([16]byte(data))
+}
+
+// WriteTo sends a reply along a path. It does not wait for room.
+func (s *Socket) WriteTo(message []byte, path Path) error {
+	remote, port := path.Remote.Addr(), int(path.Remote.Port())
+	reply := path.Local.IsValid() && !path.Local.IsMulticast()
+	var to unix.Sockaddr
+	var control []byte
+	if s.addr.Addr().Is4() {
+		to = &unix.SockaddrInet4{Addr: remote.As4(), Port: port}
+		if reply {
+			control = unix.PktInfo4(&unix.Inet4Pktinfo{Spec_dst: path.Local.As4()})
+		}
+	} else {
+		to = &unix.SockaddrInet6{Addr: remote.As16(), Port: port, ZoneId: s.zones.index(remote.Zone())}
+		if reply {
+			control = unix.PktInfo6(&unix.Inet6Pktinfo{Addr: path.Local.As16()})
+		}
+	}
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	return unix.Sendmsg(s.fd, message, control, to, unix.MSG_DONTWAIT)
+}
+
+// reportICMP makes a connected socket fail on "host unreachable" and its like,
+// which Linux otherwise keeps to itself.
+func reportICMP(network, _ string, c syscall.RawConn) error {
+	level, option := unix.IPPROTO_IP, unix.IP_RECVERR
+	if network == "udp6" {
+		level, option = unix.IPPROTO_IPV6, unix.IPV6_RECVERR
+	}
+	var optErr error
+	err := c.Control(func(fd uintptr) { optErr = unix.SetsockoptInt(int(fd), level, option, 1) })
+	return errors.Join(err, optErr)
+}

@@ -1,0 +1,55 @@
+//go:build !linux
+
+package transport
+
+import (
+	"context"
+	"net"
+	"net/netip"
+	"syscall"
+	"time"
+)
+
+// Socket is a listening UDP socket. Outside Linux it is read one datagram at a
+// time, which is enough for trying the program out.
+type Socket struct{ conn *net.UDPConn }
+
+// ListenUDP opens a socket.
+func ListenUDP(u URL, receiveBuffer int) (*Socket, error) {
+	conn, err := bindUDP(u, receiveBuffer)
+	if err != nil {
+		return nil, err
+	}
+	return &Socket{conn}, nil
+}
+
+// Addr returns the address that the socket is bound to.
+func (s *Socket) Addr() netip.AddrPort { return localAddr(s.conn) }
+
+// Close closes the socket.
+func (s *Socket) Close() error { return s.conn.Close() }
+
+// Drops returns 0: only Linux tells.
+func (s *Socket) Drops() uint32 { return 0 }
+
+// Serve calls handle with each datagram until the context ends.
+func (s *Socket) Serve(ctx context.Context, handle func([]Datagram)) error {
+	defer context.AfterFunc(ctx, func() { _ = s.conn.SetReadDeadline(time.Unix(1, 0)) })()
+	buf, batch := make([]byte, maxDatagram), make([]Datagram, 1)
+	for ctx.Err() == nil {
+		// An error belongs to one datagram, or to the deadline above.
+		if n, from, err := s.conn.ReadFromUDPAddrPort(buf); err == nil {
+			batch[0] = Datagram{Data: buf[:n], Path: Path{Remote: netip.AddrPortFrom(from.Addr().Unmap(), from.Port())}}
+			handle(batch)
+		}
+	}
+	return nil
+}
+
+// WriteTo sends a reply along a path.
+func (s *Socket) WriteTo(message []byte, path Path) error {
+	_, err := s.conn.WriteToUDPAddrPort(message, path.Remote)
+	return err
+}
+
+func reportICMP(string, string, syscall.RawConn) error { return nil }

@@ -1,0 +1,110 @@
+// Package transport moves messages: it listens, dials, and says when the far end
+// is known to be gone.
+package transport
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"slices"
+	"strconv"
+	"strings"
+)
+
+// Scheme is a kind of transport.
+type Scheme string
+
+// The schemes.
+const (
+	UDP    Scheme = "udp"
+	File   Scheme = "file"
+	Stdout Scheme = "stdout"
+)
+
+// defaultPorts holds the schemes that have a host. IANA assigned 4739 to IPFIX,
+// and 4740 to IPFIX over TLS and DTLS.
+var defaultPorts = map[Scheme]uint16{UDP: 4739}
+
+// URL is where to listen or send.
+type URL struct {
+	Scheme Scheme
+	// Host is a name or an address, with its zone if any. It is empty for "all
+	// addresses".
+	Host string
+	Port uint16
+	Path string
+}
+
+// ParseURL reads "stdout", "file://PATH" or "SCHEME://HOST:PORT", of the given
+// schemes only.
+func ParseURL(text string, schemes ...Scheme) (URL, error) {
+	name, rest, _ := strings.Cut(text, ":")
+	u := URL{Scheme: Scheme(strings.ToLower(name))}
+	if !slices.Contains(schemes, u.Scheme) {
+		forms := make([]string, len(schemes))
+		for i, s := range schemes {
+			if forms[i] = string(s) + "://"; s == Stdout {
+				forms[i] = string(s)
+			}
+		}
+		return u, fmt.Errorf("%q must start with one of: %s", text, strings.Join(forms, ", "))
+	}
+	rest = strings.TrimPrefix(rest, "//")
+	port, network := defaultPorts[u.Scheme]
+	switch {
+	case network:
+		u.Port = port
+		return u, u.parseHost(strings.TrimSuffix(rest, "/"))
+	case u.Scheme == Stdout && rest != "":
+		return u, errors.New("write just: stdout")
+	case u.Scheme != Stdout && rest == "":
+		return u, fmt.Errorf("a path must follow %s://", u.Scheme)
+	}
+	u.Path = rest
+	return u, nil
+}
+
+func (u *URL) parseHost(text string) error {
+	host, port, err := net.SplitHostPort(text)
+	if err != nil {
+		if host, _, err = net.SplitHostPort(text + ":0"); err != nil {
+			return fmt.Errorf("%q is not HOST:PORT; put an IPv6 address in brackets, as in %s://[::1]:%d", text, u.Scheme, u.Port)
+		}
+	} else {
+		n, err := strconv.ParseUint(port, 10, 16)
+		if err != nil {
+			return fmt.Errorf("the port must be a number up to 65535, not %q", port)
+		}
+		u.Port = uint16(n)
+	}
+	// RFC 6874 writes the % before a zone as %25.
+	if addr, zone, ok := strings.Cut(host, "%25"); ok && zone != "" {
+		host = addr + "%" + zone
+	}
+	notInName := func(r rune) bool { return r <= ' ' || strings.ContainsRune(":/@%?#", r) }
+	if _, err := netip.ParseAddr(host); err != nil && strings.ContainsFunc(host, notInName) {
+		return fmt.Errorf("%q is neither an address nor a host name", host)
+	}
+	u.Host = host
+	return nil
+}
+
+// Network reports whether the URL has a host and a port.
+func (u URL) Network() bool { return defaultPorts[u.Scheme] != 0 }
+
+func (u URL) String() string {
+	switch {
+	case u.Scheme == Stdout:
+		return string(Stdout)
+	case u.Network():
+		return string(u.Scheme) + "://" + net.JoinHostPort(u.Host, strconv.Itoa(int(u.Port)))
+	}
+	return string(u.Scheme) + "://" + u.Path
+}
+
+// ListenSchemes returns the schemes that a node can listen on.
+func ListenSchemes() []Scheme { return []Scheme{UDP} }
+
+// SendSchemes returns the schemes that a node can send to.
+func SendSchemes() []Scheme { return []Scheme{UDP, File, Stdout} }

@@ -177,8 +177,15 @@ func (c *Cursor) Stream() Stream {
 	return Stream(h.Sum64())
 }
 
+// Run returns the ring's Run.
+func (c *Cursor) Run() Run { return c.ring.run }
+
 // Ready signals, to one receiver, that a commit was made.
 func (c *Cursor) Ready() <-chan struct{} { return c.ready }
+
+// Hurry asks for the next commit to come early, so that what is confirmed
+// becomes durable.
+func (c *Cursor) Hurry() { c.ring.Stage((*Batch).Hurry) }
 
 // Remove deletes the cursor, and gives up its backlog. It must not be used again.
 func (c *Cursor) Remove() {

@@ -23,9 +23,13 @@ const (
 // Delivery is how a TinyIPFIX upstream learns that readings have arrived.
 type Delivery string
 
-// Plain suits any RFC 8272 collector. Readings count as delivered when the
-// network has not complained for a while, and are sent again after an outage.
-const Plain Delivery = "plain"
+const (
+	// Plain suits any RFC 8272 collector. Readings count as delivered when the
+	// network has not complained for a while, and are sent again after an outage.
+	Plain Delivery = "plain"
+	// Acknowledged needs another concentrator, and delivers each reading once.
+	Acknowledged Delivery = "acknowledged"
+)
 
 // Rate is a number of bytes per second. Zero is unlimited.
 type Rate int64
@@ -51,12 +55,43 @@ type Config struct {
 	Settle time.Duration
 	// Failback is how long a fallback URL is used before the first is tried again.
 	Failback time.Duration
+	// Renew is how long a plain DTLS session carries readings before it is
+	// closed, to learn whether the peer still has it.
+	Renew    time.Duration
+	Probe    Probe
+	Security Security
+}
+
+// Probe tests a path that may drop packets silently. With one, plain messages
+// count as delivered only after a later test has passed. The zero value is none.
+type Probe struct {
+	// TCP is a host and port to connect to; Command is a program and its
+	// arguments, which must exit with 0. Set one of them.
+	TCP     string
+	Command []string
+	Every   time.Duration
+}
+
+// Security names the credentials of an encrypted upstream: a PSK file, or a
+// certificate, its key and a CA.
+type Security struct {
+	PSKFile, CertFile, KeyFile, CAFile string
+	// ServerName is expected in the peer's certificate. It defaults to the host
+	// of the URL.
+	ServerName string
+	// ConnectionID lets a DTLS session outlive a change of address.
+	ConnectionID bool
 }
 
 // Clock knows the time on a machine whose clock may have been wrong.
 type Clock interface {
 	// Settle returns the Unix time to send for a reading, or 0 if it is unknown.
 	Settle(reading.Time) uint32
+	// Known reports whether the node has any time, and whether it has one of its
+	// own that needs no correction.
+	Known() (plausible, synchronised bool)
+	// SetParentTime is told the time of an acknowledged upstream.
+	SetParentTime(now time.Time, synchronised bool)
 }
 
 // Resolver looks up host names, as *net.Resolver does.
@@ -66,6 +101,8 @@ type Resolver interface {
 
 // Env is what upstreams share. Each zero field has a default.
 type Env struct {
+	// Node is the name that parents show for this node.
+	Node      string
 	Log       zerolog.Logger
 	Catalogue *reading.Catalogue
 	Clock     Clock
@@ -76,4 +113,6 @@ type Env struct {
 // storedTimes is the Clock that corrects nothing.
 type storedTimes struct{}
 
-func (storedTimes) Settle(t reading.Time) uint32 { return t.Unix }
+func (storedTimes) Settle(t reading.Time) uint32  { return t.Unix }
+func (storedTimes) Known() (bool, bool)           { return true, true }
+func (storedTimes) SetParentTime(time.Time, bool) {}

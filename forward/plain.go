@@ -12,12 +12,14 @@ import (
 	"github.com/tinyipfix/concentrator/internal/transport"
 )
 
-// plainCourier sends standard messages, and takes silence for success.
+// plainCourier sends standard messages, and looks for signs that they arrive.
 type plainCourier struct {
 	*Upstream
 	packer  *aggregate.Packer
 	size    int // Of the packer's packets.
 	current *plainSession
+	// unanswered counts the goodbyes in a row that got no answer.
+	unanswered int
 }
 
 func newPlainCourier(u *Upstream) *plainCourier { return &plainCourier{Upstream: u} }
@@ -32,7 +34,8 @@ func (c *plainCourier) prepare(size int) {
 	c.packer.Restart()
 }
 
-// plainSession is one attempt at one target.
+// plainSession is one attempt at one target. This file has its sending, and
+// evidence.go how it decides what has arrived.
 type plainSession struct {
 	*plainCourier
 	ctx   context.Context
@@ -40,44 +43,43 @@ type plainSession struct {
 	timer *time.Timer
 
 	conns    [aggregate.MaxSessions]transport.Conn
-	watchers sync.WaitGroup
+	workers  sync.WaitGroup
 	failures chan error
 	// err is why the session cannot go on. Nothing is sent once it is set.
 	err error
 
-	trail trail
 	// packed covers the readings that are in the packer or sent.
 	packed footprint
-	// confirmed is how many of them the cursor has passed.
-	confirmed uint64
+	evidence
 }
 
 func (c *plainCourier) session(ctx context.Context, to target) error {
+	ctx, cancel := context.WithCancel(ctx)
 	s := &plainSession{plainCourier: c, ctx: ctx, to: to, timer: time.NewTimer(0), failures: make(chan error, 1)}
-	s.trail = trail{settle: cmp.Or(c.cfg.Settle, defaultSettle), wary: true}
-	if to.addr.Addr().IsLoopback() {
-		s.trail = trail{settle: cmp.Or(c.cfg.Settle, loopbackSettle)}
-	}
+	s.evidence = newEvidence(c.cfg, to)
 	c.current = s
-	defer s.close()
+	defer s.close(cancel)
+	if c.cfg.Probe.set() {
+		if err := c.cfg.Probe.run(ctx); err != nil {
+			return err
+		}
+	}
 	conn := s.conn(0)
 	if conn == nil {
 		return s.err
 	}
 	c.prepare(c.cfg.PacketSize - conn.Overhead())
 	// While the upstream is down, a template tries the path, so that data is not
-	// sent into the void again and again.
-	if c.state() == Down && c.packer.Probe() {
+	// sent into the void again and again. A handshake has tried it already.
+	if c.state() == Down && to.url.Scheme == transport.UDP && c.packer.Probe() {
 		if s.pause(time.Now().Add(s.trail.settle)); s.err != nil {
 			return s.err
 		}
 	}
 	c.up(to)
 	s.deliver()
-	if ctx.Err() != nil || errors.Is(s.err, errMove) {
-		if err := s.finish(); err != nil {
-			return err
-		}
+	if errors.Is(s.err, errMove) || errors.Is(s.err, ctx.Err()) {
+		return cmp.Or(s.finish(), s.err)
 	}
 	return s.err
 }
@@ -88,22 +90,14 @@ func (s *plainSession) conn(session int) transport.Conn {
 	if s.conns[session] != nil {
 		return s.conns[session]
 	}
-	conn, err := transport.DialUDP(s.ctx, s.to.addr)
+	conn, err := s.dial(s.ctx, s.to)
 	if err != nil {
 		s.err = err
 		return nil
 	}
 	s.conns[session] = conn
-	s.watchers.Go(func() {
-		// A collector has nothing to say; reading is how errors arrive.
-		buf := make([]byte, 256)
-		for {
-			if _, err := conn.Read(buf); err != nil {
-				s.fail(err)
-				return
-			}
-		}
-	})
+	// A collector has nothing to say; reading is how errors arrive.
+	s.workers.Go(func() { s.fail(receive(conn, nil)) })
 	return conn
 }
 
@@ -115,14 +109,15 @@ func (s *plainSession) fail(err error) {
 	}
 }
 
-func (s *plainSession) close() {
+func (s *plainSession) close(cancel context.CancelFunc) {
+	cancel()
 	s.timer.Stop()
 	for _, conn := range s.conns {
 		if conn != nil {
-			_ = conn.Close() // Nothing is buffered.
+			_ = conn.Close() // What is unconfirmed is sent again.
 		}
 	}
-	s.watchers.Wait()
+	s.workers.Wait()
 }
 
 // deliver packs and sends until s.err is set.
@@ -131,38 +126,53 @@ func (s *plainSession) deliver() {
 	defer stop()
 	reader := s.cursor.NewReader()
 	s.packed.before = reader.Offset()
+	s.safe = s.packed
 	var flushAt time.Time
 	refreshAt := time.Now().Add(s.cfg.TemplateInterval)
 	for s.err == nil {
-		if s.cfg.TemplateInterval > 0 && s.packer.Len() <= 1 && time.Now().After(refreshAt) {
-			s.packer.ExpireTemplates()
-			refreshAt = time.Now().Add(s.cfg.TemplateInterval)
-		}
 		e, ok := reader.Next()
-		if ok {
-			held := s.packer.Len()
-			if s.add(e) && (s.packer.Len() != held+1 || held == 0 || s.dueAt(e).Before(flushAt)) {
-				flushAt = s.dueAt(e)
-			}
-			if s.packer.Len() == 1 && closed(leave) && s.err == nil {
-				s.err = errMove
+		if !ok {
+			flushAt = s.idle(reader, flushAt, leave)
+			continue
+		}
+		held := s.packer.Len()
+		if !s.add(e) {
+			continue
+		}
+		if s.packer.Len() == held+1 && held > 0 {
+			if due := s.dueAt(e); due.Before(flushAt) {
+				flushAt = due
 			}
 			continue
 		}
-		if s.err = reader.Err(); s.err != nil {
-			return
+		// A packet has just begun.
+		flushAt = s.dueAt(e)
+		if now := time.Now(); s.cfg.TemplateInterval > 0 && now.After(refreshAt) {
+			s.packer.ExpireTemplates()
+			refreshAt = now.Add(s.cfg.TemplateInterval)
 		}
-		s.packed.before = reader.Offset()
-		if s.packer.Len() > 0 && (s.packer.Full() || !time.Now().Before(flushAt)) {
-			s.packer.Flush()
-			continue
+		if closed(leave) {
+			s.err = cmp.Or(s.err, errMove)
 		}
-		if s.packer.Len() == 0 {
-			flushAt = time.Time{}
-			s.passOver()
-		}
-		s.wait(flushAt, s.cursor.Ready(), leave)
 	}
+}
+
+// idle runs when all is read. It sends the open packet if that is full or due,
+// and else waits.
+func (s *plainSession) idle(reader *buffer.Reader, flushAt time.Time, leave <-chan struct{}) time.Time {
+	if s.err = reader.Err(); s.err != nil {
+		return flushAt
+	}
+	s.packed.before = reader.Offset()
+	if s.packer.Full() || !time.Now().Before(flushAt) {
+		s.packer.Flush()
+	}
+	if s.packer.Len() == 0 && s.err == nil {
+		flushAt = time.Time{}
+		s.passOver()
+	}
+	s.wait(flushAt, s.cursor.Ready(), leave)
+	return flushAt
 }
 
 // add reports whether the reading is now in the open packet.
@@ -185,20 +195,6 @@ func (s *plainSession) add(e buffer.Entry) bool {
 	return err == nil
 }
 
-// passOver lets the cursor move over what was read but left nothing to send.
-func (s *plainSession) passOver() {
-	if n := len(s.trail.prints); n > 0 {
-		last := &s.trail.prints[n-1]
-		last.before, last.counted = s.packed.before, s.packed.counted
-		if n == s.trail.settled {
-			s.err = s.confirm(0, nil, last.counted-s.confirmed)
-		}
-		return
-	}
-	s.confirmed = s.packed.counted
-	s.err = s.confirm(s.packed.before, nil, 0)
-}
-
 // send is where the packer's packets go.
 func (s *plainSession) send(p aggregate.Packet) {
 	if s.pause(s.pacer.ready(time.Now())); s.err != nil {
@@ -216,7 +212,7 @@ func (s *plainSession) send(p aggregate.Packet) {
 	s.sent(size, p.Records)
 	if p.Records > 0 {
 		s.packed.at = now
-		s.trail.add(s.packed)
+		s.note(s.packed)
 		s.check(now)
 	}
 }
@@ -228,67 +224,23 @@ func (s *plainSession) pause(until time.Time) {
 	}
 }
 
-// wait sleeps until one of its arguments, or the trail, has something to do.
+// wait sleeps until one of its arguments, or the evidence, has something to do.
 func (s *plainSession) wait(until time.Time, ready, leave <-chan struct{}) {
 	if s.err != nil {
 		return
 	}
-	setTimer(s.timer, earliest(until, s.trail.due()))
+	setTimer(s.timer, earliest(until, s.evidence.due()))
 	select {
 	case <-s.timer.C:
 	case <-ready:
 	case <-leave:
 		s.err = errMove
 	case s.err = <-s.failures:
+	case vouched := <-s.vouchers:
+		s.vouch(vouched)
 	case <-s.ctx.Done():
 	}
 	s.check(time.Now())
-}
-
-// check looks for a reason to stop and, finding none, confirms what has settled.
-func (s *plainSession) check(now time.Time) {
-	select {
-	case s.err = <-s.failures:
-	default:
-		s.err = cmp.Or(s.err, s.ctx.Err())
-	}
-	if due := s.trail.due(); s.err != nil || due.IsZero() || now.Before(due) {
-		return
-	}
-	likely, certain := s.trail.advance(now)
-	s.confirmed = max(s.confirmed, certain.counted)
-	s.err = s.confirm(certain.before, s.packer.AppendTemplateIDs([]byte{}), likely.counted-s.confirmed)
-	s.proven()
-}
-
-// finish ends a session that has not failed: it gives the last packet time to
-// draw an error, and then confirms all that was sent.
-func (s *plainSession) finish() error {
-	last, ok := s.trail.last()
-	if !ok {
-		return nil
-	}
-	quiet := s.trail.settle
-	if !s.trail.wary {
-		quiet = loopbackSettle / 10
-	} else if s.ctx.Err() != nil {
-		quiet = min(quiet, StopTime-time.Second/2)
-	}
-	select {
-	case err := <-s.failures:
-		return err
-	case <-time.After(time.Until(last.at.Add(quiet))):
-	}
-	// Both may have been ready, and a failure may have been taken already.
-	select {
-	case err := <-s.failures:
-		return err
-	default:
-	}
-	if !errors.Is(s.err, errMove) && !errors.Is(s.err, s.ctx.Err()) {
-		return s.err
-	}
-	return s.confirm(last.before, s.packer.AppendTemplateIDs([]byte{}), 0)
 }
 
 func closed(c <-chan struct{}) bool {

@@ -51,6 +51,12 @@ type Status struct {
 	Oversize uint64 `json:"oversize"`
 	// UnknownTime counts the readings sent with time 0.
 	UnknownTime uint64 `json:"unknown_time"`
+
+	// These are of acknowledged delivery only. Busy says that the parent is
+	// pushing back because it is full.
+	RoundTrip float64 `json:"round_trip_seconds"`
+	Resends   uint64  `json:"resends"`
+	Busy      bool    `json:"busy"`
 }
 
 // Status returns the upstream's figures. It is safe to call at any time.
@@ -140,10 +146,10 @@ func (u *Upstream) proven() {
 func (u *Upstream) down(err error) {
 	text := explain(err)
 	u.update(func(s *Status) {
-		if s.State != Down {
+		if s.State != Down || errors.Is(err, errLoop) && s.Error != text {
 			u.env.Log.Warn().Str("error", text).Msg("upstream is down; readings wait in the buffer")
 		}
-		s.State, s.Error, u.settled, u.speed = Down, text, 0, speedometer{}
+		s.State, s.Error, s.Busy, u.settled, u.speed = Down, text, false, 0, speedometer{}
 	})
 }
 

@@ -34,6 +34,7 @@ type Upstream struct {
 	env     Env
 	cursor  *buffer.Cursor
 	courier courier
+	// credentials has an entry for each URL if they are encrypted.
 
 	// These belong to Run.
 	route *route
@@ -62,7 +63,10 @@ func New(cursor *buffer.Cursor, cfg Config, env Env) (*Upstream, error) {
 	env.Log = env.Log.With().Str("upstream", cursor.Name()).Logger()
 	u := &Upstream{cfg: cfg, env: env, cursor: cursor, pacer: pacer{rate: cfg.Rate}}
 	var err error
-	if u.route, err = newRoute(cfg, env.Resolver); err != nil {
+	if u.route, err = newRoute(cfg, env.Resolver); err == nil {
+		_ = err
+	}
+	if err != nil {
 		return nil, fmt.Errorf("upstream %s: %w", cursor.Name(), err)
 	}
 	first := u.route.urls[0]
@@ -74,6 +78,8 @@ func New(cursor *buffer.Cursor, cfg Config, env Env) (*Upstream, error) {
 		u.courier = &sinkCourier{u, u.openFile}
 	case cfg.Format == TinyIPFIX && first.Network() && cfg.Delivery == Plain:
 		u.courier = newPlainCourier(u)
+	case cfg.Format == TinyIPFIX && first.Network() && cfg.Delivery == Acknowledged:
+		u.courier = newLinkCourier(u)
 	default:
 		return nil, fmt.Errorf("upstream %s: cannot send format %q with delivery %q to %s", cursor.Name(), cfg.Format, cfg.Delivery, first)
 	}

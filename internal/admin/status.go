@@ -7,6 +7,7 @@ import (
 	"github.com/tinyipfix/concentrator/forward"
 	"github.com/tinyipfix/concentrator/internal/collect"
 	"github.com/tinyipfix/concentrator/internal/drop"
+	"github.com/tinyipfix/concentrator/internal/link"
 	"github.com/tinyipfix/concentrator/internal/sensor"
 )
 
@@ -29,10 +30,11 @@ type Status struct {
 	Held     int          `json:"held"`
 	Sequence collect.Loss `json:"sequence"`
 
-	Buffer    Buffer           `json:"buffer"`
-	Listeners []Listener       `json:"listeners"`
-	Upstreams []forward.Status `json:"upstreams"`
-	Sensors   []sensor.Status  `json:"sensors"`
+	Buffer    Buffer             `json:"buffer"`
+	Listeners []Listener         `json:"listeners"`
+	Children  []link.ChildStatus `json:"children"`
+	Upstreams []forward.Status   `json:"upstreams"`
+	Sensors   []sensor.Status    `json:"sensors"`
 }
 
 // Buffer describes the ring.

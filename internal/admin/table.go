@@ -1,6 +1,7 @@
 package admin
 
 import (
+	"cmp"
 	"fmt"
 	"io"
 	"maps"
@@ -28,12 +29,19 @@ func (s Status) WriteTable(w io.Writer) error {
 	for _, l := range s.Listeners {
 		fmt.Fprintf(t, "%s\t%d\t%d\n", clean(l.URL), l.Messages, l.KernelDrops)
 	}
+	if len(s.Children) > 0 {
+		fmt.Fprint(t, "\nCHILD\tIDENTITY\tADDRESS\tREADINGS\tDUPLICATES\tLAST SEEN\n")
+	}
+	for _, c := range s.Children {
+		fmt.Fprintf(t, "%s\t%s\t%s\t%d\t%d\t%s ago\n", clean(c.Name), clean(cmp.Or(c.Identity, "-")), c.Address,
+			c.Readings, c.Duplicates, time.Duration(c.LastSeen)*time.Second)
+	}
 	if len(s.Upstreams) > 0 {
-		fmt.Fprint(t, "\nUPSTREAM\tSTATE\tBACKLOG\tOLDEST\tDRAINS IN\tDELIVERED\tEVICTED\tPACKETS\n")
+		fmt.Fprint(t, "\nUPSTREAM\tSTATE\tBACKLOG\tOLDEST\tDRAINS IN\tDELIVERED\tEVICTED\tPACKETS\tRESENDS\tROUND TRIP\n")
 	}
 	for _, u := range s.Upstreams {
-		fmt.Fprintf(t, "%s\t%s\t%d\t%s\t%s\t%d\t%d\t%d\n", clean(u.Name), u.State, u.Backlog,
-			seconds(u.BacklogAge), seconds(u.DrainTime), u.Delivered, u.Evicted, u.Packets)
+		fmt.Fprintf(t, "%s\t%s\t%d\t%s\t%s\t%d\t%d\t%d\t%d\t%s\n", clean(u.Name), u.State, u.Backlog,
+			seconds(u.BacklogAge), seconds(u.DrainTime), u.Delivered, u.Evicted, u.Packets, u.Resends, seconds(u.RoundTrip))
 	}
 	if len(s.Sensors) > 0 {
 		fmt.Fprint(t, "\nSENSOR\tREADINGS\tFAILURES\n")
@@ -56,8 +64,15 @@ func (s Status) Problems() []string {
 		}
 	}
 	add("buffer", s.Buffer.Error)
+	for _, c := range s.Children {
+		if c.Cloned {
+			add("child "+c.Name+" at "+c.Address, "another node runs on a copy of its buffer")
+		}
+	}
 	for _, u := range s.Upstreams {
-		add("upstream "+u.Name, u.Error)
+		if add("upstream "+u.Name, u.Error); u.Busy {
+			add("upstream "+u.Name, "the parent is full or cannot write its buffer")
+		}
 	}
 	for _, m := range s.Sensors {
 		add("sensor "+m.Element, m.Error)
@@ -80,7 +95,7 @@ func seconds(n float64) string {
 	if n == 0 {
 		return "-"
 	}
-	return (time.Duration(n) * time.Second).String()
+	return time.Duration(n * float64(time.Second)).Round(100 * time.Microsecond).String()
 }
 
 // clean keeps text from steering the terminal or breaking the table.

@@ -12,6 +12,7 @@ import (
 	"github.com/tinyipfix/concentrator/buffer"
 	"github.com/tinyipfix/concentrator/internal/clock"
 	"github.com/tinyipfix/concentrator/internal/collect"
+	"github.com/tinyipfix/concentrator/internal/link"
 	"github.com/tinyipfix/concentrator/internal/sensor"
 	"github.com/tinyipfix/concentrator/internal/textfile"
 	"github.com/tinyipfix/concentrator/policy"
@@ -32,7 +33,7 @@ type Config struct {
 	Catalogue *reading.Catalogue
 	Meters    []collect.Rule
 	Sensors   []sensor.Config
-	Limits    collect.Limits
+	Limits    Limits
 	Admin     Admin
 	Log       Log
 }
@@ -49,6 +50,13 @@ type Buffer struct {
 	Path string
 	buffer.Options
 	CommitInterval time.Duration
+}
+
+// Limits bounds what senders can make a node keep.
+type Limits struct {
+	collect.Limits
+	// Sessions and Handshakes are per listener.
+	Children, Sessions, Handshakes int
 }
 
 // Admin says where a running node answers.
@@ -133,15 +141,22 @@ func readBuffer(v value) Buffer {
 
 // readLimits keeps all state within a share of the buffer, so that a full one is
 // mostly readings.
-func readLimits(v value, bufferSize buffer.Size) collect.Limits {
-	s := v.section("meters", "meters_per_address", "held")
+func readLimits(v value, bufferSize buffer.Size) Limits {
+	s := v.section("meters", "meters_per_address", "held", "children", "sessions", "handshakes")
 	meters := whole(s.get("meters"), 20000, 1, 1000000)
-	return collect.Limits{
+	mostChildren := int(min(bufferSize/32/link.StreamSize, 100000))
+	l := Limits{
+		Children:   whole(s.get("children"), min(1024, mostChildren), 1, mostChildren),
+		Sessions:   whole(s.get("sessions"), 1024, 1, 100000),
+		Handshakes: whole(s.get("handshakes"), 64, 1, 10000),
+	}
+	l.Limits = collect.Limits{
 		Meters:           meters,
 		MetersPerAddress: whole(s.get("meters_per_address"), max(meters/2, 1), 1, math.MaxInt32),
 		MeterBytes:       bufferSize / 12,
 		HeldBytes:        s.get("held").size(min(512*buffer.KiB, bufferSize/32), 0, bufferSize/16),
 	}
+	return l
 }
 
 func readLog(v value) Log {

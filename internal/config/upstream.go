@@ -89,9 +89,10 @@ func readUpstream(s section, url transport.URL) Upstream {
 		s.get("format").fail("json goes to stdout or to a file:// url")
 	}
 	if !s.get("delivery").set() {
-		s.get("delivery").fail("this is required; add 'delivery: plain' for an RFC 8272 collector")
+		s.get("delivery").fail("this is required; add 'delivery: acknowledged' if the receiver is a concentrator, " +
+			"or 'delivery: plain' for any other collector")
 	}
-	u.Delivery = choice(s.get("delivery"), forward.Plain, map[string]forward.Delivery{"plain": forward.Plain})
+	u.Delivery = choice(s.get("delivery"), forward.Plain, map[string]forward.Delivery{"plain": forward.Plain, "acknowledged": forward.Acknowledged})
 	u.PacketSize = int(s.get("packet_size").size(defaultPacketSize, minPacketSize, maxPacketSize))
 	u.MaxDelay = s.get("max_delay").duration(30*time.Second, 0, day)
 	u.Rate = s.get("rate").rate(forward.Rate(4 * buffer.KiB))

@@ -16,6 +16,7 @@ import (
 	"github.com/tinyipfix/concentrator/internal/collect"
 	"github.com/tinyipfix/concentrator/internal/config"
 	"github.com/tinyipfix/concentrator/internal/drop"
+	"github.com/tinyipfix/concentrator/internal/link"
 	"github.com/tinyipfix/concentrator/internal/transport"
 	"github.com/tinyipfix/concentrator/policy"
 )
@@ -63,8 +64,12 @@ func (l *listener) receive(datagrams []transport.Datagram) {
 	arrival := collect.Arrival{At: time.Now(), Time: n.clock.Now(), IdentifyBy: l.cfg.IdentifyBy}
 	n.ring.Stage(func(b *buffer.Batch) {
 		for _, d := range datagrams {
-			if l.admit(d.Path.Remote.Addr(), arrival.At) {
-				n.collector.Receive(b, collect.Sender{Addr: d.Path.Remote}, d.Data, arrival)
+			switch from := d.Path.Remote; {
+			case !l.admit(from.Addr(), arrival.At):
+			case link.Is(d.Data):
+				n.children.receive(b, link.Origin{Peer: udpPeer{l.socket, d.Path}, Addr: from}, d.Data, arrival)
+			default:
+				n.collector.Receive(b, collect.Sender{Addr: from}, d.Data, arrival)
 			}
 		}
 	})
@@ -102,3 +107,12 @@ func (l *listener) countKernelDrops() uint64 {
 func (l *listener) status() admin.Listener {
 	return admin.Listener{URL: l.url.String(), Messages: l.messages.Load(), KernelDrops: l.countKernelDrops()}
 }
+
+// udpPeer is the way back to a child over UDP.
+type udpPeer struct {
+	socket *transport.Socket
+	path   transport.Path
+}
+
+// Send ignores errors: the child asks again.
+func (p udpPeer) Send(message []byte) { _ = p.socket.WriteTo(message, p.path) }

@@ -49,6 +49,7 @@ type Node struct {
 	ring      *buffer.Ring
 	intake    *intake.Intake
 	collector *collect.Collector // Guarded by the ring's Stage.
+	children  *children          // Guarded by the ring's Stage.
 	listeners []*listener
 	sensors   []*sensor.Sensor
 	upstreams []*forward.Upstream
@@ -82,11 +83,16 @@ func (n *Node) open() (err error) {
 	if err != nil {
 		return err
 	}
-	n.intake = intake.New(intake.Config{Ring: n.ring, CommitInterval: cfg.Buffer.CommitInterval, Skip: retired, Drops: n.drops, Log: n.log})
+	n.intake = intake.New(intake.Config{
+		Ring: n.ring, CommitInterval: cfg.Buffer.CommitInterval, Skip: retired, Drops: n.drops, Log: n.log, Checkpoint: n.checkpoint,
+	})
 	n.ring.Stage(func(b *buffer.Batch) {
 		n.collector, err = collect.New(b, collect.Config{
-			Node: n.name, Rules: cfg.Meters, Limits: cfg.Limits, Take: n.intake.Take, Drops: n.drops, Log: n.log,
+			Node: n.name, Rules: cfg.Meters, Limits: cfg.Limits.Limits, Take: n.intake.Take, Drops: n.drops, Log: n.log,
 		})
+		if err == nil {
+			n.children, err = openChildren(n, b)
+		}
 	})
 	if err != nil {
 		return err
@@ -161,6 +167,9 @@ func (n *Node) Run(ctx context.Context) error {
 	}
 	return err
 }
+
+// checkpoint stages, before each commit, the state that must match its readings.
+func (n *Node) checkpoint(b *buffer.Batch) func() { return n.children.save(b) }
 
 func (n *Node) takeOwn(layout *reading.Layout, value []byte) {
 	n.intake.TakeOwn(reading.Reading{Meter: collect.HashID(n.name, "self"), Time: n.clock.Now(), Layout: layout, Value: value})

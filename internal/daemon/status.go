@@ -30,6 +30,7 @@ func (n *Node) Status() admin.Status {
 	n.ring.Stage(func(*buffer.Batch) {
 		stats := n.collector.Stats()
 		s.Meters, s.Held, s.Sequence = stats.Meters, stats.Held, stats.Loss
+		s.Children = n.children.parent.Children(time.Now())
 	})
 	s.Dropped = n.drops.Counts()
 	addDrops := func(reason drop.Reason, count uint64) {

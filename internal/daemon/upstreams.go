@@ -2,9 +2,11 @@ package daemon
 
 import (
 	"slices"
+	"time"
 
 	"github.com/tinyipfix/concentrator/buffer"
 	"github.com/tinyipfix/concentrator/forward"
+	"github.com/tinyipfix/concentrator/internal/clock"
 	"github.com/tinyipfix/concentrator/internal/config"
 )
 
@@ -13,7 +15,9 @@ import (
 func (n *Node) openUpstreams() (retired buffer.Audience, err error) {
 	before := n.ring.Cursors()
 	added := ""
-	env := forward.Env{Log: n.log, Catalogue: n.cfg.Catalogue, Clock: n.clock, Resolver: n.env.Resolver, Stdout: n.env.Stdout}
+	env := forward.Env{
+		Node: n.name, Log: n.log, Catalogue: n.cfg.Catalogue, Clock: upstreamClock{n.clock}, Resolver: n.env.Resolver, Stdout: n.env.Stdout,
+	}
 	for _, c := range n.cfg.Upstreams {
 		cursor, err := n.ring.Cursor(c.Name)
 		if err != nil {
@@ -48,4 +52,20 @@ func (n *Node) openUpstreams() (retired buffer.Audience, err error) {
 		}
 	}
 	return retired, nil
+}
+
+// upstreamClock is the node's clock as upstreams see it.
+type upstreamClock struct{ *clock.Clock }
+
+func (c upstreamClock) Known() (plausible, synchronised bool) {
+	now := c.Read()
+	return now.Quality != clock.Unset, now.Own == clock.Synchronised
+}
+
+func (c upstreamClock) SetParentTime(now time.Time, synchronised bool) {
+	quality := clock.Plausible
+	if synchronised {
+		quality = clock.Synchronised
+	}
+	c.SetFromParent(now, quality)
 }

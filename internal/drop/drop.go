@@ -31,6 +31,17 @@ const (
 	BufferBusy   Reason = "buffer_busy"
 	Overwritten  Reason = "overwritten"
 	TooLarge     Reason = "too_large"
+
+	BadLink         Reason = "bad_link"
+	ChildLimit      Reason = "child_limit"
+	NoSession       Reason = "no_session"
+	SessionLimit    Reason = "session_limit"
+	ClearText       Reason = "clear_text"
+	UnknownIdentity Reason = "unknown_identity"
+	WrongKey        Reason = "wrong_key"
+	BadCertificate  Reason = "bad_certificate"
+	UnlistedName    Reason = "unlisted_name"
+	HandshakeFailed Reason = "handshake_failed"
 )
 
 // advice says what happened and what to do. A reason without any is not logged.
@@ -48,6 +59,16 @@ var advice = map[Reason]string{
 	MeterLimit:   "no room for a new meter; raise limits.meters, limits.meters_per_address or buffer.max_size",
 	LayoutLimit:  "too many different layouts; look for a meter that keeps changing its template",
 	BufferBusy:   "readings come faster than the buffer can commit them; check the storage, or raise buffer.max_size",
+
+	BadLink:         "dropped a message with a reserved SetID Lookup that the acknowledged link cannot read",
+	ChildLimit:      "no room for another child; raise limits.children, or buffer.max_size",
+	SessionLimit:    "no room for another session; raise limits.sessions or limits.handshakes",
+	ClearText:       "refused clear text on an encrypted listener; give the sender a key, or add a udp:// listener for it",
+	UnknownIdentity: "refused an identity that is not in this listener's psk_file",
+	WrongKey:        "refused a sender whose key is not the one in this listener's psk_file",
+	BadCertificate:  "refused a certificate",
+	UnlistedName:    "refused a certificate whose name is not in this listener's allow_names",
+	HandshakeFailed: "a handshake failed",
 }
 
 const logInterval = time.Minute

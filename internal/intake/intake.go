@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/rs/zerolog"
@@ -28,6 +29,9 @@ type Config struct {
 	Skip  buffer.Audience
 	Drops *drop.Ledger
 	Log   zerolog.Logger
+	// Checkpoint stages state that belongs with the readings so far. What it
+	// returns, if not nil, is called inside Stage once they are safe.
+	Checkpoint func(*buffer.Batch) func()
 }
 
 // Counts says how many readings have been taken in.
@@ -41,6 +45,9 @@ type Counts struct {
 type Intake struct {
 	cfg    Config
 	staged Counts // Guarded by Stage.
+	// unsafe holds the checkpoints that wait for a commit to succeed.
+	unsafe  []func()
+	failing atomic.Bool
 
 	mu        sync.Mutex
 	committed Counts
@@ -55,6 +62,16 @@ func (in *Intake) Take(b *buffer.Batch, r reading.Reading, _ collect.Sender) {
 	if in.append(b, r) {
 		in.staged.Accepted++
 	}
+}
+
+// Offer stages a reading from a child that can keep it. Rather than drop it, or
+// evict another for it, it reports false.
+func (in *Intake) Offer(b *buffer.Batch, r reading.Reading) bool {
+	if in.failing.Load() || in.cfg.Ring.Congested() || b.Append(r, buffer.Route{Skip: in.cfg.Skip}) != nil {
+		return false
+	}
+	in.staged.Accepted++
+	return true
 }
 
 // TakeOwn stages one of the node's own readings.
@@ -110,7 +127,21 @@ func (in *Intake) Run(ctx context.Context) {
 // be called while Run is running.
 func (in *Intake) Commit() error {
 	var counts Counts
-	err := in.cfg.Ring.Commit(func(*buffer.Batch) { counts = in.staged })
+	err := in.cfg.Ring.Commit(func(b *buffer.Batch) {
+		counts = in.staged
+		if safe := in.cfg.Checkpoint(b); safe != nil {
+			in.unsafe = append(in.unsafe, safe)
+		}
+	})
+	in.failing.Store(err != nil)
+	if err == nil && len(in.unsafe) > 0 {
+		in.cfg.Ring.Stage(func(*buffer.Batch) {
+			for _, safe := range in.unsafe {
+				safe()
+			}
+		})
+		in.unsafe = nil
+	}
 	in.mu.Lock()
 	defer in.mu.Unlock()
 	switch {

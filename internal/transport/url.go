@@ -18,13 +18,14 @@ type Scheme string
 // The schemes.
 const (
 	UDP    Scheme = "udp"
+	DTLS   Scheme = "dtls"
 	File   Scheme = "file"
 	Stdout Scheme = "stdout"
 )
 
 // defaultPorts holds the schemes that have a host. IANA assigned 4739 to IPFIX,
 // and 4740 to IPFIX over TLS and DTLS.
-var defaultPorts = map[Scheme]uint16{UDP: 4739}
+var defaultPorts = map[Scheme]uint16{UDP: 4739, DTLS: 4740}
 
 // URL is where to listen or send.
 type URL struct {
@@ -104,7 +105,10 @@ func (u URL) String() string {
 }
 
 // ListenSchemes returns the schemes that a node can listen on.
-func ListenSchemes() []Scheme { return []Scheme{UDP} }
+func ListenSchemes() []Scheme { return []Scheme{UDP, DTLS} }
 
 // SendSchemes returns the schemes that a node can send to.
-func SendSchemes() []Scheme { return []Scheme{UDP, File, Stdout} }
+func SendSchemes() []Scheme { return []Scheme{UDP, DTLS, File, Stdout} }
+
+// Encrypted reports whether the scheme needs credentials.
+func (s Scheme) Encrypted() bool { return s == DTLS }

@@ -1,0 +1,215 @@
+package forward
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"sync"
+	"time"
+
+	"github.com/tinyipfix/concentrator/buffer"
+	"github.com/tinyipfix/concentrator/internal/link"
+	"github.com/tinyipfix/concentrator/internal/transport"
+	"github.com/tinyipfix/concentrator/policy"
+)
+
+const (
+	// finishTime is how long a stopping node waits for the parent to store what
+	// it has. moveTime is the same before a move, where what is unconfirmed may
+	// reach a second parent.
+	finishTime = time.Second
+	moveTime   = 30 * time.Second
+	// inboxSize is how many replies can wait; later ones are as if lost.
+	inboxSize = 64
+	// sendBurst is how many messages go out between two looks at the replies.
+	sendBurst = 32
+)
+
+// linkCourier drives the child's end of the acknowledged link.
+type linkCourier struct {
+	*Upstream
+	loops    *loopGuard
+	busyLogs policy.Allowance
+}
+
+func newLinkCourier(u *Upstream) *linkCourier {
+	return &linkCourier{u, newLoopGuard(), policy.Allowance{Interval: time.Hour, Burst: 2}}
+}
+
+// linkSession is one link.Child on one connection. It is the child's store.
+type linkSession struct {
+	*linkCourier
+	to     target
+	conn   transport.Conn
+	child  *link.Child
+	reader *buffer.Reader
+	// first says that the last entry was read for the first time.
+	first bool
+	// confirmed spares the cursor a call that would change nothing.
+	confirmed buffer.Offset
+	resends   uint64
+	err       error
+}
+
+func (s *linkSession) Next() (buffer.Entry, bool) {
+	e, ok := s.reader.Next()
+	if ok {
+		e.Reading, s.first = s.settle(e)
+	}
+	return e, ok
+}
+
+func (s *linkSession) Offset() buffer.Offset  { return s.reader.Offset() }
+func (s *linkSession) Durable() buffer.Offset { return s.cursor.Stats().Durable }
+func (s *linkSession) Hurry()                 { s.cursor.Hurry() }
+
+func (s *linkSession) Confirm(before buffer.Offset) {
+	if before > s.confirmed {
+		s.confirmed, s.err = before, cmp.Or(s.err, s.confirm(before, nil, 0))
+		s.proven()
+	}
+}
+
+func (s *linkSession) TooLarge(e buffer.Entry) {
+	if s.first {
+		s.tooLarge(e)
+	}
+}
+
+func (c *linkCourier) session(ctx context.Context, to target) error {
+	conn, err := c.dial(ctx, to)
+	if err != nil {
+		return err
+	}
+	var listener sync.WaitGroup
+	defer listener.Wait()
+	defer func() { _ = conn.Close() }() // What is unconfirmed is sent again.
+	size := c.cfg.PacketSize - conn.Overhead()
+	if size < link.MinSize {
+		return fmt.Errorf("packet_size leaves %d bytes for a message; raise it to %d", size, link.MinSize+conn.Overhead())
+	}
+	inbox, failure := make(chan []byte, inboxSize), make(chan error, 1)
+	listener.Go(func() { failure <- receive(conn, inbox) })
+
+	s := &linkSession{linkCourier: c, to: to, conn: conn, reader: c.cursor.NewReader()}
+	s.confirmed = s.reader.Offset()
+	s.child = link.NewChild(link.ChildConfig{
+		Name: c.env.Node, Stream: c.cursor.Stream(), Instance: c.cursor.Run(), Size: size, MaxDelay: c.cfg.MaxDelay,
+		Store: s, Clock: c.env.Clock, Random: rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())),
+	})
+	s.child.Trace(c.loops.trace(time.Now()))
+	err = s.run(ctx, inbox, failure)
+	if errors.Is(err, link.ErrSilent) && !s.child.Open() {
+		return fmt.Errorf("%w; check the path, that it is a concentrator, and that its listener's 'allow' has this node", err)
+	}
+	return err
+}
+
+// receive fills the inbox until the connection fails.
+func receive(conn transport.Conn, inbox chan<- []byte) error {
+	buf := make([]byte, 2048)
+	for {
+		n, err := conn.Read(buf)
+		if err != nil {
+			return err
+		}
+		select {
+		case inbox <- bytes.Clone(buf[:n]):
+		default:
+		}
+	}
+}
+
+func (s *linkSession) run(ctx context.Context, inbox <-chan []byte, failure <-chan error) error {
+	leave, stop := s.route.watch(ctx, s.to)
+	defer stop()
+	timer := time.NewTimer(0)
+	defer timer.Stop()
+	done := ctx.Done()
+	var endBy time.Time
+	for {
+		now := time.Now()
+		if t, due := s.loops.tick(now); due {
+			s.child.Trace(t)
+		}
+		s.child.Pause(s.loops.looped())
+		wake := s.send(now)
+		if err := cmp.Or(s.err, s.reader.Err(), s.child.Err()); err != nil {
+			return err
+		}
+		if !endBy.IsZero() && (s.child.Idle() || !now.Before(endBy)) {
+			return errMove
+		}
+		setTimer(timer, earliest(wake, endBy, s.loops.wake()))
+		select {
+		case <-timer.C:
+		case <-s.cursor.Ready():
+		case message := <-inbox:
+			for s.child.Receive(time.Now(), message); len(inbox) > 0; {
+				s.child.Receive(time.Now(), <-inbox)
+			}
+			s.report()
+		case t := <-s.loops.incoming:
+			if t, onward := s.loops.pass(time.Now(), t); onward {
+				s.child.Trace(t)
+			}
+			s.report()
+		case err := <-failure:
+			return err
+		case <-leave:
+			leave, endBy = nil, earliest(endBy, time.Now().Add(moveTime))
+			s.child.Finish()
+		case <-done:
+			done, endBy = nil, earliest(endBy, time.Now().Add(finishTime))
+			s.child.Finish()
+		}
+	}
+}
+
+// send sends what the child has and the rate allows, and returns when to go on.
+func (s *linkSession) send(now time.Time) time.Time {
+	for range sendBurst {
+		if ready := s.pacer.ready(now); !ready.IsZero() {
+			return ready
+		}
+		message, readings := s.child.Next(now)
+		if message == nil {
+			return s.child.Wake()
+		}
+		if err := s.conn.Write(message); err != nil {
+			s.err = err
+			break
+		}
+		size := len(message) + s.conn.Overhead()
+		s.pacer.spend(now, size)
+		s.sent(size, readings)
+	}
+	return now
+}
+
+// report brings the status up to date with the child.
+func (s *linkSession) report() {
+	switch {
+	case !s.child.Open() || s.child.Err() != nil:
+		return
+	case s.loops.looped():
+		s.down(errLoop)
+	default:
+		s.up(s.to)
+		if s.child.Idle() {
+			s.proven()
+		}
+	}
+	resends, busy := s.child.Resends(), s.child.Busy()
+	s.update(func(status *Status) {
+		if busy && !status.Busy && s.busyLogs.Take(time.Now()) {
+			s.env.Log.Warn().Msg("the parent is full or cannot write its buffer; readings wait here")
+		}
+		status.RoundTrip, status.Busy = s.child.RoundTrip().Seconds(), busy
+		status.Resends += resends - s.resends
+	})
+	s.resends = resends
+}

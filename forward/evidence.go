@@ -1,0 +1,203 @@
+package forward
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"time"
+
+	"github.com/tinyipfix/concentrator/internal/transport"
+)
+
+// goodbyeTime is how long a DTLS peer has to answer the end of a session.
+const goodbyeTime = 3 * time.Second
+
+// evidence is what a plain session knows about the arrival of its messages.
+// Silence from the network makes it likely, which is enough for the status. The
+// cursor moves on the best sign that the upstream has: an answered goodbye, a
+// probe, or else a longer silence.
+type evidence struct {
+	trail    trail
+	loopback bool
+	// sentAll, likely and safe are the latest footprints that were sent, that
+	// have settled, and that the cursor has passed.
+	sentAll, likely, safe footprint
+
+	// renewAfter is set on a transport that can say goodbye; renewAt is when.
+	renewAfter time.Duration
+	renewAt    time.Time
+
+	// vouchers is set if there is a probe. It brings what had settled when a
+	// probe began that has now passed.
+	vouchers chan footprint
+	probing  bool
+	probeAt  time.Time
+	probed   footprint
+}
+
+func newEvidence(cfg Config, to target) evidence {
+	e := evidence{loopback: to.addr.Addr().IsLoopback()}
+	if e.trail.settle = cmp.Or(cfg.Settle, defaultSettle); e.loopback {
+		e.trail.settle = cmp.Or(cfg.Settle, loopbackSettle)
+	}
+	if to.url.Scheme == transport.DTLS {
+		e.renewAfter = cfg.Renew
+	}
+	if cfg.Probe.set() {
+		e.vouchers, e.probeAt = make(chan footprint, 1), time.Now().Add(cfg.Probe.Every)
+	}
+	e.trail.wary = !e.loopback && e.bySilence()
+	return e
+}
+
+func (e *evidence) bySilence() bool { return e.renewAfter == 0 && e.vouchers == nil }
+
+// note records that a data message was sent.
+func (e *evidence) note(f footprint) {
+	e.trail.add(f)
+	if e.sentAll = f; e.renewAfter > 0 && e.renewAt.IsZero() {
+		e.renewAt = f.at.Add(e.renewAfter)
+	}
+}
+
+func (e *evidence) needsProbe() bool {
+	return e.vouchers != nil && !e.probing && e.likely.before > e.probed.before
+}
+
+// due returns when check next has something to do, or the zero time.
+func (e *evidence) due() time.Time {
+	due := earliest(e.trail.due(), e.renewAt)
+	if e.needsProbe() {
+		return earliest(due, e.probeAt)
+	}
+	return due
+}
+
+// check looks for a reason to stop and, finding none, weighs the evidence.
+func (s *plainSession) check(now time.Time) {
+	select {
+	case s.err = <-s.failures:
+	case vouched := <-s.vouchers:
+		s.vouch(vouched)
+	default:
+	}
+	if s.err = cmp.Or(s.err, s.ctx.Err()); s.err != nil {
+		return
+	}
+	if due := s.trail.due(); !due.IsZero() && !now.Before(due) {
+		likely, certain := s.trail.advance(now)
+		if s.likely = likely; !s.bySilence() {
+			certain = footprint{}
+		}
+		s.err = s.accept(certain)
+		s.proven()
+	}
+	if s.needsProbe() && !now.Before(s.probeAt) {
+		s.probing, s.probeAt = true, now.Add(s.cfg.Probe.Every)
+		settled := s.likely
+		s.workers.Go(func() {
+			if err := s.cfg.Probe.run(s.ctx); err == nil {
+				s.vouchers <- settled
+			} else if s.ctx.Err() == nil {
+				s.fail(err)
+			}
+		})
+	}
+	if !s.renewAt.IsZero() && !now.Before(s.renewAt) {
+		s.err = cmp.Or(s.err, errMove)
+	}
+}
+
+func (s *plainSession) vouch(f footprint) {
+	if s.probing, s.probed = false, f; s.renewAfter == 0 {
+		s.err = cmp.Or(s.err, s.accept(f))
+	}
+}
+
+// accept moves the cursor to a footprint, if that is further on.
+func (s *plainSession) accept(f footprint) error {
+	if f.before > s.safe.before {
+		s.safe = f
+	}
+	unconfirmed := s.likely.counted - min(s.safe.counted, s.likely.counted)
+	return s.confirm(s.safe.before, s.packer.AppendTemplateIDs([]byte{}), unconfirmed)
+}
+
+// passOver takes in what was read but left nothing to send, as readings that
+// were lost or too large.
+func (s *plainSession) passOver() {
+	switch {
+	case s.packed.before == max(s.sentAll.before, s.safe.before):
+	case s.sentAll.before <= s.safe.before:
+		s.err = s.accept(s.packed)
+	default:
+		s.packed.at = time.Now()
+		s.trail.add(s.packed)
+		s.sentAll = s.packed
+	}
+}
+
+// finish ends a session that has not failed, and confirms all that it sent if
+// there is a last sign that it arrived.
+func (s *plainSession) finish() error {
+	if s.sentAll.before <= s.safe.before {
+		return nil
+	}
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(s.ctx), max(s.trail.settle, goodbyeTime)+probeTimeout)
+	defer cancel()
+	defer context.AfterFunc(s.ctx, func() { time.AfterFunc(StopTime-time.Second/4, cancel) })()
+	answered := false
+	if s.renewAfter == 0 {
+		if err := s.awaitSilence(); err != nil {
+			return err
+		}
+	} else if answered = s.sayGoodbye(ctx); s.unanswered == 1 {
+		// A peer that fails to answer twice running is taken for one that never
+		// does, or its readings would be repeated for ever.
+		return errNoGoodbye
+	}
+	if !answered && s.cfg.Probe.set() {
+		if err := s.cfg.Probe.run(ctx); err != nil {
+			return err
+		}
+	}
+	return s.accept(s.sentAll)
+}
+
+// awaitSilence gives the last message time to draw an error.
+func (s *plainSession) awaitSilence() error {
+	quiet := s.trail.settle
+	if s.loopback {
+		quiet = loopbackSettle / 10
+	}
+	stopping := s.ctx.Done()
+	for {
+		s.timer.Reset(time.Until(s.sentAll.at.Add(quiet)))
+		select {
+		case err := <-s.failures:
+			return err
+		case <-stopping:
+			stopping, quiet = nil, min(quiet, StopTime-time.Second/2)
+		case <-s.timer.C:
+			if len(s.failures) == 0 {
+				return nil
+			}
+		}
+	}
+}
+
+var errNoGoodbye = errors.New("the peer did not answer the end of the DTLS session and may have restarted; its readings are sent again")
+
+// sayGoodbye ends the DTLS sessions, and reports whether the peer answered.
+func (s *plainSession) sayGoodbye(ctx context.Context) bool {
+	ctx, cancel := context.WithTimeout(ctx, goodbyeTime)
+	defer cancel()
+	for _, conn := range s.conns {
+		if closer, ok := conn.(interface{ Goodbye(context.Context) bool }); ok && !closer.Goodbye(ctx) {
+			s.unanswered++
+			return false
+		}
+	}
+	s.unanswered = 0
+	return true
+}

@@ -1,0 +1,102 @@
+package forward
+
+import (
+	"errors"
+	"math/rand/v2"
+	"slices"
+	"time"
+
+	"github.com/tinyipfix/concentrator/internal/link"
+)
+
+const (
+	// While there is a loop a trace leaves every retraceEvery. When none has come
+	// back for loopMemory, the loop is gone.
+	retraceEvery = 10 * time.Second
+	loopMemory   = 35 * time.Second
+	// rememberedTraces is how many traces are known again when two paths meet.
+	rememberedTraces = 64
+)
+
+var errLoop = errors.New("forwarding loop: what this node sends to this upstream comes back to it, so readings are held here; " +
+	"remove one upstream of the loop, on this node or above it")
+
+// Trace is a loop probe that a child has sent.
+type Trace struct {
+	Origin uint32
+	Serial uint16
+	Again  bool
+	Hops   uint8
+}
+
+// Relay passes a child's trace on, if the upstream is acknowledged. It does not
+// block.
+func (u *Upstream) Relay(t Trace) {
+	if c, ok := u.courier.(*linkCourier); ok {
+		select {
+		case c.loops.incoming <- link.Trace(t):
+		default: // The upstream is down, and sends its own trace when it is back.
+		}
+	}
+}
+
+// loopGuard finds out whether an upstream leads back to its own node. Every
+// session starts with a trace, so the link that closes a loop finds it.
+type loopGuard struct {
+	incoming chan link.Trace
+
+	origin uint32
+	serial uint16
+	seen   []link.Trace
+	// returned is when a trace last came back, or zero if there is no loop.
+	returned, traced time.Time
+}
+
+func newLoopGuard() *loopGuard {
+	return &loopGuard{incoming: make(chan link.Trace, rememberedTraces), origin: rand.Uint32()}
+}
+
+func (g *loopGuard) looped() bool { return !g.returned.IsZero() }
+
+func (g *loopGuard) trace(now time.Time) link.Trace {
+	g.serial++
+	g.traced = now
+	return link.Trace{Origin: g.origin, Serial: g.serial, Again: g.looped()}
+}
+
+func (g *loopGuard) wake() time.Time {
+	if !g.looped() {
+		return time.Time{}
+	}
+	return g.traced.Add(retraceEvery)
+}
+
+// tick returns a trace if one is due.
+func (g *loopGuard) tick(now time.Time) (link.Trace, bool) {
+	if !g.looped() || now.Before(g.wake()) {
+		return link.Trace{}, false
+	}
+	if now.Sub(g.returned) > loopMemory {
+		g.returned = time.Time{}
+	}
+	return g.trace(now), true
+}
+
+// pass takes a trace from below, and reports whether to send it on.
+func (g *loopGuard) pass(now time.Time, t link.Trace) (link.Trace, bool) {
+	if t.Origin == g.origin {
+		g.returned = now
+		return t, false
+	}
+	// One break is enough. If two have found the loop at once, the lower gives way.
+	if g.looped() && (!t.Again || t.Origin < g.origin) || t.Hops >= link.MaxHops {
+		return t, false
+	}
+	mark := link.Trace{Origin: t.Origin, Serial: t.Serial}
+	if slices.Contains(g.seen, mark) {
+		return t, false
+	}
+	g.seen = append(g.seen[max(len(g.seen)+1-rememberedTraces, 0):], mark)
+	t.Hops++
+	return t, true
+}

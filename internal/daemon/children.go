@@ -1,0 +1,95 @@
+package daemon
+
+import (
+	crand "crypto/rand"
+	"errors"
+	"math/rand/v2"
+
+	"github.com/rs/zerolog"
+
+	"github.com/tinyipfix/concentrator/buffer"
+	"github.com/tinyipfix/concentrator/forward"
+	"github.com/tinyipfix/concentrator/internal/clock"
+	"github.com/tinyipfix/concentrator/internal/collect"
+	"github.com/tinyipfix/concentrator/internal/drop"
+	"github.com/tinyipfix/concentrator/internal/link"
+	"github.com/tinyipfix/concentrator/reading"
+)
+
+const childTable buffer.Table = 'c'
+
+// children joins the parent's end of the acknowledged link to the buffer. It is
+// used inside Stage only, and is the link's sink for the message at hand.
+type children struct {
+	node    *Node
+	parent  *link.Parent
+	batch   *buffer.Batch
+	arrival reading.Time
+}
+
+func openChildren(n *Node, b *buffer.Batch) (*children, error) {
+	var seed [32]byte
+	_, _ = crand.Read(seed[:]) // It never fails.
+	parent := link.NewParent(link.ParentConfig{
+		MaxChildren: n.cfg.Limits.Children, CommitInterval: n.cfg.Buffer.CommitInterval, Random: rand.New(rand.NewChaCha8(seed)),
+		Time: func() (uint32, bool) {
+			now := n.clock.Read()
+			return now.Settle(now.Time), now.Quality == clock.Synchronised
+		},
+		Cloned: func(name string, from link.Origin) {
+			n.log.Warn().Str("child", name).Stringer("address", from.Addr).Msg("two nodes run on copies of one buffer, as after cloning an SD card; " +
+				"nothing is lost, but their meter IDs may clash: on one of them, let the backlog drain, delete the buffer and set another node.name")
+		},
+	})
+	b.Touch() // The checkpoint of this empty commit makes what is restored count as stored.
+	return &children{node: n, parent: parent}, b.Each(childTable, parent.Restore)
+}
+
+func (c *children) receive(b *buffer.Batch, from link.Origin, message []byte, arrival collect.Arrival) {
+	c.batch, c.arrival = b, arrival.Time
+	err := c.parent.Receive(arrival.At, from, message, c)
+	if err == nil {
+		return
+	}
+	reason := drop.BadLink
+	switch {
+	case errors.Is(err, link.ErrNoSession):
+		reason = drop.NoSession
+	case errors.Is(err, link.ErrFull):
+		reason = drop.ChildLimit
+	}
+	sender := collect.Sender{Addr: from.Addr, Identity: from.Identity}
+	c.node.drops.Report(reason, 1, func(e *zerolog.Event) { e.Str("sender", sender.String()).Err(err) })
+}
+
+func (c *children) save(b *buffer.Batch) func() {
+	checkpoint := c.parent.Save(func(key, value []byte) {
+		if value == nil {
+			b.Delete(childTable, key)
+		} else {
+			b.Put(childTable, key, value)
+		}
+	})
+	if checkpoint.Empty() {
+		return nil
+	}
+	return func() { c.parent.Stored(checkpoint) }
+}
+
+func (c *children) Take(r reading.Reading, _ link.Origin) bool {
+	return c.node.intake.Offer(c.batch, r)
+}
+
+func (c *children) Now() reading.Time { return c.arrival }
+
+func (c *children) Commit(hurry bool) {
+	if c.batch.Touch(); hurry {
+		c.batch.Hurry()
+	}
+}
+
+func (c *children) Trace(t link.Trace) {
+	for _, u := range c.node.upstreams {
+		u.Relay(forward.Trace(t))
+	}
+}

@@ -1,0 +1,181 @@
+package link
+
+import (
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/tinyipfix/concentrator/aggregate"
+	"github.com/tinyipfix/concentrator/buffer"
+)
+
+// maxTraces bounds the traces that wait to be sent.
+const maxTraces = 64
+
+// Store is the child's side of the buffer.
+type Store interface {
+	// Next and Offset are those of a buffer.Reader that starts at the cursor.
+	// Times are settled.
+	Next() (buffer.Entry, bool)
+	Offset() buffer.Offset
+	// Confirm moves the cursor.
+	Confirm(before buffer.Offset)
+	// Durable returns where the cursor would be after a crash, and Hurry asks for
+	// it to catch up.
+	Durable() buffer.Offset
+	Hurry()
+	// TooLarge is told of a reading that no message can hold.
+	TooLarge(buffer.Entry)
+}
+
+// outgoing is a numbered message that the parent has not taken.
+type outgoing struct {
+	body      []byte
+	page      uint8
+	continued bool
+	records   int
+	// before is what to confirm once the message is stored.
+	before buffer.Offset
+
+	// order counts the transmissions of the session; it is 0 before the first.
+	order      uint64
+	sentAt     time.Time
+	held, lost bool
+}
+
+// outbox turns the store's readings into numbered messages.
+type outbox struct {
+	store    Store
+	size     int
+	maxDelay time.Duration
+	packer   *aggregate.Packer
+
+	queue  []outgoing
+	spare  [][]byte
+	traces []Trace
+
+	peeked    buffer.Entry
+	hasPeeked bool
+	// expected is where the parent will place the next record, once placed is set.
+	expected position
+	placed   bool
+	// packed is the offset before which all is in the packer or in the queue.
+	packed buffer.Offset
+	// flushAt is when the open packet must leave.
+	flushAt time.Time
+	// runs holds where each run that is past the durable cursor began.
+	runs         []buffer.Offset
+	awaitsCommit bool
+}
+
+func (o *outbox) init(store Store, size int, maxDelay time.Duration) {
+	*o = outbox{store: store, size: size, maxDelay: maxDelay, packed: store.Offset()}
+	options := aggregate.PackerOptions{Size: size, Reserve: headerSize, Ordered: true}
+	o.packer = aggregate.NewPacker(options, func(p aggregate.Packet) {
+		o.push(p.Bytes[headerSize:], uint8(p.Session), p.Records)
+	})
+}
+
+// push queues sets, in pieces if they are more than a message holds. Only data
+// moves the cursor.
+func (o *outbox) push(sets []byte, page uint8, records int) {
+	for piece := range slices.Chunk(sets, o.size-headerSize) {
+		var body []byte
+		if n := len(o.spare); n > 0 {
+			body, o.spare = o.spare[n-1], o.spare[:n-1]
+		}
+		o.queue = append(o.queue, outgoing{body: append(body[:0], piece...), page: page, continued: true})
+	}
+	last := &o.queue[len(o.queue)-1]
+	last.continued, last.records = false, records
+	if records > 0 {
+		last.before = o.packed
+	}
+}
+
+// pop removes the first n messages.
+func (o *outbox) pop(n int) {
+	for _, m := range o.queue[:n] {
+		o.spare = append(o.spare, m.body)
+	}
+	o.queue = slices.Delete(o.queue, 0, n)
+}
+
+func (o *outbox) peek() bool {
+	if !o.hasPeeked {
+		o.peeked, o.hasPeeked = o.store.Next()
+	}
+	return o.hasPeeked
+}
+
+// resume passes over what the parent already has of a run.
+func (o *outbox) resume(stored position) {
+	for o.peek() && o.peeked.Run == stored.Run && o.peeked.Offset < stored.Offset {
+		o.hasPeeked, o.packed = false, o.peeked.Offset+1
+	}
+	o.store.Confirm(o.packed)
+}
+
+// fill queues at least one more message if there is anything to send now.
+func (o *outbox) fill(now time.Time, readings bool) {
+	for before := len(o.queue); len(o.queue) == before; {
+		switch {
+		case len(o.traces) > 0:
+			o.push(appendSet(nil, setTrace, o.traces[0]), 0, 0)
+			o.traces = slices.Delete(o.traces, 0, 1)
+		case !readings:
+			return
+		case !o.peek():
+			o.packed = o.store.Offset()
+			if o.packer.Full() || !now.Before(o.flushAt) {
+				o.packer.Flush()
+			}
+			return
+		case !o.add(o.peeked):
+			return
+		}
+	}
+}
+
+// add packs the peeked reading, or reports false if it has to wait.
+func (o *outbox) add(e buffer.Entry) bool {
+	if at := (position{e.Run, e.Offset}); !o.placed || at != o.expected {
+		o.packer.Flush()
+		if (!o.placed || at.Run != o.expected.Run) && !o.enterRun(at.Offset) {
+			return false
+		}
+		o.push(appendSet(nil, setPosition, at), 0, 0)
+		o.expected, o.placed = at, true
+	}
+	held := o.packer.Len()
+	err := o.packer.Add(e.Reading)
+	if errors.Is(err, aggregate.ErrTemplateIDs) {
+		// Messages are taken in order, so an ID can safely get a new meaning.
+		o.packer.Flush()
+		o.packer.Forget()
+		return true
+	}
+	o.hasPeeked, o.packed = false, e.Offset+1
+	if err != nil {
+		o.store.TooLarge(e)
+		return true
+	}
+	o.expected.Offset++
+	if due := e.Arrived.Add(o.maxDelay); o.packer.Len() != held+1 || held == 0 || due.Before(o.flushAt) {
+		o.flushAt = due
+	}
+	return true
+}
+
+func (o *outbox) enterRun(start buffer.Offset) bool {
+	if len(o.runs) >= maxRunsAhead {
+		durable := o.store.Durable()
+		o.runs = slices.DeleteFunc(o.runs, func(start buffer.Offset) bool { return start < durable })
+	}
+	if o.awaitsCommit = len(o.runs) >= maxRunsAhead; o.awaitsCommit {
+		o.store.Hurry()
+		return false
+	}
+	o.runs = append(o.runs, start)
+	return true
+}

@@ -1,0 +1,301 @@
+package link
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"math"
+	"math/rand/v2"
+	"net/netip"
+	"slices"
+	"time"
+
+	"github.com/hashicorp/golang-lru/v2/simplelru"
+
+	"github.com/tinyipfix/concentrator/reading"
+	"github.com/tinyipfix/concentrator/tinyipfix"
+)
+
+const (
+	// maxOpening bounds the sessions that have been welcomed and have not gone on.
+	maxOpening = 1024
+	// sessionIdle is when a silent session is dropped; a child polls far sooner.
+	sessionIdle = time.Hour
+)
+
+// ErrNoSession is a message of a session that the parent does not have.
+var ErrNoSession = errors.New("a message of an unknown session")
+
+// Peer is the way back to one child. It must be comparable.
+type Peer interface {
+	// Send must not block, and must not keep the message.
+	Send(message []byte)
+}
+
+// Origin is where a message came from.
+type Origin struct {
+	Peer Peer
+	// Identity is the one that the transport has proved, if any.
+	Identity string
+	Addr     netip.AddrPort
+}
+
+// Sink is the parent's side of the buffer.
+type Sink interface {
+	// Take stages a reading, or reports false to push back.
+	Take(reading.Reading, Origin) bool
+	// Commit asks for a commit, within the budget or early.
+	Commit(hurry bool)
+	Trace(Trace)
+	// Now is the arrival time, for records that lack their own.
+	Now() reading.Time
+}
+
+// ParentConfig describes the receiving end.
+type ParentConfig struct {
+	MaxChildren    int
+	CommitInterval time.Duration
+	// Time returns the time to give to children, or 0.
+	Time func() (unix uint32, synchronised bool)
+	// Cloned is told when two nodes turn out to run on copies of one buffer.
+	Cloned func(name string, from Origin)
+	// Random must be unpredictable: a child proves its address by what it draws.
+	Random *rand.Rand
+}
+
+// Parent is the receiving end of all sessions. It is not safe for concurrent use.
+type Parent struct {
+	cfg      ParentConfig
+	opening  *simplelru.LRU[Peer, *session]
+	sessions map[Peer]*session
+	streams  map[streamKey]*stream
+	// clock orders sessions and the use of streams.
+	clock uint64
+
+	// These wait for Save.
+	changed  map[streamKey]struct{}
+	unsaved  map[*session]struct{}
+	restored []*stream
+
+	// heldBytes and templates are totals over the sessions.
+	heldBytes, templates int
+	buf                  []byte
+}
+
+// NewParent returns a parent that knows no child.
+func NewParent(cfg ParentConfig) *Parent {
+	p := &Parent{
+		cfg: cfg, sessions: map[Peer]*session{}, streams: map[streamKey]*stream{},
+		changed: map[streamKey]struct{}{}, unsaved: map[*session]struct{}{},
+	}
+	p.opening, _ = simplelru.NewLRU[Peer, *session](maxOpening, nil) // The size is positive.
+	return p
+}
+
+// Receive takes a message for which Is holds. An error says why it was of no use.
+func (p *Parent) Receive(now time.Time, from Origin, message []byte, sink Sink) error {
+	m, err := tinyipfix.Parse(message)
+	if err != nil {
+		return err
+	}
+	switch k, itsVersion := controlKind(m.Header); {
+	case k == kindHello && len(message) >= MinSize:
+		h, tail, _ := parseFixed[hello](m.Body) // It is long enough.
+		if itsVersion != version {
+			p.reset(from.Peer, h.Nonce, resetVersion)
+			return fmt.Errorf("the child speaks version %d of the link, and this node %d", itsVersion, version)
+		}
+		p.greet(from, h, helloName(tail))
+		return nil
+	case k == kindPoll && itsVersion == version:
+		if request, _, ok := parseFixed[poll](m.Body); ok {
+			return p.polled(now, from, request, sink)
+		}
+	case k == 0:
+		if n, ok := parseNumbered(m); ok {
+			return p.numbered(now, from, n, sink)
+		}
+	}
+	return ErrMalformed
+}
+
+// greet answers a hello. It may be stale, or from a forged address, so a session
+// in use is left alone until the new one has shown that it heard the answer.
+func (p *Parent) greet(from Origin, h hello, name string) {
+	s := p.sessions[from.Peer]
+	if s != nil && s.hello == h {
+		return
+	}
+	if s, _ = p.opening.Get(from.Peer); s == nil || s.hello != h {
+		p.clock++
+		first := p.cfg.Random.Uint32() & sequenceMask
+		s = &session{origin: from, hello: h, name: name, born: p.clock, next: first, stored: first}
+		p.opening.Add(from.Peer, s)
+	}
+	w := welcome{Nonce: h.Nonce, First: s.next, Time: p.timeOfDay()}
+	w.CommitInterval = uint16(min(p.cfg.CommitInterval/(time.Second/10), math.MaxUint16))
+	if stream := p.streams[streamKey{from.Identity, h.Stream}]; stream != nil {
+		w.Stored = offsetIn(stream.stored, h.Run)
+	}
+	send(p, from.Peer, kindWelcome, w, nil)
+}
+
+func (p *Parent) timeOfDay() (t timeOfDay) {
+	t.Unix, t.Synchronised = p.cfg.Time()
+	return t
+}
+
+func send[T fixed](p *Parent, to Peer, k kind, v T, tail []byte) {
+	p.buf = appendControl(p.buf[:0], k, v, tail)
+	to.Send(p.buf)
+}
+
+func (p *Parent) reset(to Peer, echo uint32, reason resetReason) {
+	send(p, to, kindReset, reset{echo, reason}, nil)
+}
+
+// find returns the session that a sequence number belongs to. Otherwise it
+// answers the child.
+func (p *Parent) find(now time.Time, from Origin, sequence uint32) (*session, error) {
+	s := p.sessions[from.Peer]
+	if opening, ok := p.opening.Peek(from.Peer); ok && opening.expects(sequence) {
+		p.opening.Remove(from.Peer)
+		if err := p.establish(now, opening); err != nil {
+			if errors.Is(err, ErrNoSession) {
+				p.reset(from.Peer, sequence, resetNoSession)
+			} else {
+				p.reset(from.Peer, sequence, resetFull)
+			}
+			return nil, err
+		}
+		s = opening
+	}
+	// What lags by less than maxUnstored is a repeat; it may still ask for an answer.
+	if s == nil || !s.expects(sequence) && uint(distance(sequence, s.next)) > maxUnstored {
+		p.reset(from.Peer, sequence, resetNoSession)
+		return nil, ErrNoSession
+	}
+	s.origin.Addr, s.heard = from.Addr, now
+	if s.stream.cloned(now) && s.hello.Instance != s.stream.instance {
+		s.stream.clonedAt = now
+	}
+	return s, nil
+}
+
+// ErrFull means that the parent has as many children as it may.
+var ErrFull = errors.New("too many children")
+
+// establish puts a session to use, in place of those that it succeeds.
+func (p *Parent) establish(now time.Time, s *session) error {
+	p.Closed(s.origin.Peer)
+	p.expire(now)
+	stream := p.streamFor(streamKey{s.origin.Identity, s.hello.Stream})
+	if stream == nil {
+		return ErrFull
+	}
+	instance := s.hello.Instance
+	if !stream.cloned(now) && slices.ContainsFunc(stream.sessions, func(other *session) bool { return other.born > s.born }) {
+		return ErrNoSession // Its first message was slower than a whole later handshake.
+	}
+	if instance != stream.instance {
+		if slices.Contains(stream.replaced, instance) {
+			if !stream.cloned(now) {
+				p.cfg.Cloned(s.name, s.origin)
+			}
+			stream.clonedAt = now
+		}
+		stream.replaced = append(stream.replaced[max(len(stream.replaced)-sessionsPerStream, 0):], stream.instance)
+		stream.instance = instance
+	}
+	// A predecessor that is in fact a clone will say hello again, and so show itself.
+	for _, other := range slices.Clone(stream.sessions) {
+		if other.hello.Instance == instance || !stream.cloned(now) || len(stream.sessions) >= sessionsPerStream {
+			p.drop(other)
+		}
+	}
+	s.stream, stream.sessions = stream, append(stream.sessions, s)
+	p.sessions[s.origin.Peer] = s
+	return nil
+}
+
+func (p *Parent) expire(now time.Time) {
+	for _, s := range p.sessions {
+		if now.Sub(s.heard) > sessionIdle {
+			p.drop(s)
+		}
+	}
+}
+
+// Closed forgets the sessions of a peer whose transport has ended.
+func (p *Parent) Closed(peer Peer) {
+	p.opening.Remove(peer)
+	if s := p.sessions[peer]; s != nil {
+		p.drop(s)
+	}
+}
+
+func (p *Parent) drop(s *session) {
+	delete(p.sessions, s.origin.Peer)
+	s.stream.sessions = slices.DeleteFunc(s.stream.sessions, func(other *session) bool { return other == s })
+	for _, m := range s.held {
+		p.heldBytes -= heldCost(m)
+	}
+	p.templates -= len(s.shapes)
+	s.held, s.shapes = nil, nil
+}
+
+func (p *Parent) polled(now time.Time, from Origin, request poll, sink Sink) error {
+	s, err := p.find(now, from, request.Next)
+	if err != nil {
+		return err
+	}
+	if err := p.drain(s, sink); err != nil {
+		return p.abort(s, request.Next, err)
+	}
+	if request.Flags&pollHurry != 0 && s.stored != s.next {
+		sink.Commit(true)
+	}
+	s.awaitsStored = true
+	p.acknowledge(s, ackEchoesPoll, request.ID)
+	if t := p.timeOfDay(); request.Flags&pollTime != 0 && t.Unix != 0 {
+		send(p, from.Peer, kindTime, timeReply{s.next, t}, nil)
+	}
+	return nil
+}
+
+// abort ends a session whose messages cannot be read.
+func (p *Parent) abort(s *session, echo uint32, err error) error {
+	p.drop(s)
+	p.reset(s.origin.Peer, echo, resetUnreadable)
+	return err
+}
+
+// ChildStatus describes a child that has a session.
+type ChildStatus struct {
+	// Name is what the child calls itself, and Identity what it has proved.
+	Name     string `json:"name"`
+	Identity string `json:"identity,omitempty"`
+	Address  string `json:"address"`
+	// Readings and Duplicates count the records that were new, and that the
+	// parent already had.
+	Readings   uint64 `json:"readings"`
+	Duplicates uint64 `json:"duplicates"`
+	LastSeen   int64  `json:"last_seen_seconds"`
+	// Cloned says that another node runs on a copy of the child's buffer.
+	Cloned bool `json:"cloned"`
+}
+
+// Children describes the children, by name.
+func (p *Parent) Children(now time.Time) []ChildStatus {
+	p.expire(now)
+	children := make([]ChildStatus, 0, len(p.sessions))
+	for _, s := range p.sessions {
+		children = append(children, ChildStatus{
+			Name: s.name, Identity: s.origin.Identity, Address: s.origin.Addr.String(),
+			Readings: s.stream.readings, Duplicates: s.stream.duplicates,
+			LastSeen: int64(now.Sub(s.heard).Seconds()), Cloned: s.stream.cloned(now),
+		})
+	}
+	slices.SortFunc(children, func(a, b ChildStatus) int { return cmp.Or(cmp.Compare(a.Name, b.Name), cmp.Compare(a.Address, b.Address)) })
+	return children
+}

@@ -1,0 +1,260 @@
+// Package link is the acknowledged link between two concentrators, which
+// docs/link.md specifies. Child and Parent are its two state machines. They do no
+// I/O and are told the time, so that they can be simulated.
+package link
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+
+	"github.com/tinyipfix/concentrator/buffer"
+	"github.com/tinyipfix/concentrator/tinyipfix"
+)
+
+// What the protocol fixes.
+const (
+	version = 1
+
+	// MinSize is the least room for a message that a link needs.
+	MinSize = 32
+	// window is how many messages may be sent past the first one that the parent
+	// has not taken.
+	window = 256
+	// maxUnstored is how many messages may be taken but not stored.
+	maxUnstored = 1 << 15
+	// maxRunsAhead is how many runs a child may send past its own durable cursor.
+	// A parent remembers rememberedRuns, so none that can come again is forgotten.
+	maxRunsAhead   = 16
+	rememberedRuns = 32
+	// MaxHops is how far a trace travels.
+	MaxHops = 64
+
+	// A numbered message has Lookup lookupNumbered, plus its request, plus
+	// lookupContinued if the next message holds more of the same sets.
+	lookupNumbered  tinyipfix.Lookup = 4
+	lookupContinued tinyipfix.Lookup = 4
+	lookupControl   tinyipfix.Lookup = 14
+	headerSize                       = 6
+	sequenceBits                     = 29
+	sequenceMask                     = 1<<sequenceBits - 1
+
+	setPosition tinyipfix.SetID = 4
+	setTrace    tinyipfix.SetID = 5
+)
+
+// request is what a numbered message asks of the parent.
+type request uint8
+
+const (
+	noRequest request = iota
+	// requestAck asks for an acknowledgement now.
+	requestAck
+	// requestStored also asks for one when the message is stored, as no more follow.
+	requestStored
+)
+
+// ErrMalformed is a message with a reserved Lookup that is not of this protocol.
+var ErrMalformed = errors.New("not a message of the acknowledged link")
+
+// Is reports whether a message belongs to the link rather than to a meter.
+func Is(message []byte) bool {
+	return len(message) > 0 && message[0]&0x80 == 0 && tinyipfix.Lookup(message[0]>>2&0x0f).Reserved()
+}
+
+// distance returns how far one sequence number on the wire is past another.
+func distance(from, to uint32) int {
+	return int(int32((to-from)<<(32-sequenceBits)) >> (32 - sequenceBits))
+}
+
+// numbered is a message that is delivered reliably and in order.
+type numbered struct {
+	sequence uint32
+	// page extends the template IDs of the message.
+	page      uint8
+	request   request
+	continued bool
+	body      []byte
+}
+
+func (m numbered) append(dst []byte) []byte {
+	h := tinyipfix.Header{Lookup: lookupNumbered + tinyipfix.Lookup(m.request), WideSequence: true, Sequence: uint16(m.sequence)}
+	if m.continued {
+		h.Lookup += lookupContinued
+	}
+	dst = h.Append(dst, 2+len(m.body))
+	dst = binary.BigEndian.AppendUint16(dst, uint16(m.page)<<13|uint16(m.sequence&sequenceMask>>16))
+	return append(dst, m.body...)
+}
+
+func parseNumbered(m tinyipfix.Message) (numbered, bool) {
+	flags := m.Header.Lookup - lookupNumbered
+	r := request(flags &^ lookupContinued)
+	if !m.Header.WideSequence || m.Header.HasSetID || r > requestStored || len(m.Body) < 3 {
+		return numbered{}, false
+	}
+	high := binary.BigEndian.Uint16(m.Body)
+	return numbered{
+		sequence: (uint32(high)<<16 | uint32(m.Header.Sequence)) & sequenceMask, page: uint8(high >> 13),
+		request: r, continued: flags&lookupContinued != 0, body: m.Body[2:],
+	}, true
+}
+
+// position is the body of a position set: it places the next data record.
+type position struct {
+	Run    buffer.Run
+	Offset buffer.Offset
+}
+
+// Trace travels up every acknowledged link. If it comes back to the upstream
+// that it left by, the links form a loop.
+type Trace struct {
+	// Origin is that upstream's random mark, and Serial counts its traces.
+	Origin uint32
+	Serial uint16
+	// Again says that the origin knows of a loop, and asks if it is still there.
+	Again bool
+	Hops  uint8
+}
+
+// kind is the type of a control message. It shares the header's sequence byte
+// with the version.
+type kind uint8
+
+const (
+	kindHello kind = iota + 1
+	kindWelcome
+	kindAck
+	kindPoll
+	kindReset
+	kindTime
+)
+
+// hello opens a session. The child's name follows, padded with zeros to MinSize.
+type hello struct {
+	Nonce  uint32
+	Stream buffer.Stream
+	// Instance is the run of the child's process, and Run that of its first
+	// unconfirmed reading.
+	Instance, Run buffer.Run
+	// Room is the largest reply that the child's link takes.
+	Room uint8
+}
+
+type welcome struct {
+	Nonce uint32
+	// First is the sequence number of the session's first message.
+	First uint32
+	// Stored is the offset before which the parent has all of hello.Run.
+	Stored buffer.Offset
+	Time   timeOfDay
+	// CommitInterval is in tenths of a second.
+	CommitInterval uint16
+}
+
+// timeOfDay is a parent's clock. Unix is 0 if it has none.
+type timeOfDay struct {
+	Unix         uint32
+	Synchronised bool
+}
+
+// ack is followed by a bitmap of the messages that the parent holds, from Next on.
+type ack struct {
+	// Next is the first message that the parent has not taken.
+	Next uint32
+	// Unstored is how many before that it has not stored.
+	Unstored uint16
+	// Echo is the low half of the sequence number, or the poll's ID, that asked.
+	Echo  uint16
+	Flags uint8
+}
+
+const (
+	ackEchoesMessage = 1 << iota
+	ackEchoesPoll
+	// ackBusy says that the parent takes no readings for now.
+	ackBusy
+	// ackCut says that messages past the end of the bitmap may be held too.
+	ackCut
+)
+
+type poll struct {
+	// Next is the first message that the child has not sent.
+	Next  uint32
+	ID    uint16
+	Flags uint8
+}
+
+const (
+	pollHurry = 1 << iota
+	pollTime
+)
+
+type reset struct {
+	// Echo is the sequence number, Next or nonce of the message that caused it.
+	Echo   uint32
+	Reason resetReason
+}
+
+type resetReason uint8
+
+const (
+	resetNoSession resetReason = iota + 1
+	resetUnreadable
+	resetVersion
+	resetFull
+)
+
+type timeReply struct {
+	Next uint32
+	Time timeOfDay
+}
+
+// fixed is the parts of messages that have a fixed size.
+type fixed interface {
+	hello | welcome | ack | poll | reset | timeReply | position | Trace
+}
+
+func appendFixed[T fixed](dst []byte, v T) []byte {
+	dst, _ = binary.Append(dst, binary.BigEndian, v) // The size is fixed.
+	return dst
+}
+
+// parseFixed returns what follows, which is room for later additions.
+func parseFixed[T fixed](body []byte) (v T, rest []byte, ok bool) {
+	n, err := binary.Decode(body, binary.BigEndian, &v)
+	return v, body[n:], err == nil
+}
+
+func appendControl[T fixed](dst []byte, k kind, v T, tail []byte) []byte {
+	h := tinyipfix.Header{Lookup: lookupControl, Sequence: version<<4 | uint16(k)}
+	return append(appendFixed(h.Append(dst, binary.Size(v)+len(tail)), v), tail...)
+}
+
+func appendSet[T fixed](dst []byte, id tinyipfix.SetID, v T) []byte {
+	return appendFixed(append(dst, byte(id), byte(tinyipfix.SetHeaderSize+binary.Size(v))), v)
+}
+
+// controlKind returns 0 for a message that is not a control message.
+func controlKind(h tinyipfix.Header) (k kind, itsVersion uint16) {
+	if h.Lookup != lookupControl || h.WideSequence || h.HasSetID {
+		return 0, 0
+	}
+	return kind(h.Sequence & 0x0f), h.Sequence >> 4
+}
+
+const (
+	helloSize   = tinyipfix.MinHeaderSize + 21
+	ackSize     = tinyipfix.MinHeaderSize + 9
+	maxNameSize = 32
+)
+
+func helloTail(name string, size int) []byte {
+	tail := []byte(name[:min(len(name), maxNameSize, size-helloSize)])
+	return append(tail, make([]byte, max(MinSize-helloSize-len(tail), 0))...)
+}
+
+func helloName(tail []byte) string {
+	name, _, _ := bytes.Cut(tail[:min(len(tail), maxNameSize)], []byte{0})
+	return string(bytes.ToValidUTF8(name, nil))
+}

@@ -1,0 +1,610 @@
+package transport
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"net/netip"
+	"runtime"
+	"slices"
+	"strings"
+	"sync"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/pion/dtls/v3/pkg/protocol"
+	"github.com/pion/dtls/v3/pkg/protocol/handshake"
+
+	"github.com/tinyipfix/concentrator/internal/secure"
+)
+
+func TestDTLSCarriesMessagesWithExactOverhead(t *testing.T) {
+	t.Parallel()
+	ca := newPKI(t)
+	for _, c := range []struct {
+		name, identity       string
+		client               *secure.Client
+		clientCID, serverCID bool
+		up                   int
+	}{
+		{"psk", "a", pskClient(t, "a:"+keyA), false, false, 29},
+		{"psk with connection id", "b", pskClient(t, "b:"+keyB), true, true, 34},
+		{"connection id not granted", "a", pskClient(t, "a:"+keyA), true, false, 29},
+		{"connection id not asked for", "a", pskClient(t, "a:"+keyA), false, true, 29},
+		{"certificate", "child", ca.client(t, "child"), false, false, 29},
+		{"certificate with connection id", "child", ca.client(t, "child"), true, true, 34},
+	} {
+		t.Run(c.name, func(t *testing.T) {
+			t.Parallel()
+			e := serveEcho(t, DTLSListenOptions{Server: ca.server(t, "child"), ConnectionID: c.serverCID})
+			wire := newTap(t, e.Addr(), nil)
+			conn := dialSecure(t, wire.addr(), c.client, DTLSOptions{ConnectionID: c.clientCID, MTU: 80})
+			const message = "a reading\x00\x00"
+			roundTrip(t, conn, message)
+			up, down := wire.seen()
+			if got := len(up[len(up)-1]) - len(message); got != c.up || conn.Overhead() != got || got > DTLSOverhead(c.clientCID) {
+				t.Errorf("upward overhead is %d and reported as %d, want %d", got, conn.Overhead(), c.up)
+			}
+			if got := len(down[len(down)-1]) - len(message); got != 29 || e.session().Overhead() != got {
+				t.Errorf("downward overhead is %d and reported as %d, want 29", got, e.session().Overhead())
+			}
+			for _, datagram := range up {
+				if len(datagram) > 80 || bytes.Contains(datagram, []byte(message)) {
+					t.Errorf("a datagram is over the MTU or in clear: %q", datagram)
+				}
+			}
+			if got := e.got(); !slices.Equal(got, []string{c.identity + " " + message}) || len(e.refused()) > 0 {
+				t.Errorf("got %q, refused %v", got, e.refused())
+			}
+		})
+	}
+}
+
+func TestDTLSRefusesOncePerHandshake(t *testing.T) {
+	t.Parallel()
+	ca, other := newPKI(t), newPKI(t)
+	foreign := other.files("child")
+	foreign.CA = ca.Path("ca.crt")
+	both := ca.server(t, "child", "expired")
+	for _, c := range []struct {
+		name                 string
+		server               *secure.Server
+		client               *secure.Client
+		cid                  bool
+		why                  Refusal
+		serverSays, peerSays string
+	}{
+		{"unknown identity", both, pskClient(t, "c:"+keyA), false, UnknownIdentity, `"c" is not in psk_file`, "does not know this identity"},
+		{"wrong key", both, pskClient(t, "a:"+keyB), false, WrongKey, `another key for the identity "a"`, "another key"},
+		{"wrong key with connection id", both, pskClient(t, "a:"+keyB), true, WrongKey, "another key", "another key"},
+		{"unlisted name", both, ca.client(t, "stranger"), false, UnlistedName, "stranger", "allow_names"},
+		{"expired", both, ca.client(t, "expired"), false, BadCertificate, "expired on", "refused this node's certificate"},
+		{"another CA", both, sure(secure.LoadClient(foreign, "parent"))(t), false, BadCertificate, "same CA", "ca_file"},
+		{"server of another CA", both, other.client(t, "child"), false, HandshakeFailed, "gave up", "same CA"},
+		{"server of another name", both, sure(secure.LoadClient(ca.files("child"), "uncle"))(t), false, HandshakeFailed, "server_name", "server_name"},
+		{"no common suite", pskServer(t, bothKeys), ca.client(t, "child"), false, HandshakeFailed, "both certificates", "both certificates"},
+	} {
+		t.Run(c.name, func(t *testing.T) {
+			t.Parallel()
+			e := serveEcho(t, DTLSListenOptions{Server: c.server, ConnectionID: c.cid})
+			lost := false // Losing the first verdict makes the client ask again.
+			wire := newTap(t, e.Addr(), func(up bool, d []byte) bool {
+				lose := !up && !lost && record(d).kind() == protocol.ContentTypeAlert
+				lost = lost || lose
+				return lose
+			})
+			_, err := DialDTLS(t.Context(), wire.addr(), c.client, DTLSOptions{ConnectionID: c.cid})
+			if err == nil || !strings.Contains(err.Error(), c.peerSays) {
+				t.Errorf("the client says %v, want %q", err, c.peerSays)
+			}
+			await(t, "the refusal", func() bool { return len(e.refused()) > 0 })
+			e.stop()
+			if !slices.Equal(e.refusals, []Refusal{c.why}) || !strings.Contains(e.errors[0].Error(), c.serverSays) {
+				t.Errorf("refused %v %v, want %s with %q", e.refusals, e.errors, c.why, c.serverSays)
+			}
+			if len(e.closed) > 0 {
+				t.Error("there was a session")
+			}
+		})
+	}
+}
+
+func TestDTLSRefusesClearTextAndOtherAddresses(t *testing.T) {
+	t.Parallel()
+	e := serveEcho(t, DTLSListenOptions{})
+	wire := newTap(t, e.Addr(), nil)
+	conn := dialSecure(t, wire.addr(), pskClient(t, "a:"+keyA), DTLSOptions{})
+	wire.inject(t, []byte{0x08, 0x09, 0x00, 0x80, 0x06, 1, 2, 3, 4})
+	wire.inject(t, nil)
+	wire.inject(t, []byte{23, 0xfe, 0xfd, 0, 0, 0, 0, 0, 0, 0, 9, 0, 2, 'h', 'i'})
+	roundTrip(t, conn, "secret")
+	if !slices.Equal(e.got(), []string{"a secret"}) || !slices.Equal(e.refused(), []Refusal{ClearText, ClearText, ClearText}) {
+		t.Errorf("got %q, refused %v", e.got(), e.refused())
+	}
+
+	e = serveEcho(t, DTLSListenOptions{Allow: AllowList{netip.MustParsePrefix("192.0.2.0/24")}})
+	wire = newTap(t, e.Addr(), nil)
+	ctx, cancel := context.WithTimeout(t.Context(), 3*clientResend)
+	defer cancel()
+	_, err := DialDTLS(ctx, wire.addr(), pskClient(t, "a:"+keyA), DTLSOptions{})
+	if !errors.Is(err, context.DeadlineExceeded) || !strings.Contains(err.Error(), "allow list") {
+		t.Errorf("the client says %v", err)
+	}
+	await(t, "the refusal", func() bool { return len(e.refused()) > 0 })
+	if _, down := wire.seen(); len(down) > 0 || !slices.Equal(e.refused(), []Refusal{NotAllowed}) {
+		t.Errorf("%d replies, refused %v", len(down), e.refused())
+	}
+}
+
+func TestDTLSTimeOutNamesTheKey(t *testing.T) {
+	t.Parallel()
+	e := serveEcho(t, DTLSListenOptions{})
+	wire := newTap(t, e.Addr(), func(_ bool, d []byte) bool { return record(d).kind() == protocol.ContentTypeAlert })
+	ctx, cancel := context.WithTimeout(t.Context(), 2*time.Second)
+	defer cancel()
+	if _, err := DialDTLS(ctx, wire.addr(), pskClient(t, "a:"+keyB), DTLSOptions{}); err == nil || !strings.Contains(err.Error(), "wrong pre-shared key") {
+		t.Errorf("the client says %v", err)
+	}
+}
+
+func TestDTLSSessionLimits(t *testing.T) {
+	t.Parallel()
+	a, b := pskClient(t, "a:"+keyA), pskClient(t, "b:"+keyB)
+	e := serveEcho(t, DTLSListenOptions{MaxSessions: 1})
+	dialSecure(t, e.Addr(), a, DTLSOptions{})
+	if _, err := DialDTLS(t.Context(), e.Addr(), b, DTLSOptions{}); err == nil || !strings.Contains(err.Error(), "limits.sessions") {
+		t.Errorf("the client says %v", err)
+	}
+	roundTrip(t, dialSecure(t, e.Addr(), a, DTLSOptions{}), "a full table takes back a child that it has")
+	await(t, "the refusal", func() bool { return slices.Equal(e.refused(), []Refusal{SessionLimit}) })
+
+	e = serveEcho(t, DTLSListenOptions{})
+	var clones []*dtlsConn
+	for range sessionsPerIdentity + 1 {
+		clones = append(clones, dialSecure(t, e.Addr(), a, DTLSOptions{}))
+	}
+	if _, err := readMessage(clones[0]); !errors.Is(err, io.EOF) || e.Sessions() != sessionsPerIdentity {
+		t.Errorf("the oldest reads %v, with %d sessions", err, e.Sessions())
+	}
+	for _, clone := range clones[1:] {
+		roundTrip(t, clone, "still here")
+	}
+}
+
+func TestDTLSClientRestartsOnTheSamePort(t *testing.T) {
+	t.Parallel()
+	for _, cid := range []bool{false, true} {
+		e := serveEcho(t, DTLSListenOptions{ConnectionID: cid})
+		wire := newTap(t, e.Addr(), nil) // The server sees one port throughout.
+		a, o := pskClient(t, "a:"+keyA), DTLSOptions{ConnectionID: cid}
+		roundTrip(t, dialSecure(t, wire.addr(), a, o), "first")
+		first := e.session()
+		conn := dialSecure(t, wire.addr(), a, o)
+		roundTrip(t, conn, "second")
+		await(t, "the first session's end", func() bool { return e.closedCount() == 1 })
+		if first.Addr() != e.session().Addr() || first.Write([]byte("late")) == nil || e.Sessions() != 1 {
+			t.Errorf("the first session at %s outlives the second at %s", first.Addr(), e.session().Addr())
+		}
+
+		// All that was ever sent comes again, as it was and damaged at each end.
+		up, _ := wire.seen()
+		for _, datagram := range up {
+			wire.inject(t, datagram)
+			for _, i := range []int{0, 10, 12, len(datagram) - 1} {
+				damaged := bytes.Clone(datagram)
+				damaged[i] ^= 3
+				wire.inject(t, damaged)
+			}
+			roundTrip(t, conn, "live")
+		}
+		wire.inject(t, clearAlert(noSessionAlert))
+		roundTrip(t, conn, "live")
+		if got := slices.Compact(e.got()); !slices.Equal(got, []string{"a first", "a second", "a live"}) || e.closedCount() != 1 {
+			t.Errorf("got %q, with %d sessions closed", got, e.closedCount())
+		}
+	}
+}
+
+func TestDTLSClientNoticesARestartedServer(t *testing.T) {
+	t.Parallel()
+	for _, cid := range []bool{false, true} {
+		o := DTLSListenOptions{ConnectionID: cid}
+		old, fresh := serveEcho(t, o), serveEcho(t, o)
+		wire := newTap(t, old.Addr(), nil)
+		conn := dialSecure(t, wire.addr(), pskClient(t, "a:"+keyA), DTLSOptions{ConnectionID: cid})
+		wire.mu.Lock()
+		wire.server = fresh.Addr()
+		wire.mu.Unlock()
+		succeed(t, conn.Write([]byte("x")))
+		if _, err := readMessage(conn); !errors.Is(err, errSessionLost) || conn.Write([]byte("x")) == nil || conn.Goodbye(t.Context()) {
+			t.Errorf("Read = %v, or the session goes on", err)
+		}
+		await(t, "the refusal", func() bool { return slices.Equal(fresh.refused(), []Refusal{NoSession}) })
+	}
+}
+
+func TestDTLSAlertsAreRationed(t *testing.T) {
+	t.Parallel()
+	l := sure(ListenDTLS(URL{Scheme: UDP, Host: "127.0.0.1"}, DTLSListenOptions{Server: pskServer(t, bothKeys)}))(t)
+	defer func() { _ = l.Close() }()
+	l.handler = &echoServer{}
+	peer, now := loopbackSocket(t), time.Now()
+	send := func(length byte) {
+		stray := append([]byte{23, 0xfe, 0xfd, 0, 1, 0, 0, 0, 0, 0, 1, 0, length}, make([]byte, length)...)
+		l.receive(t.Context(), Datagram{stray, Path{Remote: localAddr(peer)}}, now)
+	}
+	replies := func() (n int) {
+		succeed(t, l.socket.WriteTo(nil, Path{Remote: localAddr(peer)})) // Marks the end.
+		for sure(peer.Read(make([]byte, 100)))(t) > 0 {
+			n++
+		}
+		return n
+	}
+	if send(1); replies() != 0 {
+		t.Error("a record drew a reply larger than itself")
+	}
+	for range 2 {
+		for range 2 * alertsPerSecond {
+			send(30)
+		}
+		if n := replies(); n != alertsPerSecond {
+			t.Errorf("%d replies in a second, want %d", n, alertsPerSecond)
+		}
+		now = now.Add(time.Second)
+	}
+}
+
+func TestDTLSReportsICMP(t *testing.T) {
+	t.Parallel()
+	e := serveEcho(t, DTLSListenOptions{})
+	wire, a := newTap(t, e.Addr(), nil), pskClient(t, "a:"+keyA)
+	conn := dialSecure(t, wire.addr(), a, DTLSOptions{})
+	succeed(t, wire.front.Close())
+	// A socket that is connected elsewhere holds the port, and refuses others.
+	socketTo(t, wire.addr(), e.Addr())
+	succeed(t, conn.Write([]byte("x")))
+	if _, err := readMessage(conn); !errors.Is(err, syscall.ECONNREFUSED) {
+		t.Errorf("Read = %v", err)
+	}
+	if _, err := DialDTLS(t.Context(), wire.addr(), a, DTLSOptions{}); !errors.Is(err, syscall.ECONNREFUSED) {
+		t.Errorf("DialDTLS = %v", err)
+	}
+}
+
+// stall leaves a handshake open, before or after it has proved its address.
+func stall(t *testing.T, e *echoServer, proven bool) {
+	ctx, cancel := context.WithCancel(t.Context())
+	defer cancel()
+	at := map[bool]handshake.Type{false: handshake.TypeHelloVerifyRequest, true: handshake.TypeServerHello}[proven]
+	wire := newTap(t, e.Addr(), func(_ bool, d []byte) bool {
+		if record(d).starts(at) {
+			cancel()
+		}
+		return ctx.Err() != nil
+	})
+	if _, err := DialDTLS(ctx, wire.addr(), pskClient(t, "b:"+keyB), DTLSOptions{}); !errors.Is(err, context.Canceled) {
+		t.Fatalf("DialDTLS = %v", err)
+	}
+}
+
+func TestDTLSStalledHandshakesLockNobodyOut(t *testing.T) {
+	t.Parallel()
+	for _, proven := range []bool{false, true} {
+		t.Run(fmt.Sprint("proven ", proven), func(t *testing.T) {
+			t.Parallel()
+			e, a := serveEcho(t, DTLSListenOptions{MaxHandshakes: 4}), pskClient(t, "a:"+keyA)
+			for range 3 {
+				stall(t, e, proven)
+			}
+			roundTrip(t, dialSecure(t, e.Addr(), a, DTLSOptions{}), "beside them")
+			if e.pending() != 3 || len(e.refused()) > 0 {
+				t.Errorf("%d handshakes, refused %v", e.pending(), e.refused())
+			}
+			stall(t, e, proven)
+			roundTrip(t, dialSecure(t, e.Addr(), a, DTLSOptions{}), "in the place of one")
+			await(t, "the eviction", func() bool { return slices.Contains(e.refused(), HandshakeFailed) })
+			if e.pending() != 3 {
+				t.Errorf("%d handshakes, want 3", e.pending())
+			}
+		})
+	}
+}
+
+func TestDTLSOneHostCannotHoldEveryHandshake(t *testing.T) {
+	t.Parallel()
+	if runtime.GOOS != "linux" {
+		t.Skip("it needs a second loopback address")
+	}
+	e := serveEcho(t, DTLSListenOptions{MaxHandshakes: 4})
+	for range 4 {
+		stall(t, e, true)
+	}
+	udp := udpConn{socketTo(t, netip.MustParseAddrPort("127.0.0.2:0"), e.Addr())}
+	roundTrip(t, sure(connectDTLS(t.Context(), udp, pskClient(t, "a:"+keyA), DTLSOptions{}))(t).(*dtlsConn), "at once")
+	if slices.Contains(e.refused(), SessionLimit) {
+		t.Error("the second host had to wait")
+	}
+}
+
+func TestDTLSCrowdGetsThroughFewHandshakes(t *testing.T) {
+	t.Parallel()
+	var lines []string
+	for i := range 24 {
+		lines = append(lines, fmt.Sprintf("child-%d:%s", i, keyA))
+	}
+	e := serveEcho(t, DTLSListenOptions{Server: pskServer(t, strings.Join(lines, "\n")), MaxHandshakes: 8})
+	var crowd sync.WaitGroup
+	for _, line := range lines {
+		client := pskClient(t, line)
+		crowd.Go(func() {
+			conn, err := DialDTLS(t.Context(), e.Addr(), client, DTLSOptions{})
+			if err != nil {
+				t.Error(err)
+				return
+			}
+			t.Cleanup(func() { _ = conn.Close() })
+		})
+	}
+	if crowd.Wait(); e.Sessions() != len(lines) {
+		t.Errorf("%d sessions, want %d", e.Sessions(), len(lines))
+	}
+}
+
+func TestDTLSConnectionIDFollowsTheClient(t *testing.T) {
+	t.Parallel()
+	e := serveEcho(t, DTLSListenOptions{ConnectionID: true})
+	wire := newTap(t, e.Addr(), nil)
+	conn := dialSecure(t, wire.addr(), pskClient(t, "a:"+keyA), DTLSOptions{ConnectionID: true})
+	roundTrip(t, conn, "here")
+	s, moved := e.session(), wire.rebind(t)
+	roundTrip(t, conn, "there")
+	up, _ := wire.seen()
+	sure(socketTo(t, netip.AddrPort{}, e.Addr()).Write(up[len(up)-1]))(t)
+	await(t, "the replay's turn", func() bool { roundTrip(t, conn, "again"); return len(e.got()) > 4 })
+	if e.session() != s || s.Addr() != moved || len(e.refused()) > 0 || len(slices.Compact(e.got())) != 3 {
+		t.Errorf("the session is at %s, want %s; got %q, refused %v", s.Addr(), moved, e.got(), e.refused())
+	}
+}
+
+func TestDTLSHandshakesThroughLoss(t *testing.T) {
+	t.Parallel()
+	ca := newPKI(t)
+	server := ca.server(t, "*")
+	clients := []*secure.Client{pskClient(t, "a:"+keyA), ca.client(t, "child")}
+	took := make([]time.Duration, 24)
+	var all sync.WaitGroup
+	for seed := range took {
+		e := serveEcho(t, DTLSListenOptions{Server: server, ConnectionID: true})
+		wire := newTap(t, e.Addr(), randomLoss(uint64(seed), 0.2))
+		o := DTLSOptions{ConnectionID: seed&2 != 0, MTU: seed >> 2 & 1 * 102}
+		all.Go(func() {
+			start := time.Now()
+			conn, err := DialDTLS(t.Context(), wire.addr(), clients[seed&1], o)
+			if took[seed] = time.Since(start); err != nil {
+				t.Errorf("seed %d: %v", seed, err)
+				return
+			}
+			_ = conn.Close()
+		})
+	}
+	all.Wait()
+	slices.Sort(took)
+	t.Logf("median %v, longest %v", took[len(took)/2], took[len(took)-1])
+}
+
+func TestDTLSRepeatsALostFinished(t *testing.T) {
+	t.Parallel()
+	e, lost := serveEcho(t, DTLSListenOptions{ConnectionID: true}), 0
+	wire := newTap(t, e.Addr(), func(up bool, d []byte) bool {
+		if !up && record(d).kind() == protocol.ContentTypeChangeCipherSpec {
+			lost++
+			return lost <= 2
+		}
+		return false
+	})
+	conn := dialSecure(t, wire.addr(), pskClient(t, "a:"+keyA), DTLSOptions{ConnectionID: true})
+	roundTrip(t, conn, "one")
+	roundTrip(t, conn, "two")
+
+	// A record number is a nonce, so two different records must never share one.
+	up, down := wire.seen()
+	for _, datagrams := range [][][]byte{up, down} {
+		used := map[uint64]record{}
+		for _, datagram := range datagrams {
+			for r, rest := nextRecord(datagram); r != nil; r, rest = nextRecord(rest) {
+				if !r.encrypted() {
+					continue
+				}
+				if other := used[r.sequence()]; other != nil && !bytes.Equal(other, r) {
+					t.Errorf("number %d is used twice", r.sequence())
+				}
+				used[r.sequence()] = r
+			}
+		}
+		if len(used) < 3 {
+			t.Errorf("%d encrypted records, want Finished and two messages", len(used))
+		}
+	}
+}
+
+// drain reads as a forwarder does, and gives the error that ends it.
+func drain(c *dtlsConn) <-chan error {
+	done := make(chan error, 1)
+	go func() {
+		for {
+			if _, err := readMessage(c); err != nil {
+				done <- err
+				return
+			}
+		}
+	}()
+	return done
+}
+
+func TestDTLSGoodbyeIsAnsweredAfterEveryMessage(t *testing.T) {
+	t.Parallel()
+	for _, cid := range []bool{false, true} {
+		e := serveEcho(t, DTLSListenOptions{ConnectionID: cid})
+		wire, gate := newTap(t, e.Addr(), nil), make(chan struct{})
+		e.mu.Lock()
+		e.before = func(Session, []byte) { <-gate }
+		e.mu.Unlock()
+		conn := dialSecure(t, wire.addr(), pskClient(t, "a:"+keyA), DTLSOptions{ConnectionID: cid})
+		reading := drain(conn)
+		for range 50 {
+			succeed(t, conn.Write([]byte("x")))
+		}
+		ctx, cancel := context.WithTimeout(t.Context(), 50*time.Millisecond)
+		if conn.Goodbye(ctx) {
+			t.Error("answered while messages were waiting")
+		}
+		cancel()
+		close(gate)
+		if !conn.Goodbye(t.Context()) || len(e.got()) != 50 || !errors.Is(<-reading, io.EOF) {
+			t.Errorf("no answer, or one after %d messages", len(e.got()))
+		}
+		await(t, "Closed", func() bool { return e.closedCount() == 1 })
+	}
+}
+
+func TestDTLSShutdownIsNoAnswerToGoodbye(t *testing.T) {
+	t.Parallel()
+	e, said := serveEcho(t, DTLSListenOptions{}), make(chan struct{}, 8)
+	wire := newTap(t, e.Addr(), func(up bool, d []byte) bool {
+		lose := up && record(d).kind() == protocol.ContentTypeAlert
+		if lose {
+			said <- struct{}{}
+		}
+		return lose
+	})
+	conn := dialSecure(t, wire.addr(), pskClient(t, "a:"+keyA), DTLSOptions{})
+	reading, answered := drain(conn), make(chan bool)
+	go func() { answered <- conn.Goodbye(t.Context()) }()
+	<-said
+	e.stop()
+	if err := <-reading; <-answered || !errors.Is(err, io.EOF) || e.closedCount() != 1 {
+		t.Errorf("answered, or Read = %v with %d closed", err, e.closedCount())
+	}
+}
+
+func TestDTLSReloadEndsWithdrawnSessions(t *testing.T) {
+	t.Parallel()
+	ca := newPKI(t)
+	files := ca.files("parent")
+	files.PSK = pskFiles(t, bothKeys+"\nc:"+keyA).PSK
+	e := serveEcho(t, DTLSListenOptions{Server: sure(secure.LoadServer(files, []string{"*"}))(t)})
+	dial := func(c *secure.Client) *dtlsConn { return dialSecure(t, e.Addr(), c, DTLSOptions{}) }
+	kept := []*dtlsConn{dial(pskClient(t, "a:"+keyA)), dial(ca.client(t, "child"))}
+	ended := []*dtlsConn{dial(pskClient(t, "b:"+keyB)), dial(pskClient(t, "c:"+keyA)), dial(ca.client(t, "stranger"))}
+
+	files.PSK = pskFiles(t, "a:"+keyA+"\nb:"+keyA).PSK
+	e.SetServer(sure(secure.LoadServer(files, []string{"child"}))(t))
+	for i, conn := range ended {
+		if _, err := readMessage(conn); !errors.Is(err, io.EOF) {
+			t.Errorf("session %d reads %v", i, err)
+		}
+	}
+	for _, conn := range append(kept, dial(pskClient(t, "b:"+keyA))) {
+		roundTrip(t, conn, "admitted")
+	}
+	await(t, "Closed", func() bool { return e.closedCount() == len(ended) })
+}
+
+func TestDTLSSessionEndsWhenIdleOrClosed(t *testing.T) {
+	t.Parallel()
+	idle, closing := serveEcho(t, DTLSListenOptions{Idle: 100 * time.Millisecond}), serveEcho(t, DTLSListenOptions{})
+	closing.mu.Lock()
+	closing.before = func(s Session, _ []byte) { _ = s.Close() }
+	closing.mu.Unlock()
+	for _, e := range []*echoServer{idle, closing} {
+		conn := dialSecure(t, e.Addr(), pskClient(t, "a:"+keyA), DTLSOptions{})
+		succeed(t, conn.Write([]byte("x")))
+		if err := <-drain(conn); !errors.Is(err, io.EOF) {
+			t.Errorf("Read = %v", err)
+		}
+		await(t, "Closed", func() bool { return e.closedCount() == 1 && e.Sessions() == 0 })
+	}
+}
+
+func TestDTLSLeavesNoGoroutines(t *testing.T) {
+	before := runtime.NumGoroutine()
+	t.Run("traffic", func(t *testing.T) {
+		e := serveEcho(t, DTLSListenOptions{Idle: time.Hour})
+		conn := dialSecure(t, e.Addr(), pskClient(t, "a:"+keyA), DTLSOptions{})
+		roundTrip(t, conn, "x")
+		await(t, "a session to need no goroutine", func() bool { return runtime.NumGoroutine() <= before+3 })
+		stall(t, e, false)
+		stall(t, e, true)
+		if _, err := DialDTLS(t.Context(), e.Addr(), pskClient(t, "a:"+keyB), DTLSOptions{}); err == nil {
+			t.Error("a wrong key was taken")
+		}
+		reading := drain(conn)
+		succeed(t, conn.Close())
+		if err := <-reading; !errors.Is(err, net.ErrClosed) {
+			t.Errorf("Read = %v", err)
+		}
+	})
+	await(t, "the goroutines to end", func() bool { return runtime.NumGoroutine() <= before })
+}
+
+// BenchmarkDTLSSession measures a PSK handshake, both sides together, and the
+// memory that the listener keeps for it.
+func BenchmarkDTLSSession(b *testing.B) {
+	var lines []string
+	for i := range 500 {
+		lines = append(lines, fmt.Sprintf("child-%d:%s", i, keyA))
+	}
+	e := serveEcho(b, DTLSListenOptions{Server: pskServer(b, strings.Join(lines, "\n")), MaxSessions: len(lines)})
+	var clients []*secure.Client
+	for _, line := range lines {
+		clients = append(clients, pskClient(b, line))
+	}
+	inUse := func() float64 {
+		var m runtime.MemStats
+		runtime.GC()
+		runtime.GC()
+		runtime.ReadMemStats(&m)
+		return float64(m.HeapAlloc)
+	}
+	for i := 0; b.Loop(); i++ {
+		conn := sure(DialDTLS(b.Context(), e.Addr(), clients[i%len(clients)], DTLSOptions{}))(b).(*dtlsConn)
+		succeed(b, conn.udp.Close())
+	}
+	with, sessions := inUse(), e.Sessions()
+	e.closeSessions(func(*dtlsSession) bool { return true })
+	e.reportEnded()
+	e.mu.Lock()
+	e.closed = nil
+	e.mu.Unlock()
+	b.ReportMetric((with-inUse())/float64(sessions), "B/session")
+	runtime.KeepAlive(clients)
+}
+
+// FuzzDTLSDemultiplexer sends two datagrams from the address of a live session.
+func FuzzDTLSDemultiplexer(f *testing.F) {
+	o, a := DTLSListenOptions{Server: pskServer(f, bothKeys), ConnectionID: true}, pskClient(f, "a:"+keyA)
+	for _, cid := range []bool{false, true} {
+		wire := newTap(f, serveEcho(f, o).Addr(), nil)
+		roundTrip(f, dialSecure(f, wire.addr(), a, DTLSOptions{ConnectionID: cid}), "of another session")
+		up, _ := wire.seen()
+		for _, datagram := range up {
+			f.Add(cid, up[0], datagram)
+		}
+		f.Add(cid, clearAlert(noSessionAlert), append([]byte{20, 0xfe, 0xfd, 0, 1, 0, 0, 0, 0, 0, 9, 0, 20}, make([]byte, 20)...))
+	}
+	f.Fuzz(func(t *testing.T, cid bool, first, second []byte) {
+		e := serveEcho(t, o)
+		conn := dialSecure(t, e.Addr(), a, DTLSOptions{ConnectionID: cid})
+		for _, datagram := range [][]byte{first, second} {
+			succeed(t, conn.udp.Write(datagram[:min(len(datagram), 2*maxDatagram)]))
+		}
+		roundTrip(t, conn, "live")
+		if got := e.got(); !slices.Equal(got, []string{"a live"}) {
+			t.Errorf("got %q", got)
+		}
+	})
+}

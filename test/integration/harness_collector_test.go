@@ -158,6 +158,13 @@ func (c *collector) received() ([]packet, []record) {
 	return slices.Clip(c.packets), slices.Clip(c.readings)
 }
 
+// forget empties the lists of packets and readings.
+func (c *collector) forget() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.packets, c.readings = nil, nil
+}
+
 // await returns all readings once they meet the condition.
 func (c *collector) await(what string, condition func([]record) bool) (readings []record) {
 	c.t.Helper()

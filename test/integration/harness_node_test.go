@@ -216,3 +216,11 @@ func (n *node) memoryKiB() (size int) {
 	must(n.t, err)
 	return size
 }
+
+// memoryAllowance scales a bound on memoryKiB for the race detector.
+func memoryAllowance(kib int) int {
+	if raceDetector() {
+		return 8 * kib
+	}
+	return kib
+}

@@ -1,0 +1,99 @@
+//go:build linux
+
+package integration
+
+import (
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+)
+
+func expectFailure(t *testing.T, out outcome, texts ...string) {
+	t.Helper()
+	equal(t, "exit code", out.code, 1)
+	for _, text := range texts {
+		if !strings.Contains(out.stderr, text) {
+			t.Errorf("%q is missing from: %s", text, out.stderr)
+		}
+	}
+}
+
+func TestCheckNamesFileLineKeyAndMend(t *testing.T) {
+	t.Parallel()
+	const good = onLoopback + quickBuffer
+	for name, c := range map[string]struct {
+		config string
+		want   []string
+	}{
+		"misspelt key":      {onLoopback + "buffer:\n  path: buffer.db\n  max_sise: 1MiB", []string{"config.yaml:4:", "max_sise", `did you mean "max_size"`}},
+		"size too small":    {onLoopback + "buffer:\n  path: buffer.db\n  max_size: 1KiB", []string{"config.yaml:4:", "buffer.max_size", "256KiB"}},
+		"no delivery":       {good + "upstreams:\n- url: udp://127.0.0.1:9", []string{"config.yaml:4:", "upstreams[0].delivery", "delivery: plain"}},
+		"time without unit": {good + "upstreams:\n- url: stdout\n  max_delay: 30", []string{"config.yaml:5:", "max_delay", "30s"}},
+		"unknown scheme":    {quickBuffer + "listen:\n- url: http://127.0.0.1:0", []string{"config.yaml:3:", "listen[0].url", "udp://"}},
+		"unknown element":   {good + "sensors:\n- {element: heat, file: temp}", []string{"config.yaml:4:", "sensors[0].element", "under 'elements'"}},
+		"key given twice":   {good + quickBuffer, []string{"config.yaml:3:", "buffer", "line 2"}},
+		"no buffer":         {onLoopback, []string{"config.yaml:", "buffer.path", "buffer.db"}},
+		"no input":          {quickBuffer, []string{"config.yaml:", "listen", "add a sensor"}},
+		"tab":               {onLoopback + "buffer:\n\tpath: buffer.db", []string{"config.yaml:3:", "tab"}},
+		"two mistakes":      {good + "nodes: {}\nlog: {level: loud}", []string{"config.yaml:3:", `"node"`, "config.yaml:4:", "debug"}},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			n := newNode(t, "%s", c.config)
+			for _, verb := range []string{"check", "run"} {
+				expectFailure(t, cli(t, nil, verb, "--config", n.path("config.yaml")), c.want...)
+			}
+		})
+	}
+}
+
+func TestCheckAcceptsAGoodConfigAndCreatesNothing(t *testing.T) {
+	t.Parallel()
+	n := newNode(t, onLoopback+quickBuffer+toJSONFile)
+	out := cli(t, nil, "check", "--config", n.path("config.yaml"))
+	equal(t, "exit code: "+out.stderr, out.code, 0)
+	entries, err := os.ReadDir(n.dir)
+	must(t, err)
+	equal(t, "files", len(entries), 1)
+	expectFailure(t, cli(t, nil, "check", "--config", n.path("absent.yaml")), "absent.yaml")
+}
+
+func TestStatusShowsARunningNodeAndFailsWithoutOne(t *testing.T) {
+	t.Parallel()
+	n := startNode(t, onLoopback+quickBuffer+toJSONFile+"node: {name: gateway-1}")
+	equal(t, "listener", n.status().Listeners[0].URL, n.urls[0])
+	table := cli(t, nil, "status", "--config", n.path("config.yaml"))
+	if table.code != 0 || !strings.Contains(table.stdout, "gateway-1") {
+		t.Errorf("status: %+v", table)
+	}
+	n.kill()
+	expectFailure(t, cli(t, nil, "status", "--config", n.path("config.yaml")), "buffer.db.sock")
+}
+
+func TestSecondNodeOnOneBufferOrPortSaysWhyAndHarmsNothing(t *testing.T) {
+	t.Parallel()
+	n := startNode(t, onLoopback+quickBuffer+toJSONFile)
+	expectFailure(t, cli(t, nil, n.args...), "buffer.db")
+	expectFailure(t, cli(t, nil, newNode(t, "listen: [{url: '%s'}]\n"+quickBuffer, n.urls[0]).args...), n.addr(0).String(), "in use")
+	newMeter(t).sendNumbered(n, 1)
+	n.awaitDrained(1)
+}
+
+// The port is fixed, so this needs a namespace in which it is free.
+func TestRunWithoutAConfigPrintsReadingsAndKeepsNothing(t *testing.T) {
+	t.Parallel()
+	ns := newNamespace(t)
+	n := newNode(t, "")
+	n.ns, n.args = ns, []string{"run"}
+	n.start()
+	equalLists(t, "listeners", n.urls, []string{"udp://127.0.0.1:4739"})
+	out := cli(t, ns, "simulate", "--meters", "1", "--count", "5", "--interval", "1ms")
+	equal(t, "exit code: "+out.stderr, out.code, 0)
+	eventually(t, "five lines", func() bool { return strings.Count(n.stdout(), "\n") >= 5 })
+	n.stop()
+	equalLists(t, "readings", lineNumbers(t, parseLines(t, n.stdout())), span(1, 6))
+	left, err := filepath.Glob(n.path("concentrator*"))
+	must(t, err)
+	equalLists(t, "temporary files", left, nil)
+}

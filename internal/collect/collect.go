@@ -23,12 +23,7 @@ import (
 	"github.com/tinyipfix/concentrator/tinyipfix"
 )
 
-const (
-	// cachedMeters is how many meters have their state in memory. The others are
-	// read back from the buffer, and lose only their sequence and duplicate history.
-	cachedMeters = 16384
-	cachedShapes = 1024
-)
+const cachedShapes = 1024
 
 // Limits bounds what senders can make a collector keep.
 type Limits struct {
@@ -70,12 +65,14 @@ type Collector struct {
 	started time.Time
 	seed    maphash.Seed
 
-	cache    *simplelru.LRU[Sender, *meter]
+	cache    *meterCache
 	shapes   *simplelru.LRU[shapeKey, *Shape]
 	registry registry
 	held     heldStore
-	loss     Loss
-	notices  policy.Allowance
+	// heldPorts holds the senders with a port that had data waiting at the start.
+	heldPorts map[netip.Addr][]Sender
+	loss      Loss
+	notices   policy.Allowance
 }
 
 // New returns a collector with the meters and the held data that are in the
@@ -83,20 +80,22 @@ type Collector struct {
 func New(b *buffer.Batch, cfg Config) (*Collector, error) {
 	c := &Collector{
 		node: cfg.Node, rules: newRuleSet(cfg.Rules), take: cfg.Take, drops: cfg.Drops, log: cfg.Log,
-		started: time.Now(), seed: maphash.MakeSeed(),
-		registry: registry{limits: cfg.Limits, places: map[Sender]*place{}, byAddress: map[netip.Addr]*queues{}},
-		held:     heldStore{limit: cfg.Limits.HeldBytes, bySender: map[Sender][]*heldMessage{}},
-		notices:  policy.Allowance{Interval: 10 * time.Minute, Burst: 5},
+		started: time.Now(), seed: maphash.MakeSeed(), cache: newMeterCache(),
+		registry:  registry{limits: cfg.Limits, places: map[Sender]*place{}, byAddress: map[netip.Addr]*queues{}},
+		held:      heldStore{limit: cfg.Limits.HeldBytes, bySender: map[Sender][]*heldMessage{}},
+		heldPorts: map[netip.Addr][]Sender{},
+		notices:   policy.Allowance{Interval: 10 * time.Minute, Burst: 5},
 	}
-	// These fail only for a size below one.
-	c.cache, _ = simplelru.NewLRU[Sender, *meter](cachedMeters, nil)
-	c.shapes, _ = simplelru.NewLRU[shapeKey, *Shape](cachedShapes, nil)
+	c.shapes, _ = simplelru.NewLRU[shapeKey, *Shape](cachedShapes, nil) // The size is positive.
 	if err := errors.Join(c.loadRegistry(b), c.held.load(b)); err != nil {
 		return nil, err
 	}
 	for _, sender := range slices.Collect(maps.Keys(c.held.bySender)) {
 		if m := c.meter(b, sender, c.rules.find(sender)); m != nil {
 			c.release(b, m)
+		}
+		if sender.Addr.Port() != 0 {
+			c.heldPorts[sender.Addr.Addr()] = append(c.heldPorts[sender.Addr.Addr()], sender)
 		}
 	}
 	return c, nil
@@ -119,15 +118,28 @@ type message struct {
 	raw     []byte
 	sender  Sender
 	arrival Arrival
-	// observed is as in heldMessage.
+	// origin and observed are as in heldMessage.
+	origin   uint64
 	observed bool
+	// late says that it is read out of turn, so its sequence number means nothing.
+	late bool
 }
 
 // Receive takes one message. Whatever is wrong with it is counted.
 func (c *Collector) Receive(b *buffer.Batch, sender Sender, data []byte, arrival Arrival) {
+	if len(sender.Identity) > MaxIdentity {
+		c.report(drop.MeterLimit, Sender{Addr: sender.Addr}, fmt.Errorf("an identity has at most %d bytes", MaxIdentity))
+		return
+	}
+	if sender.Identity != "" {
+		sender.Addr = netip.AddrPort{} // As it comes back from the buffer.
+	}
 	rule := c.rules.find(sender)
 	if rule.IdentifyBy == ByAddress || rule.IdentifyBy == ByDefault && arrival.IdentifyBy == ByAddress {
 		sender.Addr = netip.AddrPortFrom(sender.Addr.Addr(), 0)
+		if c.heldPorts[sender.Addr.Addr()] != nil {
+			c.adopt(b, sender, rule)
+		}
 	}
 	msg := message{raw: data, sender: sender, arrival: arrival}
 	var err error
@@ -156,11 +168,12 @@ func (c *Collector) Receive(b *buffer.Batch, sender Sender, data []byte, arrival
 			m = c.newMeter(sender, rule)
 		}
 	}
+	if dialect == tinyipfix.Unknown {
+		dialect = m.dialectOf(msg.Message)
+	}
 	switch {
 	case dialect != tinyipfix.Unknown:
 		c.read(b, m, dialect, &msg)
-	case msg.Fits(m.dialect):
-		c.read(b, m, m.dialect, &msg)
 	case msg.Header.Lookup == tinyipfix.LookupTemplate:
 		c.report(drop.BadTemplate, sender, errors.New("the template message holds no template"))
 	case len(msg.Body) > 0:
@@ -196,50 +209,82 @@ func (c *Collector) read(b *buffer.Batch, m *meter, dialect tinyipfix.Dialect, m
 		return
 	}
 	has := m.survey(sets)
-	if has.waits() {
+	// What comes before a meter's first template is checked when it is released.
+	if has.waits() && !m.sequence.begun() {
 		c.hold(b, msg, msg.raw)
 		return
 	}
 	// A repeated template is harmless, and may undo a redefinition in between.
-	if (has.known || has.unknown) && !msg.observed && !msg.arrival.Stream && m.rule.DuplicateWindow > 0 &&
-		m.duplicate(fingerprint{maphash.Bytes(c.seed, msg.raw), msg.arrival.At.Sub(c.started)}) {
+	hasData := has.known || has.unknown
+	if hasData && c.duplicate(m, msg) {
 		c.drops.Count(drop.Duplicate, 1)
 		return
 	}
-	records := 0
+	if has.waits() {
+		c.follow(m, dialect, msg, true, unknownRecords)
+		msg.observed = true
+		c.hold(b, msg, msg.raw)
+		return
+	}
+	records, whole := 0, true
 	for set, ok := sets.Next(); ok; set, ok = sets.Next() {
 		switch {
 		case set.ID == tinyipfix.TemplateSetID:
 			c.learn(b, m, dialect, set, msg.arrival)
 		case set.ID < tinyipfix.MinTemplateID:
 			c.report(drop.ReservedSet, m.sender, fmt.Errorf("set ID %d", set.ID))
+		case m.shape(set.ID) == nil:
+			whole = false
+			c.holdSet(b, dialect, set, msg)
 		default:
 			records += c.readData(b, m, dialect, set, msg)
 		}
 	}
+	if hasData && has.templates {
+		c.duplicate(m, msg) // A redefinition has cleared the history.
+	}
 	if records > 0 {
 		c.noteData(b, m, msg.arrival)
 	}
-	if !msg.observed {
-		before, _ := m.sequence.loss(dialect)
-		m.sequence.observe(msg.Header, has.known || has.unknown || !has.templates, records)
-		after, _ := m.sequence.loss(dialect)
-		c.loss.add(before, -1)
-		c.loss.add(after, 1)
+	if !whole {
+		records = unknownRecords
 	}
+	c.follow(m, dialect, msg, hasData || !has.templates, records)
+}
+
+// follow takes a message's sequence number.
+func (c *Collector) follow(m *meter, dialect tinyipfix.Dialect, msg *message, isData bool, records int) {
+	if msg.observed || msg.late {
+		return
+	}
+	before, _ := m.sequence.loss(dialect)
+	m.sequence.observe(msg.Header, isData, records)
+	after, _ := m.sequence.loss(dialect)
+	c.loss.add(before, -1)
+	c.loss.add(after, 1)
+}
+
+// duplicate reports whether a message repeats a recent one, and else remembers it.
+func (c *Collector) duplicate(m *meter, msg *message) bool {
+	return !msg.observed && !msg.arrival.Stream && m.rule.DuplicateWindow > 0 &&
+		m.duplicate(fingerprint{maphash.Bytes(c.seed, msg.raw), msg.arrival.At.Sub(c.started)})
+}
+
+// holdSet holds one set of a message that has been checked.
+func (c *Collector) holdSet(b *buffer.Batch, dialect tinyipfix.Dialect, set tinyipfix.Set, msg *message) {
+	rest := *msg
+	rest.observed = true
+	data, err := tinyipfix.AppendData(nil, dialect, msg.Header, set)
+	if err != nil {
+		c.report(drop.BadSet, msg.sender, err)
+		return
+	}
+	c.hold(b, &rest, data)
 }
 
 // readData passes on the readings of a data set and returns their number.
 func (c *Collector) readData(b *buffer.Batch, m *meter, dialect tinyipfix.Dialect, set tinyipfix.Set, msg *message) int {
 	shape := m.shape(set.ID)
-	if shape == nil {
-		rest := *msg
-		rest.observed = true
-		if data, err := tinyipfix.AppendData(nil, dialect, msg.Header, set); err == nil { // It fitted before.
-			c.hold(b, &rest, data)
-		}
-		return 0
-	}
 	size := shape.RecordSize()
 	n, err := set.Count(size)
 	if err != nil {

@@ -22,11 +22,14 @@ const (
 
 // heldMessage is data that waits for its template.
 type heldMessage struct {
-	number  uint64
+	number uint64
+	// origin is the number under which the message, or the one that it is the
+	// rest of, was first held.
+	origin  uint64
 	sender  Sender
 	arrival Arrival
-	// observed says that the message is the rest of one that was already checked
-	// for being a duplicate and for its sequence number.
+	// observed says that the message was already checked for being a duplicate
+	// and for its sequence number.
 	observed bool
 	data     []byte
 	element  *list.Element
@@ -36,8 +39,11 @@ func (m *heldMessage) key() []byte { return binary.BigEndian.AppendUint64(nil, m
 
 func (m *heldMessage) cost() buffer.Size { return buffer.Size(len(m.data) + heldOverhead) }
 
+func byOrigin(a, b *heldMessage) int { return cmp.Compare(a.origin, b.origin) }
+
 // heldRecord is the fixed part of a stored message. The sender and the data follow.
 type heldRecord struct {
+	Origin       uint64
 	UnixMilli    int64
 	Time         reading.Time
 	Observed     bool
@@ -47,7 +53,7 @@ type heldRecord struct {
 
 func (m *heldMessage) encode() []byte {
 	sender := m.sender.String()
-	fixed := heldRecord{m.arrival.At.UnixMilli(), m.arrival.Time, m.observed, m.arrival.Stream, uint8(len(sender))}
+	fixed := heldRecord{m.origin, m.arrival.At.UnixMilli(), m.arrival.Time, m.observed, m.arrival.Stream, uint8(len(sender))}
 	dst, _ := binary.Append(nil, binary.BigEndian, fixed) // The type is of fixed size.
 	return append(append(dst, sender...), m.data...)
 }
@@ -61,7 +67,8 @@ func decodeHeld(key, value []byte) (*heldMessage, bool) {
 	}
 	sender, ok := ParseSender(string(value[n:end]))
 	return &heldMessage{
-		number: binary.BigEndian.Uint64(key), sender: sender, observed: fixed.Observed, data: bytes.Clone(value[end:]),
+		number: binary.BigEndian.Uint64(key), origin: fixed.Origin, sender: sender,
+		observed: fixed.Observed, data: bytes.Clone(value[end:]),
 		arrival: Arrival{At: time.UnixMilli(fixed.UnixMilli), Time: fixed.Time, Stream: fixed.Stream},
 	}, ok
 }
@@ -97,10 +104,11 @@ func (s *heldStore) link(m *heldMessage) {
 // add holds a message, and calls evicted for each that has to make room.
 func (s *heldStore) add(b *buffer.Batch, m *heldMessage, evicted func(Sender)) {
 	m.number = s.last + 1
+	m.origin = cmp.Or(m.origin, m.number)
 	s.link(m)
 	b.Put(heldTable, m.key(), m.encode())
 	if own := s.bySender[m.sender]; len(own) > maxHeldPerSender {
-		s.remove(b, own[0])
+		s.remove(b, slices.MinFunc(own, byOrigin))
 		evicted(m.sender)
 	}
 	for s.used > s.limit {
@@ -132,5 +140,16 @@ func (s *heldStore) take(b *buffer.Batch, sender Sender, ready func(data []byte)
 	for _, m := range taken {
 		s.remove(b, m)
 	}
+	slices.SortStableFunc(taken, byOrigin)
 	return taken
+}
+
+// move gives one sender's messages to another.
+func (s *heldStore) move(b *buffer.Batch, from, to Sender) {
+	for _, m := range s.bySender[from] {
+		m.sender = to
+		b.Put(heldTable, m.key(), m.encode())
+		s.bySender[to] = append(s.bySender[to], m)
+	}
+	delete(s.bySender, from)
 }

@@ -23,12 +23,16 @@ func (c *Collector) learn(b *buffer.Batch, m *meter, dialect tinyipfix.Dialect, 
 		if old != nil && dialect == m.dialect && slices.Equal(old.wire.Fields(), t.Fields) {
 			continue
 		}
-		if c.define(b, m, dialect, t, arrival) {
+		stale := old != nil || dialect != m.dialect && len(m.templates) > 0
+		if dialect != m.dialect {
+			c.setDialect(m, dialect)
+		}
+		if c.define(b, m, t, arrival) {
 			changed = true
-		} else if old != nil {
-			// The meter now means something else by this ID, so its data must
-			// wait rather than be read the old way.
-			m.templates = m.without(t.ID)
+		} else if stale {
+			// The meter now means something else, so its data must wait rather
+			// than be read the old way.
+			m.withdraw(t.ID)
 			c.store(b, m, arrival)
 		}
 		if old != nil {
@@ -41,25 +45,22 @@ func (c *Collector) learn(b *buffer.Batch, m *meter, dialect tinyipfix.Dialect, 
 }
 
 // define adds or replaces a template. If it cannot, the meter stays as it was.
-func (c *Collector) define(b *buffer.Batch, m *meter, dialect tinyipfix.Dialect, t tinyipfix.Template, arrival Arrival) bool {
+func (c *Collector) define(b *buffer.Batch, m *meter, t tinyipfix.Template, arrival Arrival) bool {
 	shape, err := c.shapeOf(t, m.rule)
 	if err != nil {
 		c.reject(m.sender, err)
 		return false
 	}
-	oldDialect, oldTemplates := m.dialect, m.templates
-	var kept []template
-	if dialect == m.dialect {
-		kept = m.without(t.ID)
-	}
+	old, kept := m.templates, m.without(t.ID)
 	if len(kept) >= maxTemplates && !m.rule.Concentrator {
 		c.report(drop.LayoutLimit, m.sender,
 			fmt.Errorf("a meter may have %d templates; if this is a concentrator, say 'concentrator: true' under 'meters'", maxTemplates))
 		return false
 	}
-	m.dialect, m.templates = dialect, append(kept, template{id: t.ID, shape: shape})
+	kept = append(kept, template{id: t.ID, shape: shape})
+	m.templates = kept
 	if !c.store(b, m, arrival) {
-		m.dialect, m.templates = oldDialect, oldTemplates
+		m.templates = old
 		c.report(drop.MeterLimit, m.sender, nil)
 		return false
 	}
@@ -77,7 +78,7 @@ func (c *Collector) hold(b *buffer.Batch, msg *message, data []byte) {
 			c.log.Info().Str("sender", sender.String()).Msg("holding data until its template comes")
 		}
 	}
-	held := &heldMessage{sender: sender, arrival: msg.arrival, observed: msg.observed, data: bytes.Clone(data)}
+	held := &heldMessage{origin: msg.origin, sender: sender, arrival: msg.arrival, observed: msg.observed, data: bytes.Clone(data)}
 	c.held.add(b, held, func(victim Sender) { c.report(drop.NoTemplate, victim, nil) })
 }
 
@@ -86,14 +87,36 @@ func (c *Collector) hold(b *buffer.Batch, msg *message, data []byte) {
 func (c *Collector) release(b *buffer.Batch, m *meter) {
 	ready := func(data []byte) bool {
 		msg, err := tinyipfix.Parse(data)
-		if err != nil || !msg.Fits(m.dialect) {
+		dialect := m.dialectOf(msg)
+		if err != nil || dialect == tinyipfix.Unknown {
 			return false
 		}
-		sets, err := msg.Sets(m.dialect)
+		sets, err := msg.Sets(dialect)
 		return err != nil || !m.survey(sets).waits()
 	}
-	for _, held := range c.held.take(b, m.sender, ready) {
-		parsed, _ := tinyipfix.Parse(held.data) // It was ready.
-		c.read(b, m, m.dialect, &message{parsed, held.data, m.sender, held.arrival, held.observed})
+	taken := c.held.take(b, m.sender, ready)
+	late := m.sequence.begun() || len(c.held.bySender[m.sender]) > 0
+	for _, held := range taken {
+		msg := message{raw: held.data, sender: m.sender, arrival: held.arrival, origin: held.origin, observed: held.observed, late: late}
+		msg.Message, _ = tinyipfix.Parse(held.data) // It was ready.
+		if dialect := m.dialectOf(msg.Message); dialect != tinyipfix.Unknown {
+			c.read(b, m, dialect, &msg)
+		} else { // One of the others has changed the dialect.
+			c.hold(b, &msg, msg.raw)
+		}
+	}
+}
+
+// adopt gives a meter that is identified by its address the data that was held
+// under its ports before the config said so.
+func (c *Collector) adopt(b *buffer.Batch, sender Sender, rule *Rule) {
+	for _, former := range c.heldPorts[sender.Addr.Addr()] {
+		if c.rules.find(former) == rule {
+			c.held.move(b, former, sender)
+		}
+	}
+	delete(c.heldPorts, sender.Addr.Addr())
+	if m := c.meter(b, sender, rule); m != nil {
+		c.release(b, m)
 	}
 }

@@ -35,6 +35,8 @@ type meter struct {
 	standing  standing
 	seen      uint32 // As stored.
 
+	// weighed is templates as the cache last saw it. Neither is changed in place.
+	weighed   []template
 	firstData time.Time
 	recent    [8]fingerprint
 	nextSlot  uint8
@@ -42,7 +44,8 @@ type meter struct {
 }
 
 type template struct {
-	id    tinyipfix.SetID
+	id tinyipfix.SetID
+	// shape is nil where a pre-shared template is known to be wrong.
 	shape *Shape
 	// shared says that it comes from the config, and is not stored.
 	shared bool
@@ -68,6 +71,29 @@ func (m *meter) without(id tinyipfix.SetID) []template {
 	return slices.DeleteFunc(slices.Clone(m.templates), func(t template) bool { return t.id == id })
 }
 
+// withdraw removes a template so that the config does not bring it back.
+func (m *meter) withdraw(id tinyipfix.SetID) {
+	m.templates = m.without(id)
+	if len(m.rule.Templates) > 0 {
+		m.templates = append(m.templates, template{id: id})
+	}
+}
+
+// dialectOf returns the dialect in which to read a message that does not show its
+// own, or Unknown if it has to wait.
+func (m *meter) dialectOf(msg tinyipfix.Message) tinyipfix.Dialect {
+	switch {
+	case msg.Fits(m.dialect):
+		return m.dialect
+	// Pre-shared templates do not say which dialect they are for, but only one
+	// has this SetID Lookup.
+	case m.dialect == tinyipfix.Standard && m.rule.Dialect == tinyipfix.Unknown && msg.Fits(tinyipfix.Arduino) &&
+		len(m.templates) > 0 && !slices.ContainsFunc(m.templates, func(t template) bool { return !t.shared }):
+		return tinyipfix.Arduino
+	}
+	return tinyipfix.Unknown
+}
+
 // duplicate reports whether a datagram repeats a recent one, and else remembers it.
 func (m *meter) duplicate(f fingerprint) bool {
 	for _, old := range m.recent {
@@ -81,14 +107,17 @@ func (m *meter) duplicate(f fingerprint) bool {
 }
 
 // A stored meter is standing(1) dialect(1) seen(4), then for each template
-// ID(2) length(2) and the encoding of its layout.
+// ID(2) length(2) and the encoding of its layout, which is empty if withdrawn.
 const meterHeaderSize = 6
 
 func (m *meter) encode() []byte {
 	dst := binary.BigEndian.AppendUint32([]byte{byte(m.standing), byte(m.dialect)}, m.seen)
 	for _, t := range m.templates {
 		if !t.shared {
-			encoding := t.shape.wire.Encoding()
+			encoding := ""
+			if t.shape != nil {
+				encoding = t.shape.wire.Encoding()
+			}
 			dst = binary.BigEndian.AppendUint16(dst, uint16(t.id))
 			dst = append(binary.BigEndian.AppendUint16(dst, uint16(len(encoding))), encoding...)
 		}
@@ -135,7 +164,7 @@ func (c *Collector) meter(b *buffer.Batch, sender Sender, rule *Rule) *meter {
 		record, _ := b.Get(meterTable, []byte(sender.String()))
 		m.standing, m.seen = p.standing, p.seen
 		c.restore(m, record)
-		c.cache.Add(sender, m)
+		c.cache.put(m)
 	}
 	return m
 }
@@ -143,24 +172,35 @@ func (c *Collector) meter(b *buffer.Batch, sender Sender, rule *Rule) *meter {
 // newMeter returns a meter as the config describes it. It enters the cache when
 // it is stored.
 func (c *Collector) newMeter(sender Sender, rule *Rule) *meter {
-	m := &meter{sender: sender, rule: rule, id: rule.ID, dialect: rule.Dialect}
+	m := &meter{sender: sender, rule: rule, id: rule.ID}
 	if m.id == 0 {
 		m.id = HashID(c.node, sender.String())
 	}
 	if n := rule.Stamp.MeterLength; n > 0 && n < 4 {
-		m.id &= 1<<(8*n) - 1
+		m.id = max(m.id&(1<<(8*n)-1), 1)
 	}
-	for _, t := range rule.Templates {
-		if m.dialect == tinyipfix.Unknown {
-			if m.dialect = tinyipfix.Standard; t.ID == tinyipfix.BareTemplateID {
-				m.dialect = tinyipfix.Bare
-			}
+	dialect := rule.Dialect
+	if dialect == tinyipfix.Unknown && len(rule.Templates) > 0 {
+		if dialect = tinyipfix.Standard; rule.Templates[0].ID == tinyipfix.BareTemplateID {
+			dialect = tinyipfix.Bare
 		}
-		if shape, err := c.shapeOf(t, rule); err == nil { // The config has checked it.
+	}
+	c.setDialect(m, dialect)
+	return m
+}
+
+// setDialect starts a meter afresh, with the pre-shared templates that the
+// dialect can have.
+func (c *Collector) setDialect(m *meter, dialect tinyipfix.Dialect) {
+	m.dialect, m.templates, m.sequence = dialect, nil, sequence{}
+	for _, t := range m.rule.Templates {
+		if (t.ID == tinyipfix.BareTemplateID) != (dialect == tinyipfix.Bare) {
+			continue
+		}
+		if shape, err := c.shapeOf(t, m.rule); err == nil { // The config has checked it.
 			m.templates = append(m.templates, template{id: t.ID, shape: shape, shared: true})
 		}
 	}
-	return m
 }
 
 // restore adds the stored templates, unless the config now pins another dialect.
@@ -172,17 +212,18 @@ func (c *Collector) restore(m *meter, record []byte) {
 		if m.rule.Dialect != tinyipfix.Unknown {
 			return
 		}
-		m.dialect, m.templates = d, nil
+		c.setDialect(m, d)
 	}
 	for rest := record[meterHeaderSize:]; len(rest) >= 4; {
 		id, end := tinyipfix.SetID(binary.BigEndian.Uint16(rest)), 4+int(binary.BigEndian.Uint16(rest[2:]))
-		wire, err := reading.ParseLayout(rest[4:min(end, len(rest))])
-		if err != nil || end > len(rest) {
+		if end > len(rest) {
 			return
 		}
-		if shape, err := c.shapeOf(tinyipfix.Template{ID: id, Fields: wire.Fields()}, m.rule); err == nil {
-			m.templates = append(m.without(id), template{id: id, shape: shape})
+		var shape *Shape
+		if wire, err := reading.ParseLayout(rest[4:end]); err == nil {
+			shape, _ = c.shapeOf(tinyipfix.Template{ID: id, Fields: wire.Fields()}, m.rule) // It is nil on an error.
 		}
+		m.templates = append(m.without(id), template{id: id, shape: shape})
 		rest = rest[end:]
 	}
 }
@@ -217,12 +258,15 @@ func (c *Collector) store(b *buffer.Batch, m *meter, arrival Arrival) bool {
 	m.seen = arrival.Time.Unix
 	key, record := []byte(m.sender.String()), m.encode()
 	p, _ := storedPlace(m.sender, key, record)
-	if len(record) > maxMeterRecord || !c.registry.put(p, func(victim Sender) { c.forget(b, victim) }) {
-		return false
+	stored := len(record) <= maxMeterRecord && c.registry.put(p, func(victim Sender) { c.forget(b, victim) })
+	if stored {
+		b.Put(meterTable, key, record)
 	}
-	b.Put(meterTable, key, record)
-	c.cache.Add(m.sender, m)
-	return true
+	// A meter with pre-shared templates is read even so, and needs its history.
+	if stored || len(m.rule.Templates) > 0 {
+		c.cache.put(m)
+	}
+	return stored
 }
 
 func (c *Collector) forget(b *buffer.Batch, sender Sender) {
@@ -230,8 +274,7 @@ func (c *Collector) forget(b *buffer.Batch, sender Sender) {
 	c.cache.Remove(sender)
 }
 
-// noteData moves a meter that has sent data toward being established. A meter
-// with pre-shared templates is read even if there is no room to store it.
+// noteData moves a meter that has sent data toward being established.
 func (c *Collector) noteData(b *buffer.Batch, m *meter, arrival Arrival) {
 	if m.standing == established {
 		if age := time.Duration(int64(arrival.Time.Unix)-int64(m.seen)) * time.Second; age.Abs() > storeSeenEvery {

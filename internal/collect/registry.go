@@ -42,9 +42,17 @@ type queues [standings]list.List
 
 func (q *queues) len() int { return q[stranger].Len() + q[onProbation].Len() + q[established].Len() }
 
-// victim returns the place that is given up first, other than keep, or nil.
+func (q *queues) unproven() int { return q[stranger].Len() + q[onProbation].Len() }
+
+// victim returns the place that is given up first, other than keep, or nil. It
+// takes from the longer queue, which is the one that a flood is in: a new meter
+// has to get through both.
 func (q *queues) victim(now uint32, keep *place) *place {
-	for i := range q {
+	order := [...]standing{stranger, onProbation, established}
+	if q[onProbation].Len() > q[stranger].Len() {
+		order[0], order[1] = onProbation, stranger
+	}
+	for _, i := range order {
 		for e := q[i].Front(); e != nil; e = e.Next() {
 			p, _ := e.Value.(*place)
 			if p == keep {
@@ -110,7 +118,10 @@ func (r *registry) put(next place, evict func(Sender)) bool {
 		case old == nil && next.sender.Addr.IsValid() && local != nil && local.len() >= r.limits.MetersPerAddress:
 			crowded = local
 		case old == nil && len(r.places) >= r.limits.Meters, growth > 0 && r.used+growth > r.limits.MeterBytes:
-			crowded = &r.all
+			// An address that keeps changing its port makes room from its own.
+			if crowded = &r.all; local != nil && local.unproven() > max(1, r.all.unproven()/4) {
+				crowded = local
+			}
 		default:
 			if old != nil {
 				r.remove(old)

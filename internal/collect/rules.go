@@ -19,7 +19,11 @@ type Sender struct {
 	Identity string
 }
 
-const identityPrefix = "identity:"
+const (
+	identityPrefix = "identity:"
+	// MaxIdentity is the most bytes in an identity, which is a key in the buffer.
+	MaxIdentity = 255 - len(identityPrefix)
+)
 
 // String returns the form that is logged, stored and hashed into the meter ID.
 func (s Sender) String() string {

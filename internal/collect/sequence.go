@@ -40,6 +40,8 @@ const (
 	nearby = 16
 	// memory is how far behind, in messages, a gap can still be filled.
 	memory = 4 * nearby
+	// far is a jump, in messages, that is unlikely to end near 0 by chance.
+	far = 64 * nearby
 )
 
 // sequence follows one sender. The zero value is ready.
@@ -52,8 +54,10 @@ type sequence struct {
 	afterTemplate bool
 }
 
-// observe takes a message with the given number of data records. One without
-// any is a template message.
+// unknownRecords is the number of records in a message that lacks a template.
+const unknownRecords = -1
+
+// observe takes a message with the given number of data records.
 func (s *sequence) observe(h tinyipfix.Header, isData bool, records int) {
 	if h.WideSequence != s.wide {
 		s.wide = h.WideSequence
@@ -74,9 +78,14 @@ func (s *sequence) observe(h tinyipfix.Header, isData bool, records int) {
 	}
 	s.seen, s.last = true, h.Sequence
 	s.theories[dataMessages].observe(m)
-	m.step = uint16(records)
+	m.step = uint16(max(records, 0))
 	s.theories[dataRecords].observe(m)
+	if records == unknownRecords {
+		s.theories[dataRecords].started = false
+	}
 }
+
+func (s *sequence) begun() bool { return s.theories[allMessages].started }
 
 // loss returns the figures of the best theory, or false if none fits, as with
 // firmware that always sends the same number.
@@ -124,6 +133,9 @@ func (t *theory) observe(m observation) {
 	ahead, behind := (m.number-t.next)&m.mask, (t.next-m.number)&m.mask
 	unit := int(max(m.step, 1))
 	initial, continues := m.number <= 1, t.hasStray && m.number == t.stray
+	// The first messages after a reboot may be lost. Only a wide number can jump
+	// so far that this is the likelier story.
+	initial = initial || int(m.number) <= nearby*unit && int(min(ahead, behind)) > far*unit
 	t.hasStray = false
 	switch {
 	case !t.started:

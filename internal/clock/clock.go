@@ -6,6 +6,7 @@
 package clock
 
 import (
+	"math"
 	"sync"
 	"time"
 
@@ -37,11 +38,20 @@ const (
 	Synchronised
 )
 
-func (q Quality) String() string { return [...]string{"unset", "plausible", "synchronised"}[q] }
+func (q Quality) String() string {
+	if q > Synchronised {
+		return "unknown"
+	}
+	return [...]string{"unset", "plausible", "synchronised"}[q]
+}
 
 const (
 	// earliest is 2025-01-01. A clock that shows less has not been set.
 	earliest = 1735689600
+	// latest is the last second that a reading's time can hold.
+	latest = math.MaxUint32
+	// maxLead is how many seconds a clock that was merely fast may have been ahead.
+	maxLead = 24 * 60 * 60
 	// tolerance is how many seconds two estimates of the boot's start may differ
 	// by rounding and drift, without the clock having been set.
 	tolerance = 2
@@ -81,7 +91,7 @@ func (c *Clock) Read() Present {
 	wall, uptime, synchronised := c.machine.Read()
 	quality := Unset
 	switch {
-	case c.mode == Parent:
+	case c.mode == Parent, wall.Unix() < 0, wall.Unix() > latest:
 		wall = time.Unix(0, 0).Add(uptime)
 	case c.mode == System, synchronised && wall.Unix() >= earliest:
 		quality = Synchronised
@@ -93,9 +103,6 @@ func (c *Clock) Read() Present {
 	own := quality
 	if c.parentQuality > quality {
 		wall, quality = c.parentEpoch.Add(uptime), c.parentQuality
-	}
-	if wall.Unix() < 0 {
-		wall = time.Unix(0, 0).Add(uptime)
 	}
 	if epoch := wall.Add(-uptime).Unix(); abs(epoch-c.epoch) > tolerance {
 		c.epoch = epoch
@@ -114,7 +121,7 @@ func (c *Clock) SetFromParent(now time.Time, quality Quality) {
 	_, uptime, _ := c.machine.Read()
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if quality >= c.parentQuality && quality <= Synchronised && now.Unix() >= earliest {
+	if quality >= c.parentQuality && quality <= Synchronised && now.Unix() >= earliest && now.Unix() <= latest {
 		c.parentEpoch, c.parentQuality = now.Add(-uptime), quality
 	}
 }
@@ -138,7 +145,8 @@ func (p Present) Settle(t reading.Time) uint32 {
 			unix += step
 		}
 	}
-	if unix < earliest {
+	// What an earlier boot dated in the future cannot be corrected, but is wrong.
+	if unix < earliest || unix > latest || p.Quality == Synchronised && unix > int64(p.Time.Unix)+maxLead {
 		return 0
 	}
 	return uint32(unix)

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"math"
 	"path/filepath"
 	"regexp"
 	"slices"
@@ -17,15 +18,28 @@ import (
 	"go.yaml.in/yaml/v3"
 )
 
-// maxProblems is how many problems one error lists.
-const maxProblems = 20
+const (
+	// maxProblems is how many problems one error lists.
+	maxProblems = 20
+	// maxValues bounds the work of reading, which aliases multiply.
+	maxValues = 1000000
+	// maxText is the longest value, which is a path.
+	maxText = 4096
+	// maxKey is how much of a key or a word is compared and shown.
+	maxKey = 64
+)
 
 // document is a config file being read. Reading goes on after a problem, so that
 // one run of check shows them all.
 type document struct {
 	path     string
 	problems []problem
+	// values counts what has been read, a long text as several.
+	values int
 }
+
+// hopeless reports whether reading on would show the user nothing more.
+func (d *document) hopeless() bool { return d.values > maxValues || len(d.problems) > 10*maxProblems }
 
 type problem struct {
 	line      int
@@ -53,7 +67,10 @@ func printable(text string) string {
 	}, text)
 }
 
-var yamlLine = regexp.MustCompile(`^yaml: (?:line (\d+): )?`)
+var (
+	yamlLine  = regexp.MustCompile(`^yaml: (?:line (\d+): )?`)
+	yamlBlock = regexp.MustCompile(`^did not find expected (?:key|node content|'-'|',')`)
+)
 
 // parse returns the top of the file, or false if it is not YAML.
 func (d *document) parse(text []byte) (value, bool) {
@@ -81,16 +98,39 @@ func (d *document) parse(text []byte) (value, bool) {
 	}
 }
 
+// syntaxCauses are lines that YAML refuses without saying why.
+var syntaxCauses = []struct{ complaint, line, mend string }{
+	{"", `^ *\t`, "indent with spaces, not tabs"},
+	{"cannot start any token", "^\\s*```", "remove the line with ```, which is not part of the config"},
+	{"did not find expected", `^[^#]*(?:^|[\s,{\[])(?:\w+://)?\[[[:xdigit:].]*:[^\s\]]*\]:\d|^[^#"']*[{\[][^#"']*://\[`,
+		`put an address with brackets in quotes, as in "udp://[::]:4739"`},
+	{"control characters", `[\x00-\x08\x0b-\x1f\x7f-\x84\x86-\x9f]`, "remove the invisible character from this line"},
+	{"unknown anchor", `^[^#]*[\s\[]\*`, "quote a value that starts with *, or define its &anchor further up"},
+	{"escape|hexdecimal", `^[^#]*"[^"]*\\[^"\\]`, `in "double quotes" a backslash is an escape; use 'single quotes'`},
+}
+
 func (d *document) syntaxProblem(err error, text []byte) {
-	p := problem{line: 1, text: err.Error()}
+	p, lastLine := problem{line: 1, text: err.Error()}, math.MaxInt
 	if m := yamlLine.FindStringSubmatch(p.text); m != nil {
 		line, _ := strconv.Atoi(m[1]) // It may be absent.
 		p.line, p.text = max(line, 1), p.text[len(m[0]):]
+		switch {
+		case yamlBlock.MatchString(p.text): // It names the line before the block or the brackets.
+			p.line = line + 1
+		case line > 0:
+			lastLine = line + 1
+		}
 	}
 	mend := "check the indentation here and on the lines around, put a space after each ':' and '-', and quote a value that starts with [ or holds ': '"
-	for i, line := range bytes.Split(text, []byte("\n")) {
-		if indent := line[:len(line)-len(bytes.TrimLeft(line, " \t"))]; bytes.Contains(indent, []byte("\t")) && i+1 >= p.line {
-			p.line, mend = i+1, "indent with spaces, not tabs"
+	lines := bytes.Split(text, []byte("\n"))
+	lines = lines[:min(lastLine, len(lines))]
+	p.line = min(p.line, len(lines))
+	for _, cause := range syntaxCauses {
+		if !regexp.MustCompile(cause.complaint).MatchString(p.text) {
+			continue
+		}
+		if i := slices.IndexFunc(lines[p.line-1:], regexp.MustCompile(cause.line).Match); i >= 0 {
+			p.line, mend = p.line+i, cause.mend
 			break
 		}
 	}
@@ -113,6 +153,15 @@ func (v value) child(key string, line int, node *yaml.Node) value {
 	if node != nil && node.Tag == "!!null" {
 		node = nil
 	}
+	if node != nil {
+		values := v.doc.values + 1 + min(len(node.Value), maxText)/64
+		if values > maxValues {
+			value{doc: v.doc, key: key, line: line}.fail(fmt.Sprintf(
+				"with its aliases written out, the file has over %d values; give shared settings once, in an entry for a range of addresses", maxValues))
+			node = nil
+		}
+		v.doc.values = min(values, maxValues+1)
+	}
 	return value{doc: v.doc, node: node, key: key, line: line}
 }
 
@@ -122,8 +171,7 @@ func (v value) isMapping() bool { return v.set() && v.node.Kind == yaml.MappingN
 
 // fail records a problem, unless this key already has one.
 func (v value) fail(text string) {
-	if v.key != "" && slices.ContainsFunc(v.doc.problems, func(p problem) bool { return p.key == v.key }) ||
-		len(v.doc.problems) > 10*maxProblems {
+	if v.doc.hopeless() || v.key != "" && slices.ContainsFunc(v.doc.problems, func(p problem) bool { return p.key == v.key }) {
 		return
 	}
 	v.doc.problems = append(v.doc.problems, problem{v.line, v.key, text})
@@ -150,6 +198,8 @@ func (v value) text() (string, bool) {
 	case !v.set():
 	case v.node.Kind != yaml.ScalarNode:
 		v.fail("write a single value here, not a list or keys; put it in quotes if it starts with [ or {")
+	case len(v.node.Value) > maxText:
+		v.fail(fmt.Sprintf("this is longer than %d bytes; look for a quote that is not closed", maxText))
 	case strings.ContainsRune(v.node.Value, utf8.RuneError):
 		v.fail("this has a character from a legacy code page; save the file as UTF-8")
 	case strings.IndexAny(v.node.Value, "“”‘’„") == 0:
@@ -162,7 +212,7 @@ func (v value) text() (string, bool) {
 
 // items returns the entries of a list. A single value stands for a list of one.
 func (v value) items(limit int) []value {
-	if !v.set() {
+	if !v.set() || v.doc.hopeless() {
 		return nil
 	}
 	if v.node.Kind != yaml.SequenceNode {
@@ -199,18 +249,35 @@ func (v value) section(keys ...string) section {
 		v.fail("write 'key: value' lines here, with a space after the colon; the keys are " + strings.Join(keys, ", "))
 		return s
 	}
-	for pair := range slices.Chunk(v.node.Content, 2) {
-		name := normalise(pair[0].Value)
-		entry := v.child(s.path(pair[0].Value), pair[0].Line, pair[1])
-		if first, twice := s.entries[name]; twice {
+	for rest := v.node.Content; len(rest) >= 2 && !v.doc.hopeless(); {
+		key, node := rest[0], rest[1]
+		if rest = rest[2:]; len(rest) >= 2 && splitAtComma(node, rest[0], rest[1]) {
+			node, rest = &yaml.Node{Kind: yaml.ScalarNode, Value: node.Value + "," + rest[0].Value}, rest[2:]
+		}
+		written := key.Value[:min(len(key.Value), maxKey)]
+		name := normalise(written)
+		entry := v.child(s.path(written), key.Line, node)
+		switch first, twice := s.entries[name]; {
+		case twice:
 			entry.fail(fmt.Sprintf("this key is already on line %d; keep one", first.line))
-		} else if slices.Contains(keys, name) {
+		case slices.Contains(keys, name):
 			s.entries[name] = entry
-		} else {
+		case name == "<<":
+			entry.fail("merge keys are not supported; write the keys out")
+		default:
 			entry.fail("unknown key; " + suggest(name, keys))
 		}
 	}
 	return s
+}
+
+// splitAtComma reports whether a value and the next key are the halves of a number
+// with a decimal comma, which YAML takes apart in {scale: 0,01}.
+func splitAtComma(left, key, right *yaml.Node) bool {
+	const digits = "0123456789"
+	return left.Kind == yaml.ScalarNode && left.Style == 0 && right.Tag == "!!null" && right.Value == "" &&
+		key.Line == left.Line && key.Column == left.Column+utf8.RuneCountInString(left.Value)+1 &&
+		strings.TrimRight(left.Value, digits) != left.Value && strings.IndexAny(key.Value, digits) == 0
 }
 
 func (s section) path(key string) string { return strings.TrimPrefix(s.key+"."+key, ".") }
@@ -222,8 +289,10 @@ func (s section) get(key string) value {
 	return s.child(s.path(key), s.line, nil)
 }
 
+var separators = strings.NewReplacer("-", "_", " ", "_")
+
 func normalise(word string) string {
-	return strings.NewReplacer("-", "_", " ", "_").Replace(strings.ToLower(strings.TrimSpace(word)))
+	return separators.Replace(strings.ToLower(strings.TrimSpace(word)))
 }
 
 // suggest names the nearest choice if there is one, and else lists them.
@@ -231,11 +300,11 @@ func suggest(word string, choices []string) string {
 	if len(choices) == 0 {
 		return "there is nothing to choose from"
 	}
-	word = normalise(word[:min(len(word), 64)])
+	word = normalise(word[:min(len(word), maxKey)])
 	nearest := slices.MinFunc(choices, func(a, b string) int {
 		return cmp.Or(distance(word, normalise(a))-distance(word, normalise(b)), strings.Compare(a, b))
 	})
-	if distance(word, normalise(nearest)) <= max(2, len(nearest)/2) || len(choices) > 30 {
+	if distance(word, normalise(nearest)) <= min(max(2, len(nearest)/2), len(nearest)-1) || len(choices) > 30 {
 		return fmt.Sprintf("did you mean %q?", nearest)
 	}
 	return "choose from " + strings.Join(choices, ", ")

@@ -49,6 +49,10 @@ func (v value) file(unset string) string {
 		v.fail("write the path of a file")
 		return unset
 	}
+	if strings.HasPrefix(text, "~/") || strings.HasPrefix(text, "$") {
+		v.fail("~ and $VARIABLES are not expanded here; write the path out")
+		return unset
+	}
 	return v.doc.resolve(text)
 }
 

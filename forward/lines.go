@@ -6,8 +6,10 @@ import (
 	"context"
 	"encoding/binary"
 	"errors"
+	"hash/crc32"
 	"io"
 	"os"
+	"path/filepath"
 
 	"github.com/tinyipfix/concentrator/buffer"
 	"github.com/tinyipfix/concentrator/internal/jsonline"
@@ -43,9 +45,9 @@ func (*streamSink) close() {}
 
 // fileSink appends JSON lines to a file, and follows its name when it is rotated.
 //
-// The cursor's note is the file's size at the confirmed reading. After a crash
-// the file may hold more. As long as those bytes are the lines that come next,
-// they are not written again.
+// The cursor's note is the file's size at the confirmed reading, and a checksum
+// of the bytes before that. After a crash the file may hold more. As long as those
+// bytes are the lines that come next, they are not written again.
 type fileSink struct {
 	streamSink
 	path string
@@ -63,13 +65,32 @@ func (u *Upstream) openFile(_ context.Context, to target) (sink, error) {
 	if err := s.open(); err != nil {
 		return nil, err
 	}
-	if note := u.cursor.Note(); len(note) == 8 && s.info.Mode().IsRegular() {
-		if s.size = int64(binary.BigEndian.Uint64(note)); s.size > s.info.Size() {
+	if note := u.cursor.Note(); len(note) == fileNoteSize && s.info.Mode().IsRegular() {
+		s.size = int64(binary.BigEndian.Uint64(note))
+		if s.size < 0 || s.size > s.info.Size() || !bytes.Equal(note, s.note()) {
 			s.size = 0 // It was rotated.
 		}
 		s.written = bufio.NewReader(io.NewSectionReader(s.file, s.size, s.info.Size()-s.size))
 	}
+	// The very first write can fail half way too.
+	if err := u.confirm(0, s.note(), 0); err != nil {
+		s.close()
+		return nil, err
+	}
 	return s, nil
+}
+
+const (
+	fileNoteSize = 8 + 4
+	// fileTailSize is how many bytes tell one file from its successor.
+	fileTailSize = 512
+)
+
+func (s *fileSink) note() []byte {
+	var tail [fileTailSize]byte
+	n := min(s.size, fileTailSize)
+	_, _ = s.file.ReadAt(tail[:n], s.size-n) // A file that was cut meanwhile will not match.
+	return binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint64(nil, uint64(s.size)), crc32.ChecksumIEEE(tail[:n]))
 }
 
 func (s *fileSink) open() error {
@@ -80,6 +101,10 @@ func (s *fileSink) open() error {
 	info, err := file.Stat()
 	if err != nil {
 		return errors.Join(err, file.Close())
+	}
+	// A power cut must not take a new file's name away. Not every system can do this.
+	if dir, err := os.Open(filepath.Dir(s.path)); err == nil {
+		_, _ = dir.Sync(), dir.Close()
 	}
 	s.close()
 	s.file, s.out, s.info, s.size, s.written = file, file, info, info.Size(), nil
@@ -93,12 +118,13 @@ func (s *fileSink) close() {
 }
 
 func (s *fileSink) flush() ([]byte, error) {
-	if len(s.lines) > 0 {
-		if err := s.write(); err != nil {
-			return nil, err
-		}
+	if len(s.lines) == 0 {
+		return nil, nil
 	}
-	return binary.BigEndian.AppendUint64(nil, uint64(s.size)), nil
+	if err := s.write(); err != nil {
+		return nil, err
+	}
+	return s.note(), nil
 }
 
 func (s *fileSink) write() error {

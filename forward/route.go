@@ -76,13 +76,12 @@ func (r *route) next(ctx context.Context) (target, error) {
 		if !u.Network() {
 			return target{url: u}, nil
 		}
-		addrs, err := r.lookup(ctx, u.Host)
-		if err == nil {
+		if addrs, err := r.lookup(ctx, u.Host); err == nil {
 			r.known[i] = addrs
 		} else if r.known[i] == nil {
 			return target{}, fmt.Errorf("%w; check the name and this node's DNS, or give an address", err)
 		}
-		for _, addr := range r.known[i] {
+		for _, addr := range r.known[i][:min(len(r.known[i]), maxAddresses)] {
 			r.queue = append(r.queue, target{u, netip.AddrPortFrom(addr, u.Port), i})
 		}
 	}
@@ -101,18 +100,22 @@ func (r *route) lookup(ctx context.Context, host string) ([]netip.Addr, error) {
 	if err != nil {
 		return nil, err
 	}
-	if len(found) == 0 {
-		return nil, fmt.Errorf("%s has no address", host)
+	var addrs []netip.Addr
+	for _, addr := range found {
+		// Filtering resolvers answer 0.0.0.0, which would reach this machine.
+		if addr = addr.Unmap(); !addr.IsUnspecified() {
+			addrs = append(addrs, addr)
+		}
 	}
-	addrs := make([]netip.Addr, min(len(found), maxAddresses))
-	for i := range addrs {
-		addrs[i] = found[i].Unmap()
+	if len(addrs) == 0 {
+		return nil, fmt.Errorf("%s has no address", host)
 	}
 	return addrs, nil
 }
 
 // watch returns a channel that is closed when a session should leave its target:
-// the name has moved, or it is time to fail back. stop ends the watch.
+// the name has moved, or it is time to fail back. stop ends the watch, and must
+// be called before next.
 func (r *route) watch(ctx context.Context, to target) (leave <-chan struct{}, stop func()) {
 	ctx, cancel := context.WithCancel(ctx)
 	moved := make(chan struct{})
@@ -143,8 +146,10 @@ func (r *route) awaitMove(ctx context.Context, to target) bool {
 		case <-failback:
 			return true
 		case <-lookups:
-			if addrs, err := r.lookup(ctx, to.url.Host); err == nil && !slices.Contains(addrs, to.addr.Addr()) {
-				return true
+			if addrs, err := r.lookup(ctx, to.url.Host); err == nil {
+				if r.known[to.index] = addrs; !slices.Contains(addrs, to.addr.Addr()) {
+					return true
+				}
 			}
 		}
 	}

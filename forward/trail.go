@@ -60,14 +60,6 @@ func (t *trail) due() time.Time {
 	return t.prints[t.settled].at.Add(t.settle)
 }
 
-// last returns the latest footprint, if any is left.
-func (t *trail) last() (footprint, bool) {
-	if len(t.prints) == 0 {
-		return footprint{}, false
-	}
-	return t.prints[len(t.prints)-1], true
-}
-
 // advance is told that no error has come until now. It returns the latest
 // footprint that has probably arrived, and the latest that need never be sent
 // again. Each is zero if there is no new one.

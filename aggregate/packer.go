@@ -35,6 +35,9 @@ type PackerOptions struct {
 	// Ordered keeps all readings in the order of Add. Otherwise only each
 	// meter's are, which saves set headers.
 	Ordered bool
+	// OneSession is for a receiver that does not keep the templates of two
+	// sessions apart. IDs then run out after 128 layouts.
+	OneSession bool
 }
 
 // Packet is one message. It holds either templates or data.
@@ -87,7 +90,7 @@ func (p *Packer) Add(r reading.Reading) error {
 	t := p.last
 	if t == nil || t.layout != r.Layout {
 		var err error
-		if t, err = p.templates.find(r.Layout); err != nil {
+		if t, err = p.templates.find(r.Layout, p.options.OneSession); err != nil {
 			return err
 		}
 	}

@@ -46,7 +46,7 @@ type templateTable struct {
 	assignments []assignment
 }
 
-func (table *templateTable) find(l *reading.Layout) (*template, error) {
+func (table *templateTable) find(l *reading.Layout, oneSession bool) (*template, error) {
 	if t := table.byEncoding[l.Encoding()]; t != nil {
 		t.layout = l
 		return t, nil
@@ -60,7 +60,7 @@ func (table *templateTable) find(l *reading.Layout) (*template, error) {
 	hash := crc32.ChecksumIEEE([]byte(l.Encoding()))
 	index := slices.Index(table.assignments, assignment{hash: hash})
 	if index < 0 {
-		if index = len(table.assignments); index == MaxSessions*idsPerSession {
+		if index = len(table.assignments); index == MaxSessions*idsPerSession || oneSession && index == idsPerSession {
 			return nil, ErrTemplateIDs
 		}
 		table.assignments = append(table.assignments, assignment{})

@@ -28,6 +28,8 @@ func newPlainCourier(u *Upstream) *plainCourier { return &plainCourier{Upstream:
 func (c *plainCourier) prepare(size int) {
 	if c.packer == nil || size != c.size {
 		options := aggregate.PackerOptions{Size: size, TemplateEvery: c.cfg.TemplateEvery}
+		// A receiver may know an authenticated sender by its identity alone.
+		options.OneSession = c.credentials != nil
 		c.packer, c.size = aggregate.NewPacker(options, func(p aggregate.Packet) { c.current.send(p) }), size
 		c.packer.RestoreTemplateIDs(c.cursor.Note())
 	}

@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/tinyipfix/concentrator/buffer"
+	"github.com/tinyipfix/concentrator/internal/secure"
 	"github.com/tinyipfix/concentrator/internal/transport"
 	"github.com/tinyipfix/concentrator/reading"
 )
@@ -35,6 +36,7 @@ type Upstream struct {
 	cursor  *buffer.Cursor
 	courier courier
 	// credentials has an entry for each URL if they are encrypted.
+	credentials []*secure.Client
 
 	// These belong to Run.
 	route *route
@@ -64,7 +66,7 @@ func New(cursor *buffer.Cursor, cfg Config, env Env) (*Upstream, error) {
 	u := &Upstream{cfg: cfg, env: env, cursor: cursor, pacer: pacer{rate: cfg.Rate}}
 	var err error
 	if u.route, err = newRoute(cfg, env.Resolver); err == nil {
-		_ = err
+		u.credentials, err = loadCredentials(cfg.Security, u.route.urls)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("upstream %s: %w", cursor.Name(), err)

@@ -12,6 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tinyipfix/concentrator/internal/capture"
+	"github.com/tinyipfix/concentrator/internal/config"
 	"github.com/tinyipfix/concentrator/internal/explain"
 	"github.com/tinyipfix/concentrator/reading"
 	"github.com/tinyipfix/concentrator/tinyipfix"
@@ -20,6 +21,7 @@ import (
 func decodeCommand() *cobra.Command {
 	var dialect, format string
 	var port uint16
+	var file *configFlag
 	cmd := &cobra.Command{
 		Use:   "decode [FILE|HEX|-]...",
 		Short: "Explain messages field by field, or show the byte where they break",
@@ -36,6 +38,13 @@ The exit status is 1 if a message is broken or an input cannot be read.`,
 			// There is nothing to shut down, and Ctrl-C must end a wait for input.
 			signal.Reset(os.Interrupt, syscall.SIGTERM)
 			o := explain.Options{Catalogue: reading.NewCatalogue(), Input: capture.Options{Port: port}}
+			if file.path != "" {
+				cfg, err := file.load(config.Peek)
+				if err != nil {
+					return err
+				}
+				o.Catalogue = cfg.Catalogue
+			}
 			var err error
 			if o.Dialect, err = decodeDialect(dialect); err != nil {
 				return err
@@ -53,6 +62,7 @@ The exit status is 1 if a message is broken or an input cannot be read.`,
 			return explain.Run(cmd.OutOrStdout(), cmd.InOrStdin(), args, o)
 		},
 	}
+	file = addConfigFlag(cmd)
 	cmd.Flags().StringVar(&dialect, "dialect", "auto", "read every message as this `dialect`: "+decodeDialectNames)
 	cmd.Flags().StringVar(&format, "input-format", "auto", "the `format` of files and standard input: auto, hex, raw or pcap")
 	cmd.Flags().Uint16Var(&port, "port", 0, "of a packet capture, read only packets from or to this UDP `port`")

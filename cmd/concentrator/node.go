@@ -23,11 +23,12 @@ func addConfigFlag(cmd *cobra.Command) *configFlag {
 	return f
 }
 
-func (f *configFlag) load() (*config.Config, error) {
+// load reads the file with config.Load or config.Peek.
+func (f *configFlag) load(read func(string) (*config.Config, error)) (*config.Config, error) {
 	if f.path == "" {
 		return nil, errors.New("name the node's configuration with --config FILE")
 	}
-	return config.Load(f.path)
+	return read(f.path)
 }
 
 func runCommand() *cobra.Command {
@@ -47,7 +48,7 @@ func checkCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "check", Short: "Check a configuration file", Args: cobra.NoArgs}
 	file := addConfigFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		cfg, err := file.load()
+		cfg, err := file.load(config.Load)
 		if err != nil {
 			return err
 		}
@@ -63,7 +64,7 @@ func statusCommand() *cobra.Command {
 	file := addConfigFlag(cmd)
 	asJSON := cmd.Flags().Bool("json", false, "print JSON")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		cfg, err := file.load()
+		cfg, err := file.load(config.Peek)
 		if err != nil {
 			return err
 		}

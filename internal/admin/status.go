@@ -54,4 +54,5 @@ type Listener struct {
 	// Messages counts what was read, good or bad.
 	Messages    uint64 `json:"messages"`
 	KernelDrops uint64 `json:"kernel_drops"`
+	Sessions    int    `json:"sessions"`
 }

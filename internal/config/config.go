@@ -89,9 +89,20 @@ func Load(path string) (*Config, error) {
 	return Parse(path, text)
 }
 
+// Peek is Load without the key files, which a command that only asks a running
+// node neither needs nor may be able to read.
+func Peek(path string) (*Config, error) {
+	text, err := textfile.Read(path, int64(maxFileSize))
+	if err != nil {
+		return nil, err
+	}
+	return read(&document{path: path, skipFiles: true}, text)
+}
+
 // Parse reads the text of the file at path.
-func Parse(path string, text []byte) (*Config, error) {
-	doc := &document{path: path}
+func Parse(path string, text []byte) (*Config, error) { return read(&document{path: path}, text) }
+
+func read(doc *document, text []byte) (*Config, error) {
 	root, ok := doc.parse(text)
 	if !ok {
 		return nil, doc.err()

@@ -32,8 +32,10 @@ const (
 // document is a config file being read. Reading goes on after a problem, so that
 // one run of check shows them all.
 type document struct {
-	path     string
-	problems []problem
+	path string
+	// skipFiles leaves key files unread.
+	skipFiles bool
+	problems  []problem
 	// values counts what has been read, a long text as several.
 	values int
 }

@@ -7,6 +7,7 @@ import (
 
 	"github.com/tinyipfix/concentrator/buffer"
 	"github.com/tinyipfix/concentrator/internal/collect"
+	"github.com/tinyipfix/concentrator/internal/secure"
 	"github.com/tinyipfix/concentrator/internal/transport"
 )
 
@@ -21,12 +22,15 @@ type Listener struct {
 	Allow         transport.AllowList
 	IdentifyBy    collect.IdentifyBy
 	ReceiveBuffer buffer.Size
+	// Server holds the credentials of an encrypted listener.
+	Server       *secure.Server
+	ConnectionID bool
 }
 
 func readListeners(v value) []Listener {
 	var listeners []Listener
 	for _, item := range v.items(maxListeners) {
-		s := item.section("url", "allow", "identify_by", "receive_buffer")
+		s := item.section(append([]string{"url", "allow", "identify_by", "receive_buffer", "allow_names"}, securityKeys...)...)
 		s.get("url").need("udp://[::]:4739")
 		l := Listener{
 			IdentifyBy:    s.get("identify_by").identifyBy(collect.ByDefault),
@@ -34,6 +38,9 @@ func readListeners(v value) []Listener {
 		}
 		var ok bool
 		l.URL, ok = s.get("url").url(transport.ListenSchemes())
+		if ok {
+			l.Server, l.ConnectionID = readServer(s, l.URL.Scheme), s.get("connection_id").boolean(false)
+		}
 		anyPort := l.URL.Network() && l.URL.Port == 0
 		if ok && !anyPort && slices.ContainsFunc(listeners, func(other Listener) bool { return other.URL == l.URL }) {
 			s.get("url").fail("an earlier listener has the same url; remove one")

@@ -16,6 +16,7 @@ const (
 	maxMeters    = 20000
 	maxTemplates = 64
 	maxFields    = 255
+	maxIdentity  = 64
 )
 
 // readMeters lets each entry inherit from the most specific one that covers it.
@@ -27,7 +28,7 @@ func readMeters(v value, catalogue *reading.Catalogue) []collect.Rule {
 	var entries []entry
 	lines := map[collect.Match]int{}
 	for _, item := range v.items(maxMeters) {
-		s := item.section("address", "id", "identify_by", "dialect", "templates", "duplicate_window",
+		s := item.section("address", "identity", "id", "identify_by", "dialect", "templates", "duplicate_window",
 			"concentrator", "meter_id_length", "add_time")
 		match := readMatch(s)
 		if line, twice := lines[match]; twice {
@@ -65,6 +66,10 @@ func readMeters(v value, catalogue *reading.Catalogue) []collect.Rule {
 }
 
 func readMatch(s section) collect.Match {
+	if identity := s.get("identity").name("", maxIdentity); identity != "" {
+		s.get("address").refuse("a meter with an identity is known by that alone")
+		return collect.Match{Sender: collect.Sender{Identity: identity}}
+	}
 	text, ok := s.get("address").text()
 	if !ok {
 		return collect.Match{}

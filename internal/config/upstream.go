@@ -2,12 +2,15 @@ package config
 
 import (
 	"fmt"
+	"net"
 	"net/netip"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/tinyipfix/concentrator/buffer"
 	"github.com/tinyipfix/concentrator/forward"
+	"github.com/tinyipfix/concentrator/internal/link"
 	"github.com/tinyipfix/concentrator/internal/transport"
 )
 
@@ -27,13 +30,22 @@ const (
 type Upstream struct {
 	Name string
 	forward.Config
+	// Credentials changes when the content of a key file does.
+	Credentials [32]byte
 }
+
+var (
+	// plainKeys are for upstreams that do not acknowledge.
+	plainKeys    = []string{"template_every", "template_interval", "settle", "renew", "probe"}
+	upstreamKeys = slices.Concat([]string{
+		"name", "url", "fallback", "failback", "format", "delivery", "packet_size", "max_delay", "rate", "server_name",
+	}, plainKeys, securityKeys)
+)
 
 func readUpstreams(v value, c *Config) []Upstream {
 	var upstreams []Upstream
 	for _, item := range v.items(maxUpstreams) {
-		s := item.section("name", "url", "fallback", "failback", "format", "delivery", "packet_size", "max_delay", "rate",
-			"template_every", "template_interval", "settle")
+		s := item.section(upstreamKeys...)
 		s.get("url").need("udp://192.168.1.1:4739")
 		url, ok := s.get("url").destination()
 		if !ok {
@@ -73,13 +85,14 @@ func readUpstream(s section, url transport.URL) Upstream {
 		}
 	}
 	u.Failback = s.get("failback").duration(5*time.Minute, 0, 30*day)
+	u.Security, u.Credentials = readClient(s, url)
 
 	formats := map[string]forward.Format{"tinyipfix": forward.TinyIPFIX, "json": forward.JSON}
 	if !url.Network() {
 		if u.Format = choice(s.get("format"), forward.JSON, formats); u.Format != forward.JSON {
 			s.get("format").fail(fmt.Sprintf("%s takes format json", url.Scheme))
 		}
-		for _, key := range []string{"delivery", "packet_size", "template_every", "template_interval", "settle"} {
+		for _, key := range append([]string{"delivery", "packet_size"}, plainKeys...) {
 			s.get(key).refuse("this is only for TinyIPFIX over a network")
 		}
 		u.MaxDelay, u.Rate = s.get("max_delay").duration(0, 0, day), s.get("rate").rate(0)
@@ -93,13 +106,64 @@ func readUpstream(s section, url transport.URL) Upstream {
 			"or 'delivery: plain' for any other collector")
 	}
 	u.Delivery = choice(s.get("delivery"), forward.Plain, map[string]forward.Delivery{"plain": forward.Plain, "acknowledged": forward.Acknowledged})
-	u.PacketSize = int(s.get("packet_size").size(defaultPacketSize, minPacketSize, maxPacketSize))
+	least := minPacketSize
+	if u.Delivery == forward.Acknowledged {
+		least = link.MinSize
+	}
+	if url.Scheme == transport.DTLS {
+		least += transport.DTLSOverhead(u.Security.ConnectionID)
+	}
+	u.PacketSize = int(s.get("packet_size").size(defaultPacketSize, buffer.Size(least), maxPacketSize))
 	u.MaxDelay = s.get("max_delay").duration(30*time.Second, 0, day)
 	u.Rate = s.get("rate").rate(forward.Rate(4 * buffer.KiB))
+	if u.Delivery == forward.Acknowledged {
+		for _, key := range plainKeys {
+			s.get(key).refuse("acknowledged delivery does not need this")
+		}
+		return u
+	}
 	u.TemplateEvery = whole(s.get("template_every"), 64, 0, 1000000)
 	u.TemplateInterval = s.get("template_interval").duration(10*time.Minute, 0, 30*day)
 	u.Settle = s.get("settle").duration(0, 10*time.Millisecond, time.Hour)
+	u.Probe = readProbe(s.get("probe"))
+	if url.Scheme == transport.DTLS {
+		u.Renew = s.get("renew").duration(2*time.Minute, 100*time.Millisecond, day)
+	} else {
+		s.get("renew").refuse("this is only for dtls://")
+	}
 	return u
+}
+
+func readProbe(v value) forward.Probe {
+	if !v.set() {
+		return forward.Probe{}
+	}
+	s := v.section("tcp", "command", "every")
+	p := forward.Probe{TCP: s.get("tcp").str(""), Every: s.get("every").duration(30*time.Second, 100*time.Millisecond, time.Hour)}
+	p.Command = s.get("command").command()
+	if (p.TCP == "") == (p.Command == nil) {
+		v.fail("give either 'tcp: HOST:PORT' or 'command: [PROGRAM, ARGUMENT, ...]'")
+	} else if _, port, err := net.SplitHostPort(p.TCP); p.TCP != "" && (err != nil || port == "") {
+		s.get("tcp").fail("write HOST:PORT, such as 192.168.1.1:22")
+	}
+	return p
+}
+
+// command reads a program and its arguments. There is no shell to split a line.
+func (v value) command() []string {
+	var args []string
+	items := v.items(maxFields)
+	for _, item := range items {
+		args = append(args, item.str(""))
+	}
+	switch {
+	case !v.set():
+	case len(args) == 0 || args[0] == "" || items[0].key == v.key && strings.Contains(args[0], " "):
+		v.fail("write a list of the program and its arguments, such as [ping, -c, '1', 192.168.1.1]; no shell is used")
+	case strings.Contains(args[0], "/"):
+		args[0] = v.doc.resolve(args[0])
+	}
+	return args
 }
 
 func (v value) destination() (transport.URL, bool) {

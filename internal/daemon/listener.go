@@ -11,28 +11,39 @@ import (
 	"github.com/hashicorp/golang-lru/v2/simplelru"
 	"github.com/rs/zerolog"
 
-	"github.com/tinyipfix/concentrator/buffer"
 	"github.com/tinyipfix/concentrator/internal/admin"
 	"github.com/tinyipfix/concentrator/internal/collect"
 	"github.com/tinyipfix/concentrator/internal/config"
 	"github.com/tinyipfix/concentrator/internal/drop"
-	"github.com/tinyipfix/concentrator/internal/link"
 	"github.com/tinyipfix/concentrator/internal/transport"
 	"github.com/tinyipfix/concentrator/policy"
 )
 
-// rememberRefused is how many refused senders are not logged a second time.
-const rememberRefused = 256
+const (
+	// rememberRefused is how many refused senders are not logged a second time.
+	rememberRefused = 256
+	// sessionIdle ends the session of a peer that has gone without a word. It is
+	// long, because a meter that sleeps may not notice and would lose readings.
+	sessionIdle = 7 * 24 * time.Hour
+)
 
-// listener hands the datagrams of one socket to the collector.
+// endpoint is what every kind of listener has opened.
+type endpoint interface {
+	Addr() netip.AddrPort
+	Drops() uint32
+	Close() error
+}
+
+// listener hands what one endpoint receives to the collector or the link.
 type listener struct {
 	node     *Node
 	cfg      config.Listener
 	url      transport.URL
-	socket   *transport.Socket
+	endpoint endpoint
+	run      func(context.Context) error
 	messages atomic.Uint64
 
-	// These belong to serve.
+	// These belong to run.
 	refused     *simplelru.LRU[netip.Addr, struct{}]
 	refusalLogs policy.Allowance
 	dropsAsked  time.Time
@@ -42,62 +53,63 @@ type listener struct {
 }
 
 func (n *Node) listen(cfg config.Listener) (*listener, error) {
-	socket, err := transport.ListenUDP(cfg.URL, int(cfg.ReceiveBuffer))
-	if err != nil {
-		return nil, err
-	}
-	l := &listener{node: n, cfg: cfg, url: cfg.URL, socket: socket, refusalLogs: policy.Allowance{Interval: time.Minute, Burst: 10}}
-	l.url.Port = socket.Addr().Port()
+	l := &listener{node: n, cfg: cfg, url: cfg.URL, refusalLogs: policy.Allowance{Interval: time.Minute, Burst: 10}}
 	l.refused, _ = simplelru.NewLRU[netip.Addr, struct{}](rememberRefused, nil) // The size is positive.
+	switch cfg.URL.Scheme {
+	case transport.DTLS:
+		dtls, err := transport.ListenDTLS(cfg.URL, transport.DTLSListenOptions{
+			Server: cfg.Server, Allow: cfg.Allow, ReceiveBuffer: int(cfg.ReceiveBuffer), ConnectionID: cfg.ConnectionID,
+			MaxSessions: n.cfg.Limits.Sessions, MaxHandshakes: n.cfg.Limits.Handshakes, Idle: sessionIdle,
+		})
+		if err != nil {
+			return nil, err
+		}
+		l.endpoint, l.run = dtls, func(ctx context.Context) error { return dtls.Serve(ctx, sessionHandler{l}) }
+	default:
+		socket, err := transport.ListenUDP(cfg.URL, int(cfg.ReceiveBuffer))
+		if err != nil {
+			return nil, err
+		}
+		l.endpoint, l.run = socket, func(ctx context.Context) error { return socket.Serve(ctx, datagramHandler{l, socket}.receive) }
+	}
+	l.url.Port = l.endpoint.Addr().Port()
 	return l, nil
 }
 
 func (l *listener) serve(ctx context.Context) error {
-	if err := l.socket.Serve(ctx, l.receive); err != nil {
+	if err := l.run(ctx); err != nil {
 		return fmt.Errorf("reading %s: %w", l.url, err)
 	}
 	return nil
 }
 
-func (l *listener) receive(datagrams []transport.Datagram) {
-	n := l.node
-	arrival := collect.Arrival{At: time.Now(), Time: n.clock.Now(), IdentifyBy: l.cfg.IdentifyBy}
-	n.ring.Stage(func(b *buffer.Batch) {
-		for _, d := range datagrams {
-			switch from := d.Path.Remote; {
-			case !l.admit(from.Addr(), arrival.At):
-			case link.Is(d.Data):
-				n.children.receive(b, link.Origin{Peer: udpPeer{l.socket, d.Path}, Addr: from}, d.Data, arrival)
-			default:
-				n.collector.Receive(b, collect.Sender{Addr: from}, d.Data, arrival)
-			}
-		}
-	})
-	l.messages.Add(uint64(len(datagrams)))
-	if arrival.At.Sub(l.dropsAsked) >= time.Second {
-		l.dropsAsked = arrival.At
+func (l *listener) arrival() collect.Arrival {
+	return collect.Arrival{At: time.Now(), Time: l.node.clock.Now(), IdentifyBy: l.cfg.IdentifyBy}
+}
+
+// handled counts messages, and now and then what the kernel has dropped.
+func (l *listener) handled(messages int, now time.Time) {
+	l.messages.Add(uint64(messages))
+	if now.Sub(l.dropsAsked) >= time.Second {
+		l.dropsAsked = now
 		l.countKernelDrops()
 	}
 }
 
-// admit checks the allow list, and logs a refused sender once.
-func (l *listener) admit(addr netip.Addr, now time.Time) bool {
-	if l.cfg.Allow.Allows(addr) {
-		return true
-	}
+// notAllowed counts a sender that is not on the allow list, and logs it once.
+func (l *listener) notAllowed(addr netip.Addr, now time.Time) {
 	l.node.drops.Count(drop.NotAllowed, 1)
 	if !l.refused.Contains(addr) && l.refusalLogs.Take(now) {
 		l.refused.Add(addr, struct{}{})
 		l.node.drops.Log(drop.NotAllowed, func(e *zerolog.Event) { e.Stringer("sender", addr).Stringer("listener", l.url) })
 	}
-	return false
 }
 
 func (l *listener) countKernelDrops() uint64 {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	// The kernel's counter wraps at 32 bits.
-	if fresh := int32(l.socket.Drops() - uint32(l.kernelDrops)); fresh > 0 {
+	if fresh := int32(l.endpoint.Drops() - uint32(l.kernelDrops)); fresh > 0 {
 		l.kernelDrops += uint64(fresh)
 		l.node.drops.Report(drop.Kernel, int(fresh), func(e *zerolog.Event) { e.Stringer("listener", l.url) })
 	}
@@ -105,14 +117,9 @@ func (l *listener) countKernelDrops() uint64 {
 }
 
 func (l *listener) status() admin.Listener {
-	return admin.Listener{URL: l.url.String(), Messages: l.messages.Load(), KernelDrops: l.countKernelDrops()}
+	s := admin.Listener{URL: l.url.String(), Messages: l.messages.Load(), KernelDrops: l.countKernelDrops()}
+	if counter, ok := l.endpoint.(interface{ Sessions() int }); ok {
+		s.Sessions = counter.Sessions()
+	}
+	return s
 }
-
-// udpPeer is the way back to a child over UDP.
-type udpPeer struct {
-	socket *transport.Socket
-	path   transport.Path
-}
-
-// Send ignores errors: the child asks again.
-func (p udpPeer) Send(message []byte) { _ = p.socket.WriteTo(message, p.path) }

@@ -121,7 +121,7 @@ func (n *Node) close() error {
 		errs = append(errs, n.admin.Close())
 	}
 	for _, l := range n.listeners {
-		errs = append(errs, l.socket.Close())
+		errs = append(errs, l.endpoint.Close())
 	}
 	return errors.Join(append(errs, n.ring.Close())...)
 }

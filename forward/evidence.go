@@ -140,8 +140,11 @@ func (s *plainSession) passOver() {
 // finish ends a session that has not failed, and confirms all that it sent if
 // there is a last sign that it arrived.
 func (s *plainSession) finish() error {
-	if s.sentAll.before <= s.safe.before {
+	switch {
+	case s.sentAll.before <= s.safe.before:
 		return nil
+	case s.trail.wary && errors.Is(s.err, errLeave):
+		return s.confirm(0, nil, 0) // A short silence proves too little; the next address gets the rest.
 	}
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(s.ctx), max(s.trail.settle, goodbyeTime)+probeTimeout)
 	defer cancel()

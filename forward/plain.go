@@ -154,7 +154,7 @@ func (s *plainSession) deliver() {
 			refreshAt = now.Add(s.cfg.TemplateInterval)
 		}
 		if closed(leave) {
-			s.err = cmp.Or(s.err, errMove)
+			s.err = cmp.Or(s.err, errLeave)
 		}
 	}
 }
@@ -231,12 +231,12 @@ func (s *plainSession) wait(until time.Time, ready, leave <-chan struct{}) {
 	if s.err != nil {
 		return
 	}
-	setTimer(s.timer, earliest(until, s.evidence.due()))
+	setTimer(s.timer, earliest(until, s.due()))
 	select {
 	case <-s.timer.C:
 	case <-ready:
 	case <-leave:
-		s.err = errMove
+		s.err = errLeave
 	case s.err = <-s.failures:
 	case vouched := <-s.vouchers:
 		s.vouch(vouched)

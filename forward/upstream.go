@@ -22,6 +22,9 @@ import (
 // errMove ends a healthy session so that another can begin at once.
 var errMove = errors.New("moving to a new session")
 
+// errLeave is errMove for a target that may be gone.
+var errLeave = fmt.Errorf("%w at another address", errMove)
+
 // courier is one way of delivering.
 type courier interface {
 	// session delivers to one target until that fails or the context ends.

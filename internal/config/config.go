@@ -4,6 +4,7 @@ package config
 
 import (
 	"math"
+	"slices"
 	"strconv"
 	"time"
 
@@ -43,6 +44,8 @@ type Node struct {
 	// Name is empty if the buffer's identity stands in for it.
 	Name  string
 	Clock clock.Mode
+	// Enterprise is the number that the concentrator's own elements go under.
+	Enterprise reading.Enterprise
 }
 
 // Buffer describes the ring.
@@ -107,9 +110,9 @@ func read(doc *document, text []byte) (*Config, error) {
 	if !ok {
 		return nil, doc.err()
 	}
-	top := root.section("node", "listen", "buffer", "upstreams", "elements", "meters", "sensors", "limits", "admin", "log")
+	top := root.section("node", "listen", "buffer", "upstreams", "elements", "element_files", "meters", "sensors", "limits", "admin", "log")
 	c := &Config{Node: readNode(top.get("node")), Buffer: readBuffer(top.get("buffer")), Log: readLog(top.get("log"))}
-	c.Catalogue = readElements(top.get("elements"))
+	c.Catalogue = readElements(top.get("elements"), top.get("element_files"), c.Node.Enterprise, ownElements(c.Node.Enterprise))
 	c.Listeners = readListeners(top.get("listen"))
 	c.Upstreams = readUpstreams(top.get("upstreams"), c)
 	c.Meters = readMeters(top.get("meters"), c.Catalogue)
@@ -125,11 +128,17 @@ func read(doc *document, text []byte) (*Config, error) {
 	return c, nil
 }
 
+// ownElements returns the elements of the records that a concentrator makes.
+func ownElements(enterprise reading.Enterprise) []reading.Element {
+	return slices.Concat(sensor.Elements(enterprise))
+}
+
 func readNode(v value) Node {
-	s := v.section("name", "clock")
+	s := v.section("name", "clock", "enterprise")
 	return Node{
-		Name:  s.get("name").name("", maxNameSize),
-		Clock: choice(s.get("clock"), clock.Auto, map[string]clock.Mode{"auto": clock.Auto, "system": clock.System, "parent": clock.Parent}),
+		Name:       s.get("name").name("", maxNameSize),
+		Enterprise: whole(s.get("enterprise"), reading.DefaultEnterprise, 1, math.MaxUint32),
+		Clock:      choice(s.get("clock"), clock.Auto, map[string]clock.Mode{"auto": clock.Auto, "system": clock.System, "parent": clock.Parent}),
 	}
 }
 

@@ -16,7 +16,7 @@ const (
 	firstUserID reading.ElementID = 100
 )
 
-func readElements(v value) *reading.Catalogue {
+func readElements(v, _ value, enterprise reading.Enterprise, own []reading.Element) *reading.Catalogue {
 	var elements []reading.Element
 	for _, item := range v.items(maxElements) {
 		s := item.section("name", "pen", "id", "type", "scale", "offset", "unit")
@@ -26,7 +26,7 @@ func readElements(v value) *reading.Catalogue {
 		e := reading.Element{
 			Name: s.get("name").name("", maxElementName),
 			Key: reading.Key{
-				Enterprise: whole(s.get("pen"), reading.DefaultEnterprise, 0, math.MaxUint32),
+				Enterprise: whole(s.get("pen"), enterprise, 0, math.MaxUint32),
 				ID:         whole(s.get("id"), firstUserID, 0, reading.MaxElementID),
 			},
 			Type:  choice(s.get("type"), reading.Signed64, named(reading.Types())),
@@ -35,7 +35,7 @@ func readElements(v value) *reading.Catalogue {
 		if s.get("unit").str("") != "" {
 			e.Unit = s.get("unit").name("", maxNameSize)
 		}
-		if e.Key.Enterprise == reading.DefaultEnterprise && e.Key.ID < firstUserID {
+		if e.Key.Enterprise == enterprise && e.Key.ID < firstUserID {
 			s.get("id").fail(fmt.Sprintf("IDs below %d in enterprise %d are the concentrator's own; use %[1]d or more", firstUserID, e.Key.Enterprise))
 		}
 		if !e.Type.Numeric() {
@@ -53,7 +53,7 @@ func readElements(v value) *reading.Catalogue {
 		}
 		elements = append(elements, e)
 	}
-	return reading.NewCatalogue(elements...)
+	return reading.NewCatalogue(append(own, elements...)...)
 }
 
 // parseKey reads "enterprise/id".

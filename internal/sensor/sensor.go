@@ -113,3 +113,6 @@ func (s *Sensor) Status() Status {
 	defer s.mu.Unlock()
 	return s.status
 }
+
+// Elements returns the elements of the built-in sensors.
+func Elements(reading.Enterprise) []reading.Element { return nil }

@@ -83,7 +83,7 @@ func (u *URL) parseHost(text string) error {
 	if addr, zone, ok := strings.Cut(host, "%25"); ok && zone != "" {
 		host = addr + "%" + zone
 	}
-	notInName := func(r rune) bool { return r <= ' ' || strings.ContainsRune(":/@%?#", r) }
+	notInName := func(r rune) bool { return r <= ' ' || strings.ContainsRune(":/@%?#,;", r) }
 	if _, err := netip.ParseAddr(host); err != nil && strings.ContainsFunc(host, notInName) {
 		return fmt.Errorf("%q is neither an address nor a host name", host)
 	}

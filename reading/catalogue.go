@@ -1,29 +1,77 @@
 package reading
 
-import "strconv"
+import (
+	"slices"
+	"strconv"
+)
 
 // Catalogue knows elements by key and by name. It is immutable.
 type Catalogue struct {
-	byKey  map[Key]Element
+	byKey  map[meaning]Element
 	byName map[string]Element
 }
 
-// NewCatalogue returns the built-in elements together with the given ones,
-// which take precedence.
+type meaning struct {
+	key     Key
+	profile Profile
+}
+
+// NewCatalogue returns the built-in elements together with the given ones. An
+// element replaces every built-in or earlier one of the same key, whatever the
+// profile, and takes precedence over those of the same name.
 func NewCatalogue(elements ...Element) *Catalogue {
-	c := &Catalogue{byKey: map[Key]Element{}, byName: map[string]Element{}}
-	for _, list := range [][]Element{ianaElements, elements} {
-		for _, e := range list {
-			c.byKey[e.Key], c.byName[e.Name] = e, e
+	c := &Catalogue{byKey: map[meaning]Element{}, byName: map[string]Element{}}
+	elements = slices.Concat(ianaElements, elements)
+	for i := range elements {
+		elements[i].Profile = 0
+		c.byKey[meaning{key: elements[i].Key}] = elements[i]
+	}
+	for _, f := range firmwares {
+		for _, e := range f.elements {
+			e.Key.Enterprise = f.enterprise
+			name, size := f.name+"."+e.Name, e.Size()
+			if given, ok := c.byKey[meaning{key: e.Key}]; !ok {
+				c.byKey[meaning{e.Key, e.Profile}] = e
+			} else if given.Type.Fits(size) {
+				e = given
+				e.Length = uint16(size) // The firmware still sends its own length.
+			}
+			c.byName[name] = e
+		}
+	}
+	for _, e := range elements {
+		if c.byKey[meaning{key: e.Key}] == e {
+			c.byName[e.Name] = e
 		}
 	}
 	return c
 }
 
-// Named returns the element of the given name.
+// Lookup returns the element of a key. The profile matters only where the key
+// has several meanings.
+func (c *Catalogue) Lookup(key Key, p Profile) (Element, bool) {
+	e, ok := c.byKey[meaning{key: key}]
+	if !ok {
+		e, ok = c.byKey[meaning{key, p}]
+	}
+	return e, ok
+}
+
+// Named returns the element of the given name. Firmwares share their plain
+// names, so theirs are found only as in "telosb.temperature".
 func (c *Catalogue) Named(name string) (Element, bool) {
 	e, ok := c.byName[name]
 	return e, ok
+}
+
+// Names returns, sorted, the name of every element that a Column can have.
+func (c *Catalogue) Names() []string {
+	names := make([]string, 0, len(c.byKey))
+	for _, e := range c.byKey {
+		names = append(names, e.Name)
+	}
+	slices.Sort(names)
+	return slices.Compact(names)
 }
 
 // Column is a field of a layout together with its meaning.
@@ -39,15 +87,16 @@ type Column struct {
 // In returns the column's bytes within a reading's value.
 func (c Column) In(value []byte) []byte { return value[c.Offset : c.Offset+c.Length] }
 
-// Columns describes each of l.Fields. A field whose element is unknown, or whose
-// length does not fit the known type, is named by its key and is an unsigned
-// integer up to 8 bytes, and an octet array above.
+// Columns describes each of l.Fields, by the profile that the layout shows. A
+// field whose element is unknown, or whose length does not fit the known type, is
+// named by its key and is an unsigned integer up to 8 bytes, and an octet array
+// above.
 func (c *Catalogue) Columns(l *Layout) []Column {
 	columns := make([]Column, len(l.fields))
 	taken := make(map[string]bool, len(columns))
 	offset := 0
 	for i, f := range l.fields {
-		e, ok := c.byKey[f.Key]
+		e, ok := c.Lookup(f.Key, profileIn(l, f.Key.Enterprise))
 		if !ok || !e.Type.Fits(int(f.Length)) {
 			e = unknownElement(f)
 		}
@@ -89,6 +138,7 @@ var ianaElements = []Element{
 	iana(85, "octetTotalCount", Unsigned64, "octets"),
 	iana(86, "packetTotalCount", Unsigned64, "packets"),
 	iana(138, "observationPointId", Unsigned64, ""),
+	iana(templateID, "templateId", Unsigned16, ""),
 	iana(148, "flowId", Unsigned64, ""),
 	iana(149, "observationDomainId", Unsigned32, ""),
 	iana(150, "flowStartSeconds", DateTimeSeconds, ""),

@@ -11,11 +11,30 @@ type Element struct {
 	Key  Key
 	Name string
 	Type Type
+	// Profile is set only on a built-in element whose key has several meanings.
+	Profile Profile
+	curve   curve
+	// Length is how many bytes a new field of this element takes; zero stands for
+	// the type's size. A received field may have any length that fits the type.
+	Length uint16
 	// Scale and Offset turn the number on the wire, x, into Unit as
 	// x*Scale + Offset. A zero Scale counts as 1.
 	Scale, Offset float64
 	Unit          string
 }
+
+// Size returns how many bytes a new field of this element takes, or 0 for a
+// string or octet array without a Length.
+func (e Element) Size() int {
+	if e.Length != 0 {
+		return int(e.Length)
+	}
+	return e.Type.Size()
+}
+
+// Linear reports whether Scale and Offset alone give the value. If not, a sum
+// or mean must be taken over the results of Number, not the numbers on the wire.
+func (e Element) Linear() bool { return e.curve == straight }
 
 func (e Element) scale() float64 {
 	if e.Scale == 0 {
@@ -25,11 +44,11 @@ func (e Element) scale() float64 {
 }
 
 // converts reports whether the value differs from the number on the wire.
-func (e Element) converts() bool { return e.scale() != 1 || e.Offset != 0 }
+func (e Element) converts() bool { return e.scale() != 1 || e.Offset != 0 || !e.Linear() }
 
 // Number returns the value of a field in the element's unit. It reports false
-// if the element is not numeric, the field's length does not fit it, or the
-// value is not finite.
+// if the element is not numeric, the field's length does not fit it, or there
+// is no finite value.
 func (e Element) Number(field []byte) (float64, bool) {
 	if !e.Type.Numeric() || !e.Type.Fits(len(field)) {
 		return 0, false
@@ -45,7 +64,9 @@ func (e Element) Number(field []byte) (float64, bool) {
 	default:
 		x = math.Float64frombits(binary.BigEndian.Uint64(field))
 	}
-	if e.converts() {
+	if !e.Linear() {
+		x = e.curve.at(x)
+	} else if e.converts() {
 		x = x*e.scale() + e.Offset
 		if e.Type.Integer() {
 			x = e.tidy(x)
@@ -67,10 +88,14 @@ func (e Element) tidy(x float64) float64 {
 }
 
 // AppendNumber appends a field of the given length that holds value, which is
-// in the element's unit. A value that the field cannot hold is an error.
+// in the element's unit. A value that the field cannot hold is an error, and so
+// is an element that is not Linear.
 func (e Element) AppendNumber(dst []byte, value float64, length int) ([]byte, error) {
 	if !e.Type.Numeric() || !e.Type.Fits(length) {
 		return dst, fmt.Errorf("%s (%s) cannot hold a number in %d bytes", e.Name, e.Type, length)
+	}
+	if !e.Linear() {
+		return dst, fmt.Errorf("%s (%s) follows the formula of one sensor and cannot hold other values", e.Name, e.Key)
 	}
 	x := (value - e.Offset) / e.scale()
 	var bits uint64

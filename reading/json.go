@@ -17,8 +17,8 @@ import (
 const ntpToUnix = 2208988800
 
 // AppendJSON appends the value of a field as JSON: a number in the element's
-// unit, a boolean, or a string for text, times and addresses. A float that is
-// not finite is null. Bytes that have no other reading are a string of hex.
+// unit, a boolean, or a string for text, times and addresses. A number with no
+// finite value is null. Bytes that have no other reading are a string of hex.
 func (e Element) AppendJSON(dst, field []byte) []byte {
 	switch {
 	case !e.Type.Fits(len(field)):

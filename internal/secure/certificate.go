@@ -140,7 +140,7 @@ func (c *certificates) verify(chain [][]byte, r role) (*x509.Certificate, error)
 		cert, err := x509.ParseCertificate(der)
 		switch {
 		case err != nil:
-			return nil, fmt.Errorf("the %s's certificate cannot be read: %.200q", r.name, err)
+			return nil, fmt.Errorf("the %s's certificate cannot be read: %.200q", r.name, err.Error())
 		case leaf == nil:
 			leaf = cert
 		default:

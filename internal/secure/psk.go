@@ -44,6 +44,11 @@ func readPSKs(path string) ([]psk, error) {
 	if err != nil {
 		return nil, err
 	}
+	// A failed copy must not lock every child out. A comment alone is valid, or
+	// the last child's key could not be withdrawn.
+	if trim(string(text)) == "" {
+		return nil, fmt.Errorf("%s is empty; add a line of identity:hexkey, or a # comment if a listener is to admit nobody", path)
+	}
 	return parsePSKs(path, string(text))
 }
 

@@ -124,7 +124,6 @@ func LoadServer(f Files, allowNames []string) (*Server, error) {
 	var keys []psk
 	var err error
 	if f.PSK != "" {
-		// An empty list is valid, or the last child's key could not be withdrawn.
 		if keys, err = readPSKs(f.PSK); err != nil {
 			return nil, &FileError{pskFile, err}
 		}

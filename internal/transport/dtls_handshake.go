@@ -219,7 +219,7 @@ func (h *dtlsHandshake) run() *refusalError {
 	case alert.InsufficientSecurity, alert.HandshakeFailure:
 		mend = "both sides need a PSK, or both certificates, and a common AEAD cipher suite"
 	}
-	return &refusalError{why, h.pionAlert, fmt.Errorf("%.200q; %s", err, mend)}
+	return &refusalError{why, h.pionAlert, fmt.Errorf("%.200q; %s", err.Error(), mend)}
 }
 
 // refuse reports whether the peer was given a verdict.

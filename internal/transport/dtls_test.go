@@ -209,6 +209,24 @@ func TestDTLSClientRestartsOnTheSamePort(t *testing.T) {
 	}
 }
 
+func TestDTLSClientRestartsDuringItsHandshake(t *testing.T) {
+	t.Parallel()
+	e, a, o := serveEcho(t, DTLSListenOptions{}), pskClient(t, "a:"+keyA), DTLSOptions{MTU: minMTU}
+	ctx, crash := context.WithCancel(t.Context())
+	defer crash()
+	wire := newTap(t, e.Addr(), func(_ bool, d []byte) bool {
+		lose := ctx.Err() == nil && record(d).starts(handshake.TypeServerHello)
+		if lose {
+			crash()
+		}
+		return lose
+	})
+	if _, err := DialDTLS(ctx, wire.addr(), a, o); !errors.Is(err, context.Canceled) {
+		t.Fatalf("DialDTLS = %v", err)
+	}
+	roundTrip(t, dialSecure(t, wire.addr(), a, o), "back")
+}
+
 func TestDTLSClientNoticesARestartedServer(t *testing.T) {
 	t.Parallel()
 	for _, cid := range []bool{false, true} {

@@ -172,10 +172,9 @@ func TestStopCommitsWhatWaits(t *testing.T) {
 	n := startNode(t, onLoopback+"buffer: {path: buffer.db, commit_interval: 1h}\n"+toCollector, c)
 	// Use up the saved commits, until readings have to wait for the next hour.
 	const saved = 30
-	spent := n.status().Buffer.Commits + saved
 	for m.next < saved {
 		m.sendNumbered(n, 1)
-		n.await("a commit", func(s status) bool { return s.Accepted == m.next || s.Buffer.Commits >= spent })
+		n.await("a commit", func(s status) bool { return s.Accepted == m.next || s.Buffer.Commits >= saved })
 	}
 	if s := m.sendNumbered(n, 100); s.Accepted == m.next {
 		t.Fatal("nothing waits for a commit")

@@ -2,6 +2,7 @@ package config
 
 import (
 	"fmt"
+	"path/filepath"
 	"time"
 
 	"github.com/tinyipfix/concentrator/internal/sensor"
@@ -13,18 +14,36 @@ const maxSensors = 128
 func readSensors(v value, catalogue *reading.Catalogue) []sensor.Config {
 	var sensors []sensor.Config
 	for _, item := range v.items(maxSensors) {
-		s := item.section("element", "file", "scale", "offset", "every")
-		s.get("element").need("temperature")
-		s.get("file").need("/sys/class/thermal/thermal_zone0/temp")
-		e, ok := s.get("element").element(catalogue)
-		if ok && !e.Type.Numeric() {
-			s.get("element").fail(fmt.Sprintf("%s is a %s; a sensor needs an integer or a float", e.Name, e.Type))
+		s := item.section("element", "file", "command", "system", "scale", "offset", "every", "timeout")
+		c := sensor.Config{
+			Every:   s.get("every").duration(time.Minute, 10*time.Millisecond, 30*day),
+			Timeout: s.get("timeout").duration(sensor.DefaultTimeout, 10*time.Millisecond, time.Hour),
 		}
-		sensors = append(sensors, sensor.Config{
-			Element: e, File: s.get("file").file(""),
-			Scale: s.get("scale").scale(), Offset: s.get("offset").number(0),
-			Every: s.get("every").duration(time.Minute, 10*time.Millisecond, 30*day),
-		})
+		if s.get("system").set() {
+			c.System = choice(s.get("system"), sensor.SystemLoad, named(sensor.Systems()))
+			for _, key := range []string{"element", "file", "command", "scale", "offset"} {
+				s.get(key).refuse("a system sensor has its own source and elements")
+			}
+			sensors = append(sensors, c)
+			continue
+		}
+		s.get("element").need("temperature")
+		var known bool
+		if c.Element, known = s.get("element").element(catalogue); known && !c.Element.Type.Numeric() {
+			s.get("element").fail(fmt.Sprintf("%s is a %s; a sensor needs an integer or a float", c.Element.Name, c.Element.Type))
+		}
+		c.Scale, c.Offset = s.get("scale").scale(), s.get("offset").number(0)
+		switch file := s.get("file"); {
+		case s.get("command").set():
+			c.Command = s.get("command").command()
+			file.refuse("a sensor reads either a file or a command")
+		case file.need("/sys/class/thermal/thermal_zone0/temp, or else a command or a system sensor"):
+			c.File = file.file("")
+			if _, err := filepath.Match(file.str(""), ""); err != nil {
+				file.fail(`this is not a valid pattern; close the [, or write \[ for the character itself`)
+			}
+		}
+		sensors = append(sensors, c)
 	}
 	return sensors
 }

@@ -98,7 +98,7 @@ func (n *Node) open() (err error) {
 		return err
 	}
 	for _, c := range cfg.Sensors {
-		s, err := sensor.New(c, n.log)
+		s, err := sensor.New(c, sensor.Env{Log: n.log, Enterprise: cfg.Node.Enterprise})
 		if err != nil {
 			return err
 		}

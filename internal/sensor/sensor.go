@@ -3,34 +3,53 @@ package sensor
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"strconv"
+	"strings"
 	"sync"
 	"time"
 
 	"github.com/rs/zerolog"
 
-	"github.com/tinyipfix/concentrator/internal/textfile"
 	"github.com/tinyipfix/concentrator/reading"
 )
 
-// maxFileSize is a page, the most that a sysfs file holds.
-const maxFileSize = 4096
+const (
+	// DefaultTimeout leaves room for a 1-Wire bus, where each sensor takes most of a second.
+	DefaultTimeout = 10 * time.Second
+	// maxText is a page, the most that a sysfs file holds.
+	maxText = 4096
+	// killTime is how long a stopping sensor waits to see its command killed.
+	killTime = 100 * time.Millisecond
+)
 
-// Config describes one sensor.
+// Config describes one sensor. It has one of File, Command and System.
 type Config struct {
+	// Element is what File or Command measures.
 	Element reading.Element
-	// File holds a number.
+	// File is a path, or a pattern that matches one file.
 	File string
-	// Scale and Offset turn that number into the element's unit.
-	Scale, Offset float64
-	Every         time.Duration
+	// Command is a program and its arguments.
+	Command []string
+	System  System
+	// Scale and Offset turn the number that is read into the element's unit.
+	Scale, Offset  float64
+	Every, Timeout time.Duration
+}
+
+// Env is what a sensor takes from its node.
+type Env struct {
+	Log        zerolog.Logger
+	Enterprise reading.Enterprise
+	Health     func() Health
 }
 
 // Status describes a sensor.
 type Status struct {
+	// Element is the element's name, or that of the system sensor.
 	Element  string `json:"element"`
 	Readings uint64 `json:"readings"`
 	Failures uint64 `json:"failures"`
@@ -40,23 +59,45 @@ type Status struct {
 
 // Sensor measures at an interval.
 type Sensor struct {
-	cfg    Config
-	layout *reading.Layout
-	log    zerolog.Logger
+	cfg      Config
+	env      Env
+	elements []reading.Element
+	layout   *reading.Layout
+	// source names what is read, and read returns a number for each element.
+	source string
+	read   func(context.Context) ([]float64, error)
 
 	mu     sync.Mutex
 	status Status
 }
 
 // New returns a sensor.
-func New(cfg Config, log zerolog.Logger) (*Sensor, error) {
-	field := reading.Field{Key: cfg.Element.Key, Length: uint16(cfg.Element.Type.Size())}
-	layout, err := reading.NewLayout(reading.Stamp{MeterLength: 4, Time: true}, []reading.Field{field})
-	if err != nil {
-		return nil, fmt.Errorf("sensor %s: %w", cfg.Element.Name, err)
+func New(cfg Config, env Env) (*Sensor, error) {
+	cfg.Scale, cfg.Timeout = cmp.Or(cfg.Scale, 1), cmp.Or(cfg.Timeout, DefaultTimeout)
+	s := &Sensor{cfg: cfg, env: env, elements: []reading.Element{cfg.Element}, status: Status{Element: cfg.Element.Name}}
+	converted := func(x float64, err error) ([]float64, error) { return []float64{x*cfg.Scale + cfg.Offset}, err }
+	switch {
+	case cfg.System != "":
+		s.source, s.status.Element = string(cfg.System), string(cfg.System)
+		s.elements = cfg.System.elements(cmp.Or(env.Enterprise, reading.DefaultEnterprise))
+		s.read = func(ctx context.Context) ([]float64, error) { return cfg.System.read(ctx, "/proc", env.Health) }
+	case len(cfg.Command) > 0:
+		s.source = strings.Join(cfg.Command, "\x00")
+		s.read = func(ctx context.Context) ([]float64, error) { return converted(runCommand(ctx, cfg.Command)) }
+	default:
+		s.source = cfg.File
+		s.read = func(ctx context.Context) ([]float64, error) { return converted(readFile(ctx, cfg.File)) }
 	}
-	log = log.With().Str("sensor", cfg.Element.Name).Logger()
-	return &Sensor{cfg: cfg, layout: layout, log: log, status: Status{Element: cfg.Element.Name}}, nil
+	var fields []reading.Field
+	for _, e := range s.elements {
+		fields = append(fields, reading.Field{Key: e.Key, Length: uint16(e.Size())})
+	}
+	var err error
+	if s.layout, err = reading.NewLayout(reading.Stamp{MeterLength: 4, Time: true}, fields); err != nil {
+		return nil, fmt.Errorf("sensor %s: %w", s.status.Element, err)
+	}
+	s.env.Log = env.Log.With().Str("sensor", s.status.Element).Logger()
+	return s, nil
 }
 
 // Run measures now and at each interval until the context ends, and gives take
@@ -64,29 +105,75 @@ func New(cfg Config, log zerolog.Logger) (*Sensor, error) {
 func (s *Sensor) Run(ctx context.Context, take func(*reading.Layout, []byte)) {
 	ticker := time.NewTicker(s.cfg.Every)
 	defer ticker.Stop()
-	for {
-		value, err := s.measure()
+	for ctx.Err() == nil {
+		value, err := s.measure(ctx)
+		if ctx.Err() != nil {
+			return
+		}
 		if s.note(err); err == nil {
 			take(s.layout, value)
 		}
 		select {
 		case <-ctx.Done():
-			return
 		case <-ticker.C:
 		}
 	}
 }
 
-func (s *Sensor) measure() ([]byte, error) {
-	text, err := textfile.Read(s.cfg.File, maxFileSize)
+// busy holds, for each source that is being read, a channel that closes when the
+// read returns. Nothing can interrupt a read that is stuck in a driver, so its
+// goroutine is left behind; this keeps it to one, across reloads too.
+var busy sync.Map
+
+func (s *Sensor) measure(running context.Context) ([]byte, error) {
+	ctx, cancel := context.WithTimeout(running, s.cfg.Timeout)
+	defer cancel()
+	late := fmt.Errorf("no value within %s; check the sensor, or raise its timeout", s.cfg.Timeout)
+	done := make(chan struct{})
+	for {
+		earlier, taken := busy.LoadOrStore(s.source, done)
+		if !taken {
+			break
+		}
+		select {
+		case <-earlier.(chan struct{}):
+		case <-ctx.Done():
+			return nil, late
+		}
+	}
+	var numbers []float64
+	var err error
+	go func() {
+		defer close(done)
+		defer busy.Delete(s.source)
+		numbers, err = s.read(ctx)
+	}()
+	select {
+	case <-done:
+	case <-ctx.Done():
+		if len(s.cfg.Command) > 0 {
+			select {
+			case <-done:
+			case <-time.After(killTime):
+			}
+		}
+	}
+	if ctx.Err() != nil {
+		return nil, late
+	}
 	if err != nil {
 		return nil, err
 	}
-	x, err := strconv.ParseFloat(string(bytes.TrimSpace(text)), 64)
-	if err != nil {
-		return nil, errors.New(s.cfg.File + " does not hold just a number")
+	return s.encode(numbers)
+}
+
+func (s *Sensor) encode(numbers []float64) (value []byte, err error) {
+	for i, e := range s.elements {
+		if value, err = e.AppendNumber(value, numbers[i], e.Size()); err != nil {
+			return nil, fmt.Errorf("%w; check the scale of the sensor and of the element", err)
+		}
 	}
-	return s.cfg.Element.AppendNumber(nil, x*s.cfg.Scale+s.cfg.Offset, s.layout.Size())
+	return value, nil
 }
 
 func (s *Sensor) note(err error) {
@@ -94,14 +181,14 @@ func (s *Sensor) note(err error) {
 	defer s.mu.Unlock()
 	if err == nil {
 		if s.status.Error != "" {
-			s.log.Info().Msg("the sensor works again")
+			s.env.Log.Info().Msg("the sensor works again")
 		}
 		s.status.Readings++
 		s.status.Error = ""
 		return
 	}
 	if s.status.Error == "" {
-		s.log.Warn().Err(err).Msg("the sensor fails; nothing is sent for it until it works")
+		s.env.Log.Warn().Err(err).Msg("the sensor fails; nothing is sent for it until it works")
 	}
 	s.status.Failures++
 	s.status.Error = err.Error()
@@ -114,5 +201,15 @@ func (s *Sensor) Status() Status {
 	return s.status
 }
 
-// Elements returns the elements of the built-in sensors.
-func Elements(reading.Enterprise) []reading.Element { return nil }
+// parseNumber reads a text that is one decimal number.
+func parseNumber(text []byte) (float64, error) {
+	text = bytes.Trim(text, " \t\r\n\x00")
+	if len(text) == 0 {
+		return 0, errors.New("nothing, where a number is needed")
+	}
+	x, err := strconv.ParseFloat(string(text), 64)
+	if err != nil || len(bytes.Trim(text, "+-.0123456789eE")) > 0 {
+		return 0, fmt.Errorf("%.40q, where just a number such as 21.5 is needed", text)
+	}
+	return x, nil
+}

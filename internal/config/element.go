@@ -1,25 +1,70 @@
 package config
 
 import (
+	"cmp"
 	"fmt"
 	"math"
 	"slices"
 	"strings"
 
+	"github.com/tinyipfix/concentrator/internal/iespec"
 	"github.com/tinyipfix/concentrator/reading"
 )
 
 const (
-	maxElements    = 4096
-	maxElementName = 64
+	maxElements     = iespec.MaxElements
+	maxElementName  = iespec.MaxName
+	maxElementFiles = 16
 	// firstUserID is where the user's IDs begin in the node's own enterprise.
 	firstUserID reading.ElementID = 100
 )
 
-func readElements(v, _ value, enterprise reading.Enterprise, own []reading.Element) *reading.Catalogue {
+// readElements lets each file override those before it, and the config all files.
+func readElements(v, files value, enterprise reading.Enterprise, own []reading.Element) *reading.Catalogue {
+	elements := slices.Clone(own)
+	for _, item := range files.items(maxElementFiles) {
+		elements = append(elements, readElementFile(item, enterprise, reading.NewCatalogue(elements...))...)
+	}
+	return reading.NewCatalogue(append(elements, readInlineElements(v, enterprise)...)...)
+}
+
+func readElementFile(v value, enterprise reading.Enterprise, known *reading.Catalogue) []reading.Element {
+	path := v.file("")
+	if path == "" {
+		return nil
+	}
+	definitions, err := iespec.Read(path, known)
+	if err != nil {
+		v.fail(err.Error())
+	}
+	var elements []reading.Element
+	for _, d := range definitions {
+		if problem := cmp.Or(idProblem(d.Key, enterprise), nameProblem(d.Name)); problem != "" {
+			v.fail(fmt.Sprintf("%s:%d: %s", path, d.Line, problem))
+		}
+		elements = append(elements, d.Element)
+	}
+	return elements
+}
+
+func idProblem(key reading.Key, own reading.Enterprise) string {
+	if key.Enterprise != own || key.ID >= firstUserID {
+		return ""
+	}
+	return fmt.Sprintf("IDs below %d in enterprise %d are the concentrator's own; use %[1]d or more", firstUserID, own)
+}
+
+func nameProblem(name string) string {
+	if _, isKey := parseKey(name); !isKey {
+		return ""
+	}
+	return fmt.Sprintf("the name %q looks like enterprise/id; choose a word", name)
+}
+
+func readInlineElements(v value, enterprise reading.Enterprise) []reading.Element {
 	var elements []reading.Element
 	for _, item := range v.items(maxElements) {
-		s := item.section("name", "pen", "id", "type", "scale", "offset", "unit")
+		s := item.section("name", "pen", "id", "type", "length", "scale", "offset", "unit")
 		s.get("name").need("temperature")
 		s.get("id").need("100")
 		s.get("type").need("signed16")
@@ -29,21 +74,25 @@ func readElements(v, _ value, enterprise reading.Enterprise, own []reading.Eleme
 				Enterprise: whole(s.get("pen"), enterprise, 0, math.MaxUint32),
 				ID:         whole(s.get("id"), firstUserID, 0, reading.MaxElementID),
 			},
-			Type:  choice(s.get("type"), reading.Signed64, named(reading.Types())),
-			Scale: s.get("scale").scale(), Offset: s.get("offset").number(0),
+			Type:   choice(s.get("type"), reading.Signed64, named(reading.Types())),
+			Length: whole[uint16](s.get("length"), 0, 1, reading.MaxValueSize),
+			Scale:  s.get("scale").scale(), Offset: s.get("offset").number(0),
 		}
 		if s.get("unit").str("") != "" {
-			e.Unit = s.get("unit").name("", maxNameSize)
+			e.Unit = s.get("unit").name("", iespec.MaxUnit)
 		}
-		if e.Key.Enterprise == enterprise && e.Key.ID < firstUserID {
-			s.get("id").fail(fmt.Sprintf("IDs below %d in enterprise %d are the concentrator's own; use %[1]d or more", firstUserID, e.Key.Enterprise))
+		if problem := idProblem(e.Key, enterprise); problem != "" {
+			s.get("id").fail(problem)
+		}
+		if e.Length != 0 && !e.Type.Fits(int(e.Length)) {
+			s.get("length").fail(fmt.Sprintf("a field of type %s cannot have %d bytes; change the length or leave it out", e.Type, e.Length))
 		}
 		if !e.Type.Numeric() {
 			s.get("scale").refuse("only numbers are scaled")
 			s.get("offset").refuse("only numbers have an offset")
 		}
-		if _, isKey := parseKey(e.Name); isKey {
-			s.get("name").fail("this looks like enterprise/id; choose a word")
+		if problem := nameProblem(e.Name); problem != "" {
+			s.get("name").fail(problem)
 		}
 		if i := slices.IndexFunc(elements, func(other reading.Element) bool { return other.Key == e.Key }); i >= 0 {
 			s.get("id").fail(fmt.Sprintf("%s is already the element %q; keep one", e.Key, elements[i].Name))
@@ -53,7 +102,7 @@ func readElements(v, _ value, enterprise reading.Enterprise, own []reading.Eleme
 		}
 		elements = append(elements, e)
 	}
-	return reading.NewCatalogue(append(own, elements...)...)
+	return elements
 }
 
 // parseKey reads "enterprise/id".
@@ -72,8 +121,14 @@ func (v value) element(catalogue *reading.Catalogue) (reading.Element, bool) {
 		return reading.Element{}, false
 	}
 	e, ok := catalogue.Named(name)
-	if !ok {
-		v.fail(fmt.Sprintf("no element is named %q; define it under 'elements'", name))
+	if ok || v.doc.hopeless() {
+		return e, ok
 	}
-	return e, ok
+	const mend = "define it under 'elements'"
+	if slices.Contains(catalogue.Names(), name) {
+		v.fail(fmt.Sprintf("only firmware profiles have an element %q; %s, or name the firmware too, as in telosb.temperature", name, mend))
+	} else {
+		v.fail(fmt.Sprintf("no element is named %q; %s", name, mend))
+	}
+	return e, false
 }

@@ -125,14 +125,7 @@ func TestCutTemplatesAreCountedAndTheConfigCanStandIn(t *testing.T) {
 	lines := n.lines(jsonFile, len(stream.records))
 	equal(t, "lines", len(lines), len(stream.records))
 	for i, r := range stream.records {
-		seen := map[string]int{}
-		for _, v := range r {
-			key := v.key()
-			if seen[key]++; seen[key] > 1 {
-				key = fmt.Sprint(key, "_", seen[key])
-			}
-			equal(t, key, string(lines[i].Values[key]), fmt.Sprint(record{v}.uint(v.field)))
-		}
+		expectMeanings(t, lines[i], r, telosBMeanings)
 	}
 	// The firmware cut the template because no set can hold it. Nor can ours.
 	n.expectDropped(reasons{"too_large": len(stream.records)})

@@ -19,8 +19,9 @@ import (
 const (
 	// MaxElements is how many elements one file may define.
 	MaxElements = 4096
-	// MaxName and MaxUnit are in bytes.
+	// MaxName is the longest name, in bytes.
 	MaxName = 64
+	// MaxUnit is the longest unit, in bytes.
 	MaxUnit = 32
 
 	maxFileSize = 4 << 20

@@ -38,7 +38,7 @@ var (
 	irisMeanings = map[int]meaning{
 		160: {"temperature", func(x float64) float64 {
 			ln := math.Log(10000 * (1023 - x) / x)
-			return 1/(0.00130705+0.000214381*ln+9.3e-8*math.Pow(ln, 3)) - 273.15
+			return 1/(0.00130705+0.000214381*ln+9.3e-8*ln*ln*ln) - 273.15
 		}, 0.005},
 		161: asSent("sound"), 164: divided("uptime", 1024), 165: asSent("node_id"),
 	}

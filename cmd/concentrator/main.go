@@ -31,6 +31,6 @@ func rootCommand() *cobra.Command {
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
 		return fmt.Errorf("%w; see '%s --help'", err, cmd.CommandPath())
 	})
-	root.AddCommand(runCommand(), checkCommand(), statusCommand(), decodeCommand(), simulateCommand(), keygenCommand(), versionCommand())
+	root.AddCommand(demoCommand(), runCommand(), checkCommand(), statusCommand(), decodeCommand(), simulateCommand(), keygenCommand(), versionCommand())
 	return root
 }

@@ -1,0 +1,111 @@
+package demo
+
+import (
+	"math/rand/v2"
+	"net"
+	"net/netip"
+	"sync"
+)
+
+// lossGroup is how many datagrams share one loss on a lossy link. Losing exactly
+// one of each group keeps a run of bad luck from outlasting the demo.
+const lossGroup = 5
+
+// Traffic counts datagrams and their UDP payload. Lost ones are part of Packets.
+type Traffic struct {
+	Packets, Bytes, Lost int
+}
+
+// Link describes the path from a node to its parent.
+type Link struct {
+	Lossy, Cut bool
+	// Up is what the child has sent, and Down what the parent has.
+	Up, Down Traffic
+}
+
+// relay stands between one child and its parent. Its address stays the same when
+// the parent comes back on another port.
+type relay struct {
+	socket *net.UDPConn
+	reader sync.WaitGroup
+
+	mu            sync.Mutex
+	link          Link
+	child, parent netip.AddrPort
+	parentRuns    bool
+	random        *rand.Rand
+	// doomed says, for each direction, which datagram of the group is lost.
+	doomedUp, doomedDown int
+}
+
+func newRelay(lossy bool, seed uint64) (*relay, error) {
+	socket, err := listenOnLoopback()
+	if err != nil {
+		return nil, err
+	}
+	r := &relay{socket: socket, link: Link{Lossy: lossy}, random: rand.New(rand.NewPCG(seed, 0))}
+	r.reader.Go(r.run)
+	return r, nil
+}
+
+func listenOnLoopback() (*net.UDPConn, error) {
+	return net.ListenUDP("udp4", &net.UDPAddr{IP: net.IPv4(127, 0, 0, 1)})
+}
+
+func (r *relay) close() {
+	_ = r.socket.Close() // UDP has nothing to flush.
+	r.reader.Wait()
+}
+
+func (r *relay) run() {
+	buf := make([]byte, 2048)
+	for {
+		n, from, err := r.socket.ReadFromUDPAddrPort(buf)
+		if err != nil {
+			return
+		}
+		if to, ok := r.route(from, n); ok {
+			_, _ = r.socket.WriteToUDPAddrPort(buf[:n], to) // The nodes get over one more loss.
+		}
+	}
+}
+
+// route counts a datagram, and says where it goes if it is not lost.
+func (r *relay) route(from netip.AddrPort, size int) (to netip.AddrPort, ok bool) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	to, traffic, doomed := r.child, &r.link.Down, &r.doomedDown
+	if from != r.parent {
+		r.child = from
+		to, traffic, doomed = r.parent, &r.link.Up, &r.doomedUp
+	}
+	place := traffic.Packets % lossGroup
+	if place == 0 {
+		*doomed = r.random.IntN(lossGroup)
+	}
+	traffic.Packets++
+	traffic.Bytes += size
+	if r.link.Cut || !r.parentRuns || r.link.Lossy && place == *doomed {
+		traffic.Lost++
+		return to, false
+	}
+	return to, true
+}
+
+func (r *relay) setParent(addr netip.AddrPort, runs bool) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.parent, r.parentRuns = addr, runs
+}
+
+func (r *relay) setCut(cut bool) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.link.Cut = cut
+}
+
+func (r *relay) state() Link {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.link
+}

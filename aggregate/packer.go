@@ -1,5 +1,6 @@
 // Package aggregate makes many readings into few packets: a Packer merges the
-// readings of any meters and layouts into packet-sized TinyIPFIX messages.
+// readings of any meters and layouts into packet-sized TinyIPFIX messages, and a
+// Summarizer reduces them to statistics over time windows.
 package aggregate
 
 import (

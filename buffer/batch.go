@@ -108,6 +108,11 @@ func (b *Batch) Append(r reading.Reading, route Route) error {
 	return nil
 }
 
+// Takes reports whether Append would take a reading of the layout.
+func (b *Batch) Takes(l *reading.Layout) bool {
+	return b.Room() > 0 && b.ring.layouts.intern(l, b) != nil
+}
+
 // Room returns about how many more bytes of readings Append takes before the
 // next commit.
 func (b *Batch) Room() Size { return b.ring.maxBatch - b.sealedSize }

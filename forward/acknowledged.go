@@ -36,7 +36,7 @@ type linkCourier struct {
 }
 
 func newLinkCourier(u *Upstream) *linkCourier {
-	return &linkCourier{u, newLoopGuard(), policy.Allowance{Interval: time.Hour, Burst: 2}}
+	return &linkCourier{Upstream: u, loops: newLoopGuard(), busyLogs: policy.Allowance{Interval: time.Hour, Burst: 2}}
 }
 
 // linkSession is one link.Child on one connection. It is the child's store.
@@ -45,26 +45,17 @@ type linkSession struct {
 	to     target
 	conn   transport.Conn
 	child  *link.Child
-	reader *buffer.Reader
-	// first says that the last entry was read for the first time.
-	first bool
+	reader *source
 	// confirmed spares the cursor a call that would change nothing.
 	confirmed buffer.Offset
 	resends   uint64
 	err       error
 }
 
-func (s *linkSession) Next() (buffer.Entry, bool) {
-	e, ok := s.reader.Next()
-	if ok {
-		e.Reading, s.first = s.settle(e)
-	}
-	return e, ok
-}
-
-func (s *linkSession) Offset() buffer.Offset  { return s.reader.Offset() }
-func (s *linkSession) Durable() buffer.Offset { return s.cursor.Stats().Durable }
-func (s *linkSession) Hurry()                 { s.cursor.Hurry() }
+func (s *linkSession) Next() (buffer.Entry, bool) { return s.reader.Next() }
+func (s *linkSession) Offset() buffer.Offset      { return s.reader.Offset() }
+func (s *linkSession) Durable() buffer.Offset     { return s.cursor.Stats().Durable }
+func (s *linkSession) Hurry()                     { s.cursor.Hurry() }
 
 func (s *linkSession) Confirm(before buffer.Offset) {
 	if before > s.confirmed {
@@ -73,11 +64,7 @@ func (s *linkSession) Confirm(before buffer.Offset) {
 	}
 }
 
-func (s *linkSession) TooLarge(e buffer.Entry) {
-	if s.first {
-		s.tooLarge(e)
-	}
-}
+func (s *linkSession) TooLarge(e buffer.Entry) { s.tooLarge(e) }
 
 func (c *linkCourier) session(ctx context.Context, to target) error {
 	conn, err := c.dial(ctx, to)
@@ -94,13 +81,13 @@ func (c *linkCourier) session(ctx context.Context, to target) error {
 	inbox, failure := make(chan []byte, inboxSize), make(chan error, 1)
 	listener.Go(func() { failure <- receive(conn, inbox) })
 
-	s := &linkSession{linkCourier: c, to: to, conn: conn, reader: c.cursor.NewReader()}
+	s := &linkSession{linkCourier: c, to: to, conn: conn, reader: c.newSource()}
 	s.confirmed = s.reader.Offset()
 	s.child = link.NewChild(link.ChildConfig{
 		Name: c.env.Node, Stream: c.cursor.Stream(), Instance: c.cursor.Run(), Size: size, MaxDelay: c.cfg.MaxDelay,
 		Store: s, Clock: c.env.Clock, Random: rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())),
 	})
-	s.child.Trace(c.loops.trace(time.Now()))
+	s.child.Trace(c.loops.begin(time.Now()))
 	err = s.run(ctx, inbox, failure)
 	if errors.Is(err, link.ErrSilent) && !s.child.Open() {
 		return fmt.Errorf("%w; check the path, that it is a concentrator, and that its listener's 'allow' has this node", err)

@@ -8,6 +8,7 @@ import (
 
 	"github.com/rs/zerolog"
 
+	"github.com/tinyipfix/concentrator/buffer"
 	"github.com/tinyipfix/concentrator/reading"
 )
 
@@ -45,6 +46,11 @@ type Config struct {
 	// MaxDelay is how long after its arrival a reading waits for a full packet.
 	MaxDelay time.Duration
 	Rate     Rate
+	// MaxAge is the age at which a reading is no longer worth sending.
+	MaxAge time.Duration
+	// Hours, if any, are the only times at which anything is sent.
+	Hours    []Span
+	Location LocationPrivacy
 
 	// A template is sent again after TemplateEvery data messages that use it,
 	// and before its first use in each TemplateInterval.
@@ -60,6 +66,14 @@ type Config struct {
 	Renew    time.Duration
 	Probe    Probe
 	Security Security
+}
+
+// LocationPrivacy says how much of any location an upstream gets. The zero value
+// is all of it.
+type LocationPrivacy struct {
+	Omit bool
+	// Radius coarsens positions to so many metres, and leaves out addresses.
+	Radius float64
 }
 
 // Probe tests a path that may drop packets silently. With one, plain messages
@@ -87,6 +101,8 @@ type Security struct {
 type Clock interface {
 	// Settle returns the Unix time to send for a reading, or 0 if it is unknown.
 	Settle(reading.Time) uint32
+	// Now returns the time, or false if the node does not know it.
+	Now() (time.Time, bool)
 	// Known reports whether the node has any time, and whether it has one of its
 	// own that needs no correction.
 	Known() (plausible, synchronised bool)
@@ -105,6 +121,12 @@ type Env struct {
 	Node      string
 	Log       zerolog.Logger
 	Catalogue *reading.Catalogue
+	// Enterprise is that of the concentrator's own elements.
+	Enterprise reading.Enterprise
+	// MeterName returns a meter's name, or "".
+	MeterName func(reading.MeterID) string
+	// Connected is called when an upstream comes up, or moves to another URL.
+	Connected func(*buffer.Cursor)
 	Clock     Clock
 	Resolver  Resolver
 	Stdout    io.Writer
@@ -116,3 +138,4 @@ type storedTimes struct{}
 func (storedTimes) Settle(t reading.Time) uint32  { return t.Unix }
 func (storedTimes) Known() (bool, bool)           { return true, true }
 func (storedTimes) SetParentTime(time.Time, bool) {}
+func (storedTimes) Now() (time.Time, bool)        { return time.Now(), true }

@@ -23,6 +23,10 @@ type evidence struct {
 	// have settled, and that the cursor has passed.
 	sentAll, likely, safe footprint
 
+	// witnessAt is when to send a template if no data has followed; see witness.
+	witnessAt time.Time
+	witnesses int
+
 	// renewAfter is set on a transport that can say goodbye; renewAt is when.
 	renewAfter time.Duration
 	renewAt    time.Time
@@ -55,6 +59,7 @@ func (e *evidence) bySilence() bool { return e.renewAfter == 0 && e.vouchers == 
 // note records that a data message was sent.
 func (e *evidence) note(f footprint) {
 	e.trail.add(f)
+	e.witnessAt, e.witnesses = f.at.Add(neighbourTrust), 0
 	if e.sentAll = f; e.renewAfter > 0 && e.renewAt.IsZero() {
 		e.renewAt = f.at.Add(e.renewAfter)
 	}
@@ -108,6 +113,20 @@ func (s *plainSession) check(now time.Time) {
 	}
 }
 
+// witness sends, when the meters have gone quiet, the two later packets without
+// which a vanished host draws no error. It returns when to call it again.
+func (s *plainSession) witness() time.Time {
+	if !s.trail.wary || s.sentAll.before <= s.safe.before || s.witnesses == 2 {
+		return time.Time{}
+	}
+	if !time.Now().Before(s.witnessAt) && s.packer.Probe() && s.err == nil {
+		now := time.Now()
+		s.trail.add(footprint{now, s.sentAll.before, s.sentAll.counted})
+		s.witnessAt, s.witnesses = now.Add(neighbourProbes), s.witnesses+1
+	}
+	return s.witnessAt
+}
+
 func (s *plainSession) vouch(f footprint) {
 	if s.probing, s.probed = false, f; s.renewAfter == 0 {
 		s.err = cmp.Or(s.err, s.accept(f))
@@ -131,19 +150,22 @@ func (s *plainSession) passOver() {
 	case s.sentAll.before <= s.safe.before:
 		s.err = s.accept(s.packed)
 	default:
-		s.packed.at = time.Now()
-		s.trail.add(s.packed)
-		s.sentAll = s.packed
+		// Nothing was sent, so this must not pass for a later packet.
+		s.sentAll.before, s.sentAll.counted = s.packed.before, s.packed.counted
+		if n := len(s.trail.prints); n > 0 {
+			s.sentAll.at = s.trail.prints[n-1].at
+		}
+		s.trail.prints = append(s.trail.prints[:max(len(s.trail.prints)-1, s.trail.settled)], s.sentAll)
 	}
 }
 
 // finish ends a session that has not failed, and confirms all that it sent if
 // there is a last sign that it arrived.
 func (s *plainSession) finish() error {
-	switch {
+	switch resting, _ := s.resting(); {
 	case s.sentAll.before <= s.safe.before:
 		return nil
-	case s.trail.wary && errors.Is(s.err, errLeave):
+	case s.trail.wary && errors.Is(s.err, errLeave) && !resting:
 		return s.confirm(0, nil, 0) // A short silence proves too little; the next address gets the rest.
 	}
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(s.ctx), max(s.trail.settle, goodbyeTime)+probeTimeout)

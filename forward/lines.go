@@ -13,7 +13,6 @@ import (
 
 	"github.com/tinyipfix/concentrator/buffer"
 	"github.com/tinyipfix/concentrator/internal/jsonline"
-	"github.com/tinyipfix/concentrator/reading"
 )
 
 // streamSink writes JSON lines to a writer that cannot be read back.
@@ -23,13 +22,19 @@ type streamSink struct {
 	lines   []byte
 }
 
-func (u *Upstream) openStdout(context.Context, target) (sink, error) {
-	return &streamSink{encoder: jsonline.NewEncoder(u.env.Catalogue), out: u.env.Stdout}, nil
+func (u *Upstream) newEncoder() *jsonline.Encoder {
+	return jsonline.NewEncoder(jsonline.Options{Catalogue: u.env.Catalogue, Enterprise: u.env.Enterprise, Name: u.env.MeterName})
 }
 
-func (s *streamSink) put(_ buffer.Entry, r reading.Reading) (int, error) {
+func (u *Upstream) openStdout(context.Context, target) (sink, error) {
+	return &streamSink{encoder: u.newEncoder(), out: u.env.Stdout}, nil
+}
+
+func (s *streamSink) put(e buffer.Entry) (int, error) {
 	before := len(s.lines)
-	s.lines = s.encoder.Append(s.lines, r)
+	if s.encoder.Shows(e.Reading, e.Housekeeping) {
+		s.lines = s.encoder.Append(s.lines, e.Reading)
+	}
 	return len(s.lines) - before, nil
 }
 
@@ -61,7 +66,7 @@ type fileSink struct {
 }
 
 func (u *Upstream) openFile(_ context.Context, to target) (sink, error) {
-	s := &fileSink{streamSink: streamSink{encoder: jsonline.NewEncoder(u.env.Catalogue)}, path: to.url.Path}
+	s := &fileSink{streamSink: streamSink{encoder: u.newEncoder()}, path: to.url.Path}
 	if err := s.open(); err != nil {
 		return nil, err
 	}

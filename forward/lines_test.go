@@ -53,7 +53,7 @@ func (r *fileRig) write(meters ...int) []byte {
 	layout, err := reading.NewLayout(reading.Stamp{Time: true}, nil)
 	r.check(err)
 	for _, m := range meters {
-		_, err := r.sink.put(buffer.Entry{}, reading.Reading{Meter: reading.MeterID(m), Layout: layout})
+		_, err := r.sink.put(buffer.Entry{Reading: reading.Reading{Meter: reading.MeterID(m), Layout: layout}})
 		r.check(err)
 	}
 	note, err := r.sink.flush()

@@ -58,6 +58,15 @@ func newLoopGuard() *loopGuard {
 
 func (g *loopGuard) looped() bool { return !g.returned.IsZero() }
 
+// begin returns the first trace of a session. It stands in for those that have
+// waited since the last, whose paths may be long gone.
+func (g *loopGuard) begin(now time.Time) link.Trace {
+	for range len(g.incoming) {
+		<-g.incoming
+	}
+	return g.trace(now)
+}
+
 func (g *loopGuard) trace(now time.Time) link.Trace {
 	g.serial++
 	g.traced = now

@@ -126,7 +126,7 @@ func (s *plainSession) close(cancel context.CancelFunc) {
 func (s *plainSession) deliver() {
 	leave, stop := s.route.watch(s.ctx, s.to)
 	defer stop()
-	reader := s.cursor.NewReader()
+	reader := s.newSource()
 	s.packed.before = reader.Offset()
 	s.safe = s.packed
 	var flushAt time.Time
@@ -138,7 +138,7 @@ func (s *plainSession) deliver() {
 			continue
 		}
 		held := s.packer.Len()
-		if !s.add(e) {
+		if !s.add(e, reader) {
 			continue
 		}
 		if s.packer.Len() == held+1 && held > 0 {
@@ -161,11 +161,11 @@ func (s *plainSession) deliver() {
 
 // idle runs when all is read. It sends the open packet if that is full or due,
 // and else waits.
-func (s *plainSession) idle(reader *buffer.Reader, flushAt time.Time, leave <-chan struct{}) time.Time {
+func (s *plainSession) idle(reader *source, flushAt time.Time, leave <-chan struct{}) time.Time {
 	if s.err = reader.Err(); s.err != nil {
 		return flushAt
 	}
-	s.packed.before = reader.Offset()
+	s.packed.before, s.packed.counted = reader.Offset(), reader.counted
 	if s.packer.Full() || !time.Now().Before(flushAt) {
 		s.packer.Flush()
 	}
@@ -173,27 +173,23 @@ func (s *plainSession) idle(reader *buffer.Reader, flushAt time.Time, leave <-ch
 		flushAt = time.Time{}
 		s.passOver()
 	}
-	s.wait(flushAt, s.cursor.Ready(), leave)
+	s.wait(earliest(flushAt, s.witness()), s.cursor.Ready(), leave)
 	return flushAt
 }
 
 // add reports whether the reading is now in the open packet.
-func (s *plainSession) add(e buffer.Entry) bool {
-	r, first := s.settle(e)
-	err := s.packer.Add(r)
+func (s *plainSession) add(e buffer.Entry, from *source) bool {
+	err := s.packer.Add(e.Reading)
 	switch {
 	case errors.Is(err, aggregate.ErrTemplateIDs):
 		s.packer.Flush()
 		s.packer.Forget()
 		s.err = cmp.Or(s.err, errMove)
 		return false
-	case err != nil && first:
+	case err != nil:
 		s.tooLarge(e)
 	}
-	s.packed.before = e.Offset + 1
-	if !e.Housekeeping {
-		s.packed.counted++
-	}
+	s.packed.before, s.packed.counted = e.Offset+1, from.counted
 	return err == nil
 }
 

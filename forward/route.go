@@ -32,6 +32,8 @@ type route struct {
 	urls     []transport.URL
 	resolver Resolver
 	failback time.Duration
+	// rests, if not nil, waits for the end of the hours in which to send.
+	rests func(context.Context) bool
 
 	// known holds each URL's last good answer, for when lookups fail.
 	known   [][]netip.Addr
@@ -114,15 +116,21 @@ func (r *route) lookup(ctx context.Context, host string) ([]netip.Addr, error) {
 }
 
 // watch returns a channel that is closed when a session should leave its target:
-// the name has moved, or it is time to fail back. stop ends the watch, and must
+// the name has moved, or it is time to fail back or to rest. stop ends the watch, and must
 // be called before next.
 func (r *route) watch(ctx context.Context, to target) (leave <-chan struct{}, stop func()) {
 	ctx, cancel := context.WithCancel(ctx)
 	moved := make(chan struct{})
 	var wg sync.WaitGroup
+	move := sync.OnceFunc(func() { close(moved) })
 	wg.Go(func() {
 		if r.awaitMove(ctx, to) {
-			close(moved)
+			move()
+		}
+	})
+	wg.Go(func() {
+		if r.rests != nil && r.rests(ctx) {
+			move()
 		}
 	})
 	return moved, func() {

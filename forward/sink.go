@@ -5,7 +5,6 @@ import (
 	"time"
 
 	"github.com/tinyipfix/concentrator/buffer"
-	"github.com/tinyipfix/concentrator/reading"
 )
 
 const (
@@ -19,7 +18,7 @@ const (
 // sink is a destination that can tell when readings are safe.
 type sink interface {
 	// put takes a reading, and returns how many bytes it comes to.
-	put(e buffer.Entry, r reading.Reading) (int, error)
+	put(buffer.Entry) (int, error)
 	// flush returns once all readings so far are safe, with a note for the cursor.
 	flush() (note []byte, err error)
 	close()
@@ -50,7 +49,7 @@ func (c *sinkCourier) session(ctx context.Context, to target) error {
 	defer stop()
 	timer := time.NewTimer(0)
 	defer timer.Stop()
-	reader := c.cursor.NewReader()
+	reader := c.newSource()
 	var batch unflushed
 	var stopAt time.Time
 	for {
@@ -91,7 +90,7 @@ func (c *sinkCourier) session(ctx context.Context, to target) error {
 }
 
 // fill gives the sink readings, and reports whether the batch is full.
-func (c *sinkCourier) fill(out sink, reader *buffer.Reader, batch *unflushed) (bool, error) {
+func (c *sinkCourier) fill(out sink, reader *source, batch *unflushed) (bool, error) {
 	limit := sinkBatch
 	if c.cfg.Rate > 0 {
 		limit = int(min(sinkBatch, c.cfg.Rate/10+1))
@@ -101,8 +100,7 @@ func (c *sinkCourier) fill(out sink, reader *buffer.Reader, batch *unflushed) (b
 		if !ok {
 			return false, reader.Err()
 		}
-		r, _ := c.settle(e)
-		n, err := out.put(e, r)
+		n, err := out.put(e)
 		if err != nil {
 			return false, err
 		}

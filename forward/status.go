@@ -28,8 +28,11 @@ type Status struct {
 	State State  `json:"state"`
 	// Error says why the upstream is down.
 	Error string `json:"error,omitempty"`
+	// Resting says that it is down only because it is outside its hours.
+	Resting bool `json:"resting"`
 
-	// Every committed reading is in one of Backlog, Delivered, Evicted and TooLarge.
+	// Every committed reading is in one of Backlog, Delivered, Evicted, TooLarge,
+	// Expired and Withheld.
 	Backlog   uint64 `json:"backlog"`
 	Delivered uint64 `json:"delivered"`
 	// Evicted counts the readings lost from the buffer. Damaged is the part of
@@ -38,6 +41,10 @@ type Status struct {
 	Damaged uint64 `json:"damaged"`
 	// TooLarge counts the readings that the format cannot carry.
 	TooLarge uint64 `json:"too_large"`
+	// Expired counts those older than MaxAge, and Withheld those of which location
+	// privacy left nothing.
+	Expired  uint64 `json:"expired"`
+	Withheld uint64 `json:"withheld"`
 
 	// BacklogAge is the age of the oldest reading that waits, and DrainTime how
 	// long the backlog would take at the recent speed. They are 0 if unknown.
@@ -67,8 +74,11 @@ func (u *Upstream) Status() Status {
 	u.mu.Unlock()
 
 	passed := stats.Delivered + settled
-	s.TooLarge = min(s.TooLarge, passed)
-	s.Backlog, s.Delivered = stats.Backlog-settled, passed-s.TooLarge
+	for _, over := range []*uint64{&s.TooLarge, &s.Expired, &s.Withheld} {
+		*over = min(*over, passed) // It is counted before the cursor has passed it.
+		passed -= *over
+	}
+	s.Backlog, s.Delivered = stats.Backlog-settled, passed
 	s.Evicted, s.Damaged = stats.Evicted+stats.Damaged, stats.Damaged
 	if s.Backlog == 0 {
 		return s
@@ -104,14 +114,6 @@ func (u *Upstream) sent(size, readings int) {
 	u.speed.add(time.Now(), readings)
 }
 
-func (u *Upstream) tooLarge(e buffer.Entry) {
-	u.update(func(s *Status) {
-		if s.TooLarge++; s.TooLarge == 1 {
-			u.env.Log.Warn().Uint32("meter", uint32(e.Meter)).Msg("passed over a reading that is too large for this format; an upstream with format json gets it")
-		}
-	})
-}
-
 // confirm moves the cursor, and says how many later readings show as delivered.
 func (u *Upstream) confirm(before buffer.Offset, note []byte, settled uint64) error {
 	u.mu.Lock()
@@ -128,13 +130,16 @@ func (u *Upstream) state() State {
 
 // up notes that a target works.
 func (u *Upstream) up(to target) {
-	url := to.url.String()
+	url, news := to.url.String(), false
 	u.update(func(s *Status) {
-		if s.State != Up || s.URL != url {
+		if news = s.State != Up || s.URL != url; news {
 			u.env.Log.Info().Str("url", url).Uint64("backlog", u.cursor.Stats().Backlog).Msg("upstream is up")
 		}
 		s.State, s.URL, s.Error = Up, url, ""
 	})
+	if news && u.env.Connected != nil {
+		u.env.Connected(u.cursor)
+	}
 }
 
 // proven notes that a session has delivered, so that a failure is news again.

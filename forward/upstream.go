@@ -47,6 +47,8 @@ type Upstream struct {
 	retry backoff
 	// fresh is the offset of the first reading that has never been read.
 	fresh buffer.Offset
+	// largeBefore is past the last reading that was counted as too large.
+	largeBefore buffer.Offset
 
 	mu     sync.Mutex
 	status Status // Only the fields that the cursor does not have.
@@ -60,6 +62,7 @@ func New(cursor *buffer.Cursor, cfg Config, env Env) (*Upstream, error) {
 	if env.Catalogue == nil {
 		env.Catalogue = reading.NewCatalogue()
 	}
+	env.Enterprise = cmp.Or(env.Enterprise, reading.DefaultEnterprise)
 	env.Clock = cmp.Or[Clock](env.Clock, storedTimes{})
 	env.Resolver = cmp.Or[Resolver](env.Resolver, net.DefaultResolver)
 	if env.Stdout == nil {
@@ -74,6 +77,7 @@ func New(cursor *buffer.Cursor, cfg Config, env Env) (*Upstream, error) {
 	if err != nil {
 		return nil, fmt.Errorf("upstream %s: %w", cursor.Name(), err)
 	}
+	u.route.rests = u.awaitRest
 	first := u.route.urls[0]
 	u.status = Status{Name: cursor.Name(), URL: first.String(), State: Connecting}
 	switch {
@@ -95,7 +99,7 @@ func New(cursor *buffer.Cursor, cfg Config, env Env) (*Upstream, error) {
 // takes up to StopTime to confirm what is on its way, so that the next commit
 // leaves nothing to send twice.
 func (u *Upstream) Run(ctx context.Context) {
-	for ctx.Err() == nil {
+	for u.rest(ctx); ctx.Err() == nil; u.rest(ctx) {
 		to, err := u.route.next(ctx)
 		if err == nil {
 			err = u.courier.session(ctx, to)
@@ -116,20 +120,6 @@ func (u *Upstream) Run(ctx context.Context) {
 // StopTime is the longest that Run goes on after its context has ended, unless
 // it is stuck in a write to a file or pipe.
 const StopTime = 4 * time.Second
-
-// settle returns the reading with the time to send. It counts unknown times,
-// and reports whether the reading is read for the first time.
-func (u *Upstream) settle(e buffer.Entry) (r reading.Reading, first bool) {
-	r = e.Reading
-	r.Time = reading.Time{Unix: u.env.Clock.Settle(r.Time)}
-	if first = e.Offset >= u.fresh && !e.Housekeeping; first {
-		u.fresh = e.Offset + 1
-		if r.Time.Unix == 0 {
-			u.update(func(s *Status) { s.UnknownTime++ })
-		}
-	}
-	return r, first
-}
 
 // dueAt returns when a packet that holds the entry must leave.
 func (u *Upstream) dueAt(e buffer.Entry) time.Time { return e.Arrived.Add(u.cfg.MaxDelay) }

@@ -8,7 +8,10 @@ import (
 	"github.com/tinyipfix/concentrator/internal/collect"
 	"github.com/tinyipfix/concentrator/internal/drop"
 	"github.com/tinyipfix/concentrator/internal/link"
+	"github.com/tinyipfix/concentrator/internal/location"
+	"github.com/tinyipfix/concentrator/internal/meters"
 	"github.com/tinyipfix/concentrator/internal/sensor"
+	"github.com/tinyipfix/concentrator/policy"
 )
 
 // Status is what "status --json" prints. Counts are since the node started.
@@ -29,12 +32,25 @@ type Status struct {
 	Meters   int          `json:"meters"`
 	Held     int          `json:"held"`
 	Sequence collect.Loss `json:"sequence"`
+	// Conflicts lists the meter IDs that are claimed twice.
+	Conflicts []meters.Conflict  `json:"conflicts"`
+	Rules     []policy.RuleStats `json:"rules"`
+	Summaries Summaries          `json:"summaries"`
+	Location  *location.Status   `json:"location,omitempty"`
 
 	Buffer    Buffer             `json:"buffer"`
 	Listeners []Listener         `json:"listeners"`
 	Children  []link.ChildStatus `json:"children"`
 	Upstreams []forward.Status   `json:"upstreams"`
 	Sensors   []sensor.Status    `json:"sensors"`
+}
+
+// Summaries describes the windows.
+type Summaries struct {
+	// Readings counts what the windows took, and Made what they gave.
+	Readings uint64 `json:"readings"`
+	Made     uint64 `json:"made"`
+	Open     int    `json:"open"`
 }
 
 // Buffer describes the ring.

@@ -21,6 +21,12 @@ func (s Status) WriteTable(w io.Writer) error {
 	fmt.Fprintf(t, "sequence\t%d missing, %d reordered, %d reboots, %d unknown\n",
 		s.Sequence.Missing, s.Sequence.Reordered, s.Sequence.Reboots, s.Sequence.Unknown)
 	fmt.Fprintf(t, "dropped\t%s\n", s.droppedText())
+	if s.Summaries != (Summaries{}) {
+		fmt.Fprintf(t, "summaries\t%d made of %d readings, %d open\n", s.Summaries.Made, s.Summaries.Readings, s.Summaries.Open)
+	}
+	if s.Location != nil {
+		fmt.Fprintf(t, "location\tfrom %s, sent %d times\n", s.Location.Source, s.Location.Sent)
+	}
 	fmt.Fprintf(t, "buffer\t%s of %s, %d commits\n", s.Buffer.Size, s.Buffer.MaxSize, s.Buffer.Commits)
 
 	if len(s.Listeners) > 0 {
@@ -43,6 +49,12 @@ func (s Status) WriteTable(w io.Writer) error {
 		fmt.Fprintf(t, "%s\t%s\t%d\t%s\t%s\t%d\t%d\t%d\t%d\t%s\n", clean(u.Name), u.State, u.Backlog,
 			seconds(u.BacklogAge), seconds(u.DrainTime), u.Delivered, u.Evicted, u.Packets, u.Resends, seconds(u.RoundTrip))
 	}
+	if len(s.Rules) > 0 {
+		fmt.Fprint(t, "\nRULE\tMATCHED\tDROPPED\tTRIMMED\tURGENT\n")
+	}
+	for _, r := range s.Rules {
+		fmt.Fprintf(t, "%s\t%d\t%d\t%d\t%d\n", clean(r.Name), r.Matched, r.Dropped, r.Trimmed, r.Urgent)
+	}
 	if len(s.Sensors) > 0 {
 		fmt.Fprint(t, "\nSENSOR\tREADINGS\tFAILURES\n")
 	}
@@ -64,6 +76,14 @@ func (s Status) Problems() []string {
 		}
 	}
 	add("buffer", s.Buffer.Error)
+	if s.Location != nil {
+		add("gpsd", s.Location.Error)
+	}
+	for _, c := range s.Conflicts {
+		a, b := c.Claims[0], c.Claims[1]
+		add(fmt.Sprintf("meter %d", c.Meter), fmt.Sprintf("claimed twice, by node %s for %s and by node %s for %s; give one another id",
+			a.Node, cmp.Or(a.Address, a.Name), b.Node, cmp.Or(b.Address, b.Name)))
+	}
 	for _, c := range s.Children {
 		if c.Cloned {
 			add("child "+c.Name+" at "+c.Address, "another node runs on a copy of its buffer")

@@ -39,7 +39,7 @@ type Config struct {
 	Rules  []Rule
 	Limits Limits
 	// Take receives each reading, whose value is valid during the call only.
-	Take  func(*buffer.Batch, reading.Reading, Sender)
+	Take  func(*buffer.Batch, reading.Reading, Origin)
 	Drops *drop.Ledger
 	Log   zerolog.Logger
 }
@@ -48,17 +48,31 @@ type Config struct {
 type Arrival struct {
 	At   time.Time
 	Time reading.Time
+	// From is the sender's address, which an identity does not tell. Held data
+	// does not keep it over a restart.
+	From netip.Addr
 	// IdentifyBy is the listener's setting.
 	IdentifyBy IdentifyBy
 	// Stream says that the transport does not duplicate messages.
 	Stream bool
 }
 
+// Origin says where a reading came from.
+type Origin struct {
+	Sender   Sender
+	Rule     *Rule
+	Arrival  Arrival
+	Dialect  tinyipfix.Dialect
+	Template tinyipfix.SetID
+	// Established says that the sender is past its probation.
+	Established bool
+}
+
 // Collector must be used inside the buffer's Stage only, which also guards it.
 type Collector struct {
 	node  string
 	rules ruleSet
-	take  func(*buffer.Batch, reading.Reading, Sender)
+	take  func(*buffer.Batch, reading.Reading, Origin)
 	drops *drop.Ledger
 	log   zerolog.Logger
 
@@ -297,8 +311,12 @@ func (c *Collector) readData(b *buffer.Batch, m *meter, dialect tinyipfix.Dialec
 		c.report(drop.BadRecord, m.sender, errors.New("a template is spliced into the data"))
 		return 0
 	}
+	from := Origin{m.sender, m.rule, msg.arrival, dialect, set.ID, m.standing == established}
+	if !from.Arrival.From.IsValid() {
+		from.Arrival.From = m.sender.Addr.Addr()
+	}
 	for i := range n {
-		c.take(b, shape.Reading(set.Body[i*size:(i+1)*size], m.id, msg.arrival.Time), m.sender)
+		c.take(b, shape.Reading(set.Body[i*size:(i+1)*size], m.id, msg.arrival.Time), from)
 	}
 	return n
 }

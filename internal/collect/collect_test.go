@@ -206,7 +206,7 @@ func TestStamps(t *testing.T) {
 func TestNoAllocationPerReading(t *testing.T) {
 	r := newRig(t)
 	taken := 0
-	r.take = func(b *buffer.Batch, rd reading.Reading, _ Sender) {
+	r.take = func(b *buffer.Batch, rd reading.Reading, _ Origin) {
 		if b.Append(rd, buffer.Route{}) == nil {
 			taken++
 		}

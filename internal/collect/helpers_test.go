@@ -43,7 +43,7 @@ func newRig(t testing.TB, rules ...Rule) *rig {
 	r.cfg = Config{
 		Node: "node", Rules: rules, Drops: drop.NewLedger(zerolog.Nop()), Log: zerolog.Nop(),
 		Limits: Limits{Meters: 100, MetersPerAddress: 100, MeterBytes: buffer.MiB, HeldBytes: 64 * buffer.KiB},
-		Take: func(_ *buffer.Batch, rd reading.Reading, _ Sender) {
+		Take: func(_ *buffer.Batch, rd reading.Reading, _ Origin) {
 			rd.Value = slices.Clone(rd.Value)
 			r.got = append(r.got, rd)
 		},

@@ -176,9 +176,7 @@ func (c *Collector) newMeter(sender Sender, rule *Rule) *meter {
 	if m.id == 0 {
 		m.id = HashID(c.node, sender.String())
 	}
-	if n := rule.Stamp.MeterLength; n > 0 && n < 4 {
-		m.id = max(m.id&(1<<(8*n)-1), 1)
-	}
+	m.id = ShortenID(m.id, rule.Stamp)
 	dialect := rule.Dialect
 	if dialect == tinyipfix.Unknown && len(rule.Templates) > 0 {
 		if dialect = tinyipfix.Standard; rule.Templates[0].ID == tinyipfix.BareTemplateID {

@@ -55,6 +55,14 @@ func HashID(node, meter string) reading.MeterID {
 	return reading.MeterID(max(binary.BigEndian.Uint32(sum[:]), 1))
 }
 
+// ShortenID cuts an ID down to the length that a stamp gives it.
+func ShortenID(id reading.MeterID, stamp reading.Stamp) reading.MeterID {
+	if n := stamp.MeterLength; n > 0 && n < 4 {
+		return max(id&(1<<(8*n)-1), 1)
+	}
+	return id
+}
+
 // IdentifyBy says what tells unauthenticated meters apart.
 type IdentifyBy uint8
 
@@ -119,6 +127,15 @@ type Rule struct {
 	// Concentrator says that records already carry their meter and time.
 	Concentrator bool
 	Stamp        reading.Stamp
+	Fields       Fields
+}
+
+// Fields says what a meter's own fields tell about its readings.
+type Fields struct {
+	// ID and Time name the fields that hold the meter's ID and the reading's time.
+	ID, Time string
+	// Split takes a record that repeats a run of fields for several readings.
+	Split bool
 }
 
 // DefaultRule applies to meters that the config does not mention.

@@ -13,7 +13,11 @@ import (
 	"github.com/tinyipfix/concentrator/buffer"
 	"github.com/tinyipfix/concentrator/internal/clock"
 	"github.com/tinyipfix/concentrator/internal/collect"
+	"github.com/tinyipfix/concentrator/internal/intake"
 	"github.com/tinyipfix/concentrator/internal/link"
+	"github.com/tinyipfix/concentrator/internal/location"
+	"github.com/tinyipfix/concentrator/internal/meters"
+	"github.com/tinyipfix/concentrator/internal/records"
 	"github.com/tinyipfix/concentrator/internal/sensor"
 	"github.com/tinyipfix/concentrator/internal/textfile"
 	"github.com/tinyipfix/concentrator/policy"
@@ -27,23 +31,31 @@ const (
 
 // Config is a checked configuration, with defaults filled in and paths absolute.
 type Config struct {
-	Node      Node
-	Listeners []Listener
-	Buffer    Buffer
-	Upstreams []Upstream
-	Catalogue *reading.Catalogue
-	Meters    []collect.Rule
-	Sensors   []sensor.Config
-	Limits    Limits
-	Admin     Admin
-	Log       Log
+	Node       Node
+	Listeners  []Listener
+	Buffer     Buffer
+	Upstreams  []Upstream
+	Catalogue  *reading.Catalogue
+	Meters     []collect.Rule
+	Named      []NamedMeter
+	Rules      []policy.Rule
+	Aggregates []Aggregate
+	Location   *location.Config
+	Sensors    []sensor.Config
+	Limits     Limits
+	Admin      Admin
+	Log        Log
 }
 
 // Node describes this node.
 type Node struct {
 	// Name is empty if the buffer's identity stands in for it.
-	Name  string
-	Clock clock.Mode
+	Name string
+	// ID is the meter ID of the node's own readings, or 0 for a hash.
+	ID reading.MeterID
+	// Announce is how often meters are announced, or 0 for never.
+	Announce time.Duration
+	Clock    clock.Mode
 	// Enterprise is the number that the concentrator's own elements go under.
 	Enterprise reading.Enterprise
 }
@@ -60,6 +72,8 @@ type Limits struct {
 	collect.Limits
 	// Sessions and Handshakes are per listener.
 	Children, Sessions, Handshakes int
+	// Windows bounds the open summaries, and Names the announced meters.
+	Windows, Names int
 }
 
 // Admin says where a running node answers.
@@ -110,16 +124,20 @@ func read(doc *document, text []byte) (*Config, error) {
 	if !ok {
 		return nil, doc.err()
 	}
-	top := root.section("node", "listen", "buffer", "upstreams", "elements", "element_files", "meters", "sensors", "limits", "admin", "log")
+	top := root.section("node", "listen", "buffer", "upstreams", "elements", "element_files", "meters", "rules", "groups", "aggregate",
+		"sensors", "location", "limits", "admin", "log")
 	c := &Config{Node: readNode(top.get("node")), Buffer: readBuffer(top.get("buffer")), Log: readLog(top.get("log"))}
 	c.Catalogue = readElements(top.get("elements"), top.get("element_files"), c.Node.Enterprise, ownElements(c.Node.Enterprise))
 	c.Listeners = readListeners(top.get("listen"))
 	c.Upstreams = readUpstreams(top.get("upstreams"), c)
-	c.Meters = readMeters(top.get("meters"), c.Catalogue)
+	c.Meters, c.Named = readMeters(top.get("meters"), c.Catalogue)
+	c.Rules = readRules(top.get("rules"), c.Catalogue)
+	c.Aggregates = readAggregates(top.get("aggregate"), readGroups(top.get("groups")), c.Catalogue)
+	c.Location = readLocation(top.get("location"), true)
 	c.Sensors = readSensors(top.get("sensors"), c.Catalogue)
-	c.Limits = readLimits(top.get("limits"), c.Buffer.MaxSize)
+	c.Limits = readLimits(top.get("limits"), c.Buffer.MaxSize, c.Aggregates)
 	c.Admin = Admin{Socket: top.get("admin").section("socket").get("socket").file(c.Buffer.Path + ".sock")}
-	if len(c.Listeners) == 0 && len(c.Sensors) == 0 && len(doc.problems) == 0 {
+	if len(c.Listeners) == 0 && len(c.Sensors) == 0 && c.Location == nil && len(doc.problems) == 0 {
 		top.get("listen").fail("there is nothing to collect from; add a sensor, or a listener: listen: [{url: 'udp://[::]:4739'}]")
 	}
 	if err := doc.err(); err != nil {
@@ -130,13 +148,15 @@ func read(doc *document, text []byte) (*Config, error) {
 
 // ownElements returns the elements of the records that a concentrator makes.
 func ownElements(enterprise reading.Enterprise) []reading.Element {
-	return slices.Concat(sensor.Elements(enterprise))
+	return slices.Concat(records.Elements(enterprise), location.Elements(enterprise), sensor.Elements(enterprise))
 }
 
 func readNode(v value) Node {
-	s := v.section("name", "clock", "enterprise")
+	s := v.section("name", "id", "clock", "enterprise", "announce")
 	return Node{
 		Name:       s.get("name").name("", maxNameSize),
+		ID:         whole[reading.MeterID](s.get("id"), 0, 1, math.MaxUint32),
+		Announce:   s.get("announce").duration(day, 0, 30*day),
 		Enterprise: whole(s.get("enterprise"), reading.DefaultEnterprise, 1, math.MaxUint32),
 		Clock:      choice(s.get("clock"), clock.Auto, map[string]clock.Mode{"auto": clock.Auto, "system": clock.System, "parent": clock.Parent}),
 	}
@@ -161,18 +181,24 @@ func readBuffer(v value) Buffer {
 
 // readLimits keeps all state within a share of the buffer, so that a full one is
 // mostly readings.
-func readLimits(v value, bufferSize buffer.Size) Limits {
+func readLimits(v value, bufferSize buffer.Size, aggregates []Aggregate) Limits {
 	s := v.section("meters", "meters_per_address", "held", "children", "sessions", "handshakes")
-	meters := whole(s.get("meters"), 20000, 1, 1000000)
+	mostMeters := whole(s.get("meters"), 20000, 1, 1000000)
+	windowSize := buffer.Size(intake.WindowSize)
+	for _, a := range aggregates {
+		windowSize = max(windowSize, buffer.Size(intake.WindowSize+len(a.Fields)*intake.WindowFieldSize))
+	}
 	mostChildren := int(min(bufferSize/32/link.StreamSize, 100000))
 	l := Limits{
+		Windows:    int(min(bufferSize/16/windowSize, 50000)),
+		Names:      int(min(bufferSize/32/meters.EntrySize, 100000)),
 		Children:   whole(s.get("children"), min(1024, mostChildren), 1, mostChildren),
 		Sessions:   whole(s.get("sessions"), 1024, 1, 100000),
 		Handshakes: whole(s.get("handshakes"), 64, 1, 10000),
 	}
 	l.Limits = collect.Limits{
-		Meters:           meters,
-		MetersPerAddress: whole(s.get("meters_per_address"), max(meters/2, 1), 1, math.MaxInt32),
+		Meters:           mostMeters,
+		MetersPerAddress: whole(s.get("meters_per_address"), max(mostMeters/2, 1), 1, math.MaxInt32),
 		MeterBytes:       bufferSize / 12,
 		HeldBytes:        s.get("held").size(min(512*buffer.KiB, bufferSize/32), 0, bufferSize/16),
 	}

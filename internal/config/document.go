@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"iter"
 	"math"
 	"path/filepath"
 	"regexp"
@@ -251,10 +252,9 @@ func (v value) section(keys ...string) section {
 		v.fail("write 'key: value' lines here, with a space after the colon; the keys are " + strings.Join(keys, ", "))
 		return s
 	}
-	for rest := v.node.Content; len(rest) >= 2 && !v.doc.hopeless(); {
-		key, node := rest[0], rest[1]
-		if rest = rest[2:]; len(rest) >= 2 && splitAtComma(node, rest[0], rest[1]) {
-			node, rest = &yaml.Node{Kind: yaml.ScalarNode, Value: node.Value + "," + rest[0].Value}, rest[2:]
+	for key, node := range pairs(v.node.Content) {
+		if v.doc.hopeless() {
+			break
 		}
 		written := key.Value[:min(len(key.Value), maxKey)]
 		name := normalise(written)
@@ -271,6 +271,21 @@ func (v value) section(keys ...string) section {
 		}
 	}
 	return s
+}
+
+// pairs walks the keys and values of a mapping.
+func pairs(rest []*yaml.Node) iter.Seq2[*yaml.Node, *yaml.Node] {
+	return func(yield func(key, node *yaml.Node) bool) {
+		for len(rest) >= 2 {
+			key, node := rest[0], rest[1]
+			if rest = rest[2:]; len(rest) >= 2 && splitAtComma(node, rest[0], rest[1]) {
+				node, rest = &yaml.Node{Kind: yaml.ScalarNode, Value: node.Value + "," + rest[0].Value}, rest[2:]
+			}
+			if !yield(key, node) {
+				return
+			}
+		}
+	}
 }
 
 // splitAtComma reports whether a value and the next key are the halves of a number

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"fmt"
 	"math"
 	"net/netip"
@@ -8,6 +9,8 @@ import (
 	"time"
 
 	"github.com/tinyipfix/concentrator/internal/collect"
+	"github.com/tinyipfix/concentrator/internal/location"
+	"github.com/tinyipfix/concentrator/internal/records"
 	"github.com/tinyipfix/concentrator/reading"
 	"github.com/tinyipfix/concentrator/tinyipfix"
 )
@@ -19,50 +22,108 @@ const (
 	maxIdentity  = 64
 )
 
-// readMeters lets each entry inherit from the most specific one that covers it.
-func readMeters(v value, catalogue *reading.Catalogue) []collect.Rule {
-	type entry struct {
-		section
-		match collect.Match
+// NamedMeter is a meter that has a name or a location.
+type NamedMeter struct {
+	// ID is 0 if it is to be hashed from the sender of Config.Meters[Rule].
+	ID reading.MeterID
+	// Rule is -1 for a meter that is known by its ID alone.
+	Rule     int
+	Name     string
+	Location *location.Config
+}
+
+var (
+	senderKeys = []string{
+		"identify_by", "dialect", "templates", "duplicate_window", "concentrator",
+		"meter_id_length", "add_time", "id_field", "time_field", "split",
 	}
-	var entries []entry
+	meterKeys = append([]string{"address", "identity", "id", "name", "location"}, senderKeys...)
+)
+
+type meterEntry struct {
+	section
+	match collect.Match
+}
+
+// labelOnly reports whether the entry is for an ID, whoever sends it.
+func (e meterEntry) labelOnly() bool { return e.match == (collect.Match{}) && e.get("id").set() }
+
+// readMeters lets each entry inherit from the most specific one that covers it.
+func readMeters(v value, catalogue *reading.Catalogue) (rules []collect.Rule, named []NamedMeter) {
+	var entries []meterEntry
 	lines := map[collect.Match]int{}
 	for _, item := range v.items(maxMeters) {
-		s := item.section("address", "identity", "id", "identify_by", "dialect", "templates", "duplicate_window",
-			"concentrator", "meter_id_length", "add_time")
-		match := readMatch(s)
-		if line, twice := lines[match]; twice {
+		s := item.section(meterKeys...)
+		e := meterEntry{s, readMatch(s)}
+		if entries = append(entries, e); e.labelOnly() {
+			continue
+		}
+		if line, twice := lines[e.match]; twice {
 			s.fail(fmt.Sprintf("the entry on line %d is for the same meters; join the two", line))
 		}
-		lines[match] = s.line
-		entries = append(entries, entry{s, match})
+		lines[e.match] = s.line
 	}
-	slices.SortStableFunc(entries, func(a, b entry) int { return a.match.Specificity() - b.match.Specificity() })
+	slices.SortStableFunc(entries, func(a, b meterEntry) int { return a.match.Specificity() - b.match.Specificity() })
 
-	var rules, wide []collect.Rule
+	var outer inheritance
 	idLines := map[reading.MeterID]int{}
 	for _, e := range entries {
-		rule := collect.DefaultRule()
-		sample := e.match.Sender
-		if e.match.Prefix.IsValid() {
-			sample.Addr = netip.AddrPortFrom(e.match.Prefix.Addr(), 0)
-		}
-		for _, outer := range wide {
-			if outer.Match.Selects(sample) {
-				rule = outer
+		m := NamedMeter{Rule: -1, Name: e.get("name").name("", records.MaxName), Location: readLocation(e.get("location"), false)}
+		if e.labelOnly() {
+			m.ID = whole[reading.MeterID](e.get("id"), 0, 0, math.MaxUint32)
+			for _, key := range senderKeys {
+				e.get(key).refuse("an entry with an id and no address only names that ID")
 			}
+		} else {
+			rule := outer.rule(e.match)
+			readRule(e.section, &rule, catalogue)
+			m.ID, m.Rule, rules = rule.ID, len(rules), append(rules, rule)
+			outer.add(rule)
 		}
-		rule.Match = e.match
-		readRule(e.section, &rule, catalogue)
-		if line, twice := idLines[rule.ID]; twice && rule.ID != 0 {
+		if line, twice := idLines[m.ID]; twice && m.ID != 0 {
 			e.get("id").fail(fmt.Sprintf("the meter on line %d has this ID; give each its own", line))
 		}
-		idLines[rule.ID] = e.line
-		if rules = append(rules, rule); rule.ID == 0 && e.match.Sender.Addr.Port() == 0 {
-			wide = append(wide, rule)
+		if idLines[m.ID] = e.line; m.Name != "" || m.Location != nil {
+			named = append(named, m)
 		}
 	}
-	return rules
+	return rules, named
+}
+
+// inheritance holds the rules that more specific ones start from.
+type inheritance struct {
+	ranges    []collect.Rule // The widest first.
+	addresses map[netip.Addr]collect.Rule
+}
+
+func (in *inheritance) add(r collect.Rule) {
+	if addr := r.Match.Sender.Addr; r.Match.Sender == (collect.Sender{}) {
+		in.ranges = append(in.ranges, r)
+	} else if addr.IsValid() && addr.Port() == 0 {
+		if in.addresses == nil {
+			in.addresses = map[netip.Addr]collect.Rule{}
+		}
+		in.addresses[addr.Addr()] = r
+	}
+}
+
+func (in *inheritance) rule(m collect.Match) collect.Rule {
+	rule, sample := collect.DefaultRule(), m.Sender
+	if m.Prefix.IsValid() {
+		sample.Addr = netip.AddrPortFrom(m.Prefix.Addr(), 0)
+	}
+	for _, outer := range in.ranges {
+		if outer.Match.Selects(sample) {
+			rule = outer
+		}
+	}
+	for _, addr := range []netip.Addr{sample.Addr.Addr().WithZone(""), sample.Addr.Addr()} {
+		if outer, ok := in.addresses[addr]; ok {
+			rule = outer
+		}
+	}
+	rule.Match = m
+	return rule
 }
 
 func readMatch(s section) collect.Match {
@@ -99,8 +160,25 @@ func readRule(s section, r *collect.Rule, catalogue *reading.Catalogue) {
 		most >>= 8 * (4 - n)
 	}
 	r.ID = whole(s.get("id"), 0, 1, most)
-	if r.Match.Sender == (collect.Sender{}) {
-		s.get("id").refuse("only an entry for one meter can have an ID")
+	r.Fields.Split = s.get("split").boolean(r.Fields.Split)
+	r.Fields.ID = cmp.Or(s.get("id_field").field(catalogue), r.Fields.ID)
+	r.Fields.Time = cmp.Or(s.get("time_field").field(catalogue), r.Fields.Time)
+	for _, key := range []string{"id", "name", "location"} {
+		switch {
+		case r.Match.Sender == (collect.Sender{}):
+			s.get(key).refuse("only an entry for one address, identity or id can have this")
+		case s.get("id_field").set() || r.Concentrator:
+			s.get(key).refuse("this sender's readings have their own IDs, which entries such as {id: 7, name: boiler} name")
+		case s.get(key).set():
+			r.Fields.ID = ""
+		}
+	}
+	if r.Concentrator {
+		// It may use one template ID for different layouts from different ports.
+		if r.IdentifyBy == collect.ByAddress && s.get("identify_by").set() {
+			s.get("identify_by").fail("a concentrator is always told apart by its port; remove this")
+		}
+		r.IdentifyBy = collect.ByAddressAndPort
 	}
 	if r.Match.Sender.Addr.Port() != 0 {
 		if s.get("identify_by").set() && r.IdentifyBy == collect.ByAddress {
@@ -156,7 +234,7 @@ func readField(v value, catalogue *reading.Catalogue) reading.Field {
 		if !ok {
 			return f
 		}
-		f = reading.Field{Key: e.Key, Length: uint16(e.Type.Size())}
+		f = reading.Field{Key: e.Key, Length: uint16(e.Size())}
 		if n := whole(length, 0, 1, reading.MaxValueSize); n > 0 && !e.Type.Fits(n) {
 			length.fail(fmt.Sprintf("%s is a %s, which cannot have %d bytes", name, e.Type, n))
 		}

@@ -10,8 +10,10 @@ import (
 
 	"github.com/tinyipfix/concentrator/buffer"
 	"github.com/tinyipfix/concentrator/forward"
+	"github.com/tinyipfix/concentrator/internal/intake"
 	"github.com/tinyipfix/concentrator/internal/link"
 	"github.com/tinyipfix/concentrator/internal/transport"
+	"github.com/tinyipfix/concentrator/policy"
 )
 
 const (
@@ -30,6 +32,8 @@ const (
 type Upstream struct {
 	Name string
 	forward.Config
+	Readings intake.Selection
+	Meters   policy.Meters
 	// Credentials changes when the content of a key file does.
 	Credentials [32]byte
 }
@@ -39,7 +43,7 @@ var (
 	plainKeys    = []string{"template_every", "template_interval", "settle", "renew", "probe"}
 	upstreamKeys = slices.Concat([]string{
 		"name", "url", "fallback", "failback", "format", "delivery", "packet_size", "max_delay", "rate", "server_name",
-	}, plainKeys, securityKeys)
+	}, selectionKeys, plainKeys, securityKeys)
 )
 
 func readUpstreams(v value, c *Config) []Upstream {
@@ -85,6 +89,7 @@ func readUpstream(s section, url transport.URL) Upstream {
 		}
 	}
 	u.Failback = s.get("failback").duration(5*time.Minute, 0, 30*day)
+	readSelection(s, &u)
 	u.Security, u.Credentials = readClient(s, url)
 
 	formats := map[string]forward.Format{"tinyipfix": forward.TinyIPFIX, "json": forward.JSON}

@@ -24,7 +24,7 @@ type children struct {
 	node    *Node
 	parent  *link.Parent
 	batch   *buffer.Batch
-	arrival reading.Time
+	arrival collect.Arrival
 }
 
 func openChildren(n *Node, b *buffer.Batch) (*children, error) {
@@ -46,7 +46,8 @@ func openChildren(n *Node, b *buffer.Batch) (*children, error) {
 }
 
 func (c *children) receive(b *buffer.Batch, from link.Origin, message []byte, arrival collect.Arrival) {
-	c.batch, c.arrival = b, arrival.Time
+	c.batch, c.arrival = b, arrival
+	c.arrival.From = from.Addr.Addr()
 	err := c.parent.Receive(arrival.At, from, message, c)
 	if err == nil {
 		return
@@ -77,10 +78,10 @@ func (c *children) save(b *buffer.Batch) func() {
 }
 
 func (c *children) Take(r reading.Reading, _ link.Origin) bool {
-	return c.node.intake.Offer(c.batch, r)
+	return c.node.intake.Offer(c.batch, r, c.arrival)
 }
 
-func (c *children) Now() reading.Time { return c.arrival }
+func (c *children) Now() reading.Time { return c.arrival.Time }
 
 func (c *children) Commit(hurry bool) {
 	if c.batch.Touch(); hurry {

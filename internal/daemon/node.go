@@ -24,6 +24,8 @@ import (
 	"github.com/tinyipfix/concentrator/internal/config"
 	"github.com/tinyipfix/concentrator/internal/drop"
 	"github.com/tinyipfix/concentrator/internal/intake"
+	"github.com/tinyipfix/concentrator/internal/location"
+	"github.com/tinyipfix/concentrator/internal/meters"
 	"github.com/tinyipfix/concentrator/internal/sensor"
 	"github.com/tinyipfix/concentrator/reading"
 )
@@ -42,12 +44,15 @@ type Node struct {
 	env     Env
 	log     zerolog.Logger
 	name    string
+	naming  naming
 	started time.Time
 
 	clock     *clock.Clock
 	drops     *drop.Ledger
 	ring      *buffer.Ring
 	intake    *intake.Intake
+	directory *meters.Directory
+	trackers  []*location.Tracker
 	collector *collect.Collector // Guarded by the ring's Stage.
 	children  *children          // Guarded by the ring's Stage.
 	listeners []*listener
@@ -79,16 +84,24 @@ func Open(cfg *config.Config, env Env) (*Node, error) {
 func (n *Node) open() (err error) {
 	cfg := n.cfg
 	n.name = cmp.Or(cfg.Node.Name, fmt.Sprintf("%016x", n.ring.Identity()))
-	retired, err := n.openUpstreams()
+	n.naming = nameAll(n.name, cfg)
+	n.ring.Stage(func(b *buffer.Batch) { n.directory, err = meters.OpenDirectory(b, cfg.Limits.Names) })
 	if err != nil {
 		return err
 	}
+	n.directory.SetLabels(n.naming.labels)
 	n.intake = intake.New(intake.Config{
-		Ring: n.ring, CommitInterval: cfg.Buffer.CommitInterval, Skip: retired, Drops: n.drops, Log: n.log, Checkpoint: n.checkpoint,
+		Ring: n.ring, Clock: n.clock, Directory: n.directory, Drops: n.drops, Log: n.log, Checkpoint: n.checkpoint,
 	})
+	if err := n.openUpstreams(); err != nil {
+		return err
+	}
 	n.ring.Stage(func(b *buffer.Batch) {
+		if err = n.intake.Configure(b, n.naming.intake); err != nil {
+			return
+		}
 		n.collector, err = collect.New(b, collect.Config{
-			Node: n.name, Rules: cfg.Meters, Limits: cfg.Limits.Limits, Take: n.intake.Take, Drops: n.drops, Log: n.log,
+			Node: n.name, Rules: n.naming.rules, Limits: cfg.Limits.Limits, Take: n.intake.Take, Drops: n.drops, Log: n.log,
 		})
 		if err == nil {
 			n.children, err = openChildren(n, b)
@@ -97,8 +110,11 @@ func (n *Node) open() (err error) {
 	if err != nil {
 		return err
 	}
+	for _, p := range n.naming.places {
+		n.trackers = append(n.trackers, location.NewTracker(p.Config, n.log))
+	}
 	for _, c := range cfg.Sensors {
-		s, err := sensor.New(c, sensor.Env{Log: n.log, Enterprise: cfg.Node.Enterprise})
+		s, err := sensor.New(c, sensor.Env{Log: n.log, Enterprise: cfg.Node.Enterprise, Health: n.health})
 		if err != nil {
 			return err
 		}
@@ -149,6 +165,10 @@ func (n *Node) Run(ctx context.Context) error {
 	for _, s := range n.sensors {
 		jobs = append(jobs, func(ctx context.Context) { s.Run(ctx, n.takeOwn) })
 	}
+	for i, t := range n.trackers {
+		emit := func(p location.Place, moved bool) { n.intake.Locate(n.naming.places[i].meter, p, moved) }
+		jobs = append(jobs, func(ctx context.Context) { t.Run(ctx, emit) })
+	}
 	measuring := start(ctx, jobs...)
 	n.log.Info().Str("node", n.name).Strs("listen", urls).Str("buffer", n.cfg.Buffer.Path).Msg("ready")
 
@@ -172,7 +192,7 @@ func (n *Node) Run(ctx context.Context) error {
 func (n *Node) checkpoint(b *buffer.Batch) func() { return n.children.save(b) }
 
 func (n *Node) takeOwn(layout *reading.Layout, value []byte) {
-	n.intake.TakeOwn(reading.Reading{Meter: collect.HashID(n.name, "self"), Time: n.clock.Now(), Layout: layout, Value: value})
+	n.intake.TakeOwn(n.naming.self, layout, value)
 }
 
 // crew is goroutines that stop together.

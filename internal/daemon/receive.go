@@ -50,6 +50,7 @@ type sessionHandler struct{ *listener }
 
 func (h sessionHandler) Message(s transport.Session, message []byte) {
 	n, arrival := h.node, h.arrival()
+	arrival.From = s.Addr().Addr()
 	sender := collect.Sender{Identity: s.Identity()}
 	if sender.Identity == "" {
 		sender.Addr = s.Addr()

@@ -18,6 +18,7 @@ func (n *Node) Status() admin.Status {
 	s := admin.Status{
 		Node: n.name, Version: version.String(), Uptime: int64(time.Since(n.started).Seconds()),
 		Clock: n.clock.Read().Quality.String(), Accepted: counts.Accepted, Own: counts.Own,
+		Summaries: admin.Summaries{Readings: counts.Summarised, Made: counts.Summaries}, Conflicts: n.directory.Conflicts(n.clock.Now().Unix),
 		Buffer:    admin.Buffer{Path: n.cfg.Buffer.Path, Size: ring.FileSize, MaxSize: ring.MaxSize, Commits: ring.Commits},
 		Listeners: []admin.Listener{}, Upstreams: []forward.Status{}, Sensors: []sensor.Status{},
 	}
@@ -27,7 +28,9 @@ func (n *Node) Status() admin.Status {
 	for _, l := range n.listeners {
 		s.Listeners = append(s.Listeners, l.status())
 	}
-	n.ring.Stage(func(*buffer.Batch) {
+	n.ring.Stage(func(b *buffer.Batch) {
+		policy := n.intake.Stats(b)
+		s.Rules, s.Summaries.Open = policy.Rules, policy.Windows
 		stats := n.collector.Stats()
 		s.Meters, s.Held, s.Sequence = stats.Meters, stats.Held, stats.Loss
 		s.Children = n.children.parent.Children(time.Now())
@@ -43,9 +46,28 @@ func (n *Node) Status() admin.Status {
 		status := u.Status()
 		s.Upstreams = append(s.Upstreams, status)
 		addDrops(drop.TooLarge, status.TooLarge)
+		addDrops(drop.Expired, status.Expired)
 	}
 	for _, m := range n.sensors {
 		s.Sensors = append(s.Sensors, m.Status())
 	}
+	if n.cfg.Location != nil {
+		s.Location = new(n.trackers[0].Status())
+	}
 	return s
+}
+
+// health is what the node's own health sensor reports.
+func (n *Node) health() sensor.Health {
+	s := n.Status()
+	h := sensor.Health{Accepted: s.Accepted}
+	for reason, count := range s.Dropped {
+		if reason.Loss() {
+			h.Dropped += count
+		}
+	}
+	for _, u := range s.Upstreams {
+		h.Backlog, h.Evicted = max(h.Backlog, u.Backlog), h.Evicted+u.Evicted
+	}
+	return h
 }

@@ -8,27 +8,33 @@ import (
 	"github.com/tinyipfix/concentrator/forward"
 	"github.com/tinyipfix/concentrator/internal/clock"
 	"github.com/tinyipfix/concentrator/internal/config"
+	"github.com/tinyipfix/concentrator/internal/intake"
+	"github.com/tinyipfix/concentrator/policy"
 )
 
-// openUpstreams gives each upstream its cursor. It returns the cursors that are
-// kept, for their backlog, although their upstream has left the config.
-func (n *Node) openUpstreams() (retired buffer.Audience, err error) {
+// openUpstreams gives each upstream its cursor and its route. The cursor of one
+// that has left the config is kept for its backlog.
+func (n *Node) openUpstreams() error {
+	settings := &n.naming.intake
 	before := n.ring.Cursors()
 	added := ""
 	env := forward.Env{
 		Node: n.name, Log: n.log, Catalogue: n.cfg.Catalogue, Clock: upstreamClock{n.clock}, Resolver: n.env.Resolver, Stdout: n.env.Stdout,
+		Enterprise: n.cfg.Node.Enterprise, MeterName: n.directory.Name,
 	}
 	for _, c := range n.cfg.Upstreams {
 		cursor, err := n.ring.Cursor(c.Name)
 		if err != nil {
-			return 0, err
+			return err
 		}
 		if !slices.Contains(before, cursor) {
 			added = c.Name
 		}
+		settings.Routes = append(settings.Routes, intake.Route{Audience: cursor.Audience(), Readings: c.Readings, Meters: c.Meters})
+		env.Connected = n.repeatLocations()
 		u, err := forward.New(cursor, c.Config, env)
 		if err != nil {
-			return 0, err
+			return err
 		}
 		n.upstreams = append(n.upstreams, u)
 	}
@@ -48,10 +54,23 @@ func (n *Node) openUpstreams() (retired buffer.Audience, err error) {
 		default:
 			log.Warn().Msg("this upstream is no longer in the config; its backlog is kept, while there is room, " +
 				"for when it or a new one is added")
-			retired |= cursor.Audience()
+			settings.Retired |= cursor.Audience()
 		}
 	}
-	return retired, nil
+	return nil
+}
+
+// repeatLocations returns what one upstream calls when it has come up. The first
+// time, the trackers have just sent; and a link that flaps must not fill the
+// buffer with locations.
+func (n *Node) repeatLocations() func(*buffer.Cursor) {
+	first, repeats := true, policy.Allowance{Interval: 10 * time.Minute, Burst: 4}
+	return func(c *buffer.Cursor) {
+		if !first && repeats.Take(time.Now()) {
+			n.intake.RepeatLocations(c.Audience())
+		}
+		first = false
+	}
 }
 
 // upstreamClock is the node's clock as upstreams see it.
@@ -68,4 +87,9 @@ func (c upstreamClock) SetParentTime(now time.Time, synchronised bool) {
 		quality = clock.Synchronised
 	}
 	c.SetFromParent(now, quality)
+}
+
+func (c upstreamClock) Now() (time.Time, bool) {
+	now := c.Read()
+	return time.Unix(int64(now.Time.Unix), 0), now.Quality != clock.Unset
 }

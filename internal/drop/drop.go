@@ -32,6 +32,12 @@ const (
 	Overwritten  Reason = "overwritten"
 	TooLarge     Reason = "too_large"
 
+	Rule       Reason = "rule"
+	OutOfRange Reason = "out_of_range"
+	Deadband   Reason = "deadband"
+	RateCap    Reason = "rate_cap"
+	Expired    Reason = "expired"
+
 	BadLink         Reason = "bad_link"
 	ChildLimit      Reason = "child_limit"
 	NoSession       Reason = "no_session"
@@ -150,4 +156,15 @@ func (l *Ledger) Counts() map[Reason]uint64 {
 		}
 	}
 	return counts
+}
+
+// Loss reports whether the reason is a fault, rather than something that was
+// asked for or that will be sent again.
+func (r Reason) Loss() bool {
+	switch r {
+	case Duplicate, NoSession, Rule, OutOfRange, Deadband, RateCap, Expired:
+		return false
+	default:
+		return true
+	}
 }

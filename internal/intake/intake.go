@@ -1,9 +1,9 @@
-// Package intake is the way into the buffer: it stages readings, counts them, and
-// commits them when the budget allows.
+// Package intake is the way into the buffer. A reading is shaped and named, put
+// to the rules, counted into windows, and stored for the upstreams that want it.
+// The batch is committed when the budget allows.
 package intake
 
 import (
-	"context"
 	"errors"
 	"sync"
 	"sync/atomic"
@@ -11,40 +11,79 @@ import (
 
 	"github.com/rs/zerolog"
 
+	"github.com/tinyipfix/concentrator/aggregate"
 	"github.com/tinyipfix/concentrator/buffer"
+	"github.com/tinyipfix/concentrator/internal/clock"
 	"github.com/tinyipfix/concentrator/internal/collect"
 	"github.com/tinyipfix/concentrator/internal/drop"
+	"github.com/tinyipfix/concentrator/internal/location"
+	"github.com/tinyipfix/concentrator/internal/meters"
+	"github.com/tinyipfix/concentrator/internal/plans"
+	"github.com/tinyipfix/concentrator/internal/records"
 	"github.com/tinyipfix/concentrator/policy"
 	"github.com/tinyipfix/concentrator/reading"
 )
 
-// retryAfter is the pause after a failed commit.
-const retryAfter = time.Second
+// maxLocations is how many meters' locations are kept to send again.
+const maxLocations = 4096
 
-// Config is what an Intake needs.
+// Config is what an Intake needs for as long as it lives.
 type Config struct {
-	Ring           *buffer.Ring
-	CommitInterval time.Duration
-	// Skip holds the cursors that get no new readings.
-	Skip  buffer.Audience
-	Drops *drop.Ledger
-	Log   zerolog.Logger
+	Ring      *buffer.Ring
+	Clock     *clock.Clock
+	Directory *meters.Directory
+	Drops     *drop.Ledger
+	Log       zerolog.Logger
 	// Checkpoint stages state that belongs with the readings so far. What it
 	// returns, if not nil, is called inside Stage once they are safe.
 	Checkpoint func(*buffer.Batch) func()
 }
 
+// Settings is what the config file decides.
+type Settings struct {
+	Node           string
+	Enterprise     reading.Enterprise
+	Catalogue      *reading.Catalogue
+	CommitInterval time.Duration
+	// Announce is how often a meter is announced. Zero is never.
+	Announce   time.Duration
+	Rules      []policy.Rule
+	Specs      []aggregate.Spec
+	MaxWindows int
+	Routes     []Route
+	// Retired holds the cursors that get no new readings.
+	Retired buffer.Audience
+}
+
 // Counts says how many readings have been taken in.
 type Counts struct {
-	// Accepted are from meters and children, Own from this node's sensors.
+	// Accepted are from meters and children, and Own from this node's sensors.
 	Accepted, Own uint64
+	// Summarised counts those of both that a window took, and Summaries what the
+	// windows gave.
+	Summarised, Summaries uint64
 }
 
 // Intake is safe for concurrent use. Methods that take a batch run inside the
 // ring's Stage.
 type Intake struct {
-	cfg    Config
-	staged Counts // Guarded by Stage.
+	cfg Config
+
+	// These are guarded by Stage.
+	settings      Settings
+	kinds         *plans.Cache[kind]
+	shaper        *meters.Shaper
+	rules         *policy.Engine
+	windows       *aggregate.Summarizer
+	locations     *location.Book
+	announcements policy.Allowance
+	conflictLogs  policy.Allowance
+	staged        Counts
+	// windowsDue is when Run will next look at the windows; see Summarizer.Due.
+	windowsDue   time.Time
+	windowsKnown bool
+
+	wake chan struct{}
 	// unsafe holds the checkpoints that wait for a commit to succeed.
 	unsafe  []func()
 	failing atomic.Bool
@@ -54,37 +93,145 @@ type Intake struct {
 	failure   error
 }
 
-// New returns an intake. Nothing is committed until Run or Commit is called.
-func New(cfg Config) *Intake { return &Intake{cfg: cfg} }
-
-// Take stages a reading from a meter or a child.
-func (in *Intake) Take(b *buffer.Batch, r reading.Reading, _ collect.Sender) {
-	if in.append(b, r) {
-		in.staged.Accepted++
+// New returns an intake. Configure it before use. Nothing is committed until Run
+// or Commit is called.
+func New(cfg Config) *Intake {
+	return &Intake{
+		cfg: cfg, wake: make(chan struct{}, 1),
+		// A flood of new IDs must not fill the uplink with announcements.
+		announcements: policy.Allowance{Interval: time.Second, Burst: 4096},
+		conflictLogs:  policy.Allowance{Interval: time.Minute, Burst: 10},
 	}
+}
+
+// Configure puts settings into effect. Open windows go on if their spec does.
+func (in *Intake) Configure(b *buffer.Batch, s Settings) error {
+	if in.windows != nil {
+		in.saveWindows(b)
+	}
+	if in.locations == nil || s.Enterprise != in.settings.Enterprise {
+		in.locations = location.NewBook(s.Enterprise, maxLocations)
+	}
+	in.settings = s
+	in.kinds = plans.New(func(l *reading.Layout) kind { return kindOf(s.Enterprise, l) })
+	in.shaper, in.rules = meters.NewShaper(s.Catalogue), policy.NewEngine(s.Rules, s.Catalogue)
+	return in.loadWindows(b)
+}
+
+// kind is what a record is.
+type kind uint8
+
+const (
+	rawKind kind = iota
+	summaryKind
+	announcementKind
+	locationKind
+)
+
+func kindOf(own reading.Enterprise, l *reading.Layout) kind {
+	switch {
+	case records.IsSummary(own, l):
+		return summaryKind
+	case records.IsAnnouncement(own, l):
+		return announcementKind
+	case location.Is(l, own):
+		return locationKind
+	}
+	return rawKind
+}
+
+// Take stages a reading from the collector.
+func (in *Intake) Take(b *buffer.Batch, r reading.Reading, from collect.Origin) {
+	if from.Rule.Concentrator {
+		in.relay(b, r, from.Arrival)
+		return
+	}
+	source := policy.Source{Addr: from.Arrival.From, Arrived: from.Arrival.At}
+	in.shaper.Shape(r, from, func(r reading.Reading) {
+		in.announceMeter(b, r.Meter, from)
+		if in.admit(b, r, source, from.Arrival.Time) {
+			in.staged.Accepted++
+		}
+	})
 }
 
 // Offer stages a reading from a child that can keep it. Rather than drop it, or
 // evict another for it, it reports false.
-func (in *Intake) Offer(b *buffer.Batch, r reading.Reading) bool {
-	if in.failing.Load() || in.cfg.Ring.Congested() || b.Append(r, buffer.Route{Skip: in.cfg.Skip}) != nil {
+func (in *Intake) Offer(b *buffer.Batch, r reading.Reading, arrival collect.Arrival) bool {
+	if in.failing.Load() || in.cfg.Ring.Congested() || !b.Takes(r.Layout) {
 		return false
 	}
-	in.staged.Accepted++
+	in.relay(b, r, arrival)
 	return true
 }
 
+// relay stages a record from another concentrator, the only kind of sender whose
+// summaries, announcements and locations are believed.
+func (in *Intake) relay(b *buffer.Batch, r reading.Reading, arrival collect.Arrival) {
+	accepted := false
+	switch in.kinds.For(r.Layout) {
+	case rawKind:
+		accepted = in.admit(b, r, policy.Source{Addr: arrival.From, Arrived: arrival.At, Relayed: true}, arrival.Time)
+	case summaryKind:
+		name := in.cfg.Directory.Name(r.Meter)
+		merged := in.summarise(b, aggregate.Moment{At: arrival.At, Unix: arrival.Time.Unix}, r, name)
+		accepted = in.store(b, r, in.route(r.Meter, name, summaryKind, merged)) || merged
+	case announcementKind:
+		a, _ := records.ParseAnnouncement(in.settings.Enterprise, r) // Its layout is one.
+		in.claim(b, r.Meter, a, arrival.Time)
+		in.store(b, r, in.route(r.Meter, in.cfg.Directory.Name(r.Meter), announcementKind, false))
+	case locationKind:
+		in.storeLocation(b, r)
+	}
+	if accepted {
+		in.staged.Accepted++
+	}
+}
+
 // TakeOwn stages one of the node's own readings.
-func (in *Intake) TakeOwn(r reading.Reading) {
+func (in *Intake) TakeOwn(meter reading.MeterID, layout *reading.Layout, value []byte) {
+	now := in.cfg.Clock.Now()
 	in.cfg.Ring.Stage(func(b *buffer.Batch) {
-		if in.append(b, r) {
+		in.announce(b, meter, records.Announcement{Name: in.cfg.Directory.Label(meter)}, now)
+		if in.admit(b, reading.Reading{Meter: meter, Time: now, Layout: layout, Value: value}, policy.Source{Arrived: time.Now()}, now) {
 			in.staged.Own++
 		}
 	})
 }
 
-func (in *Intake) append(b *buffer.Batch, r reading.Reading) bool {
-	err := b.Append(r, buffer.Route{Skip: in.cfg.Skip})
+var dropReasons = map[policy.Verdict]drop.Reason{
+	policy.Unchanged: drop.Deadband, policy.Unwanted: drop.Rule, policy.OutOfRange: drop.OutOfRange, policy.OverRate: drop.RateCap,
+}
+
+// admit puts a raw reading to the rules and the windows, and reports whether it
+// is staged in some form.
+func (in *Intake) admit(b *buffer.Batch, r reading.Reading, from policy.Source, now reading.Time) bool {
+	from.Name = in.cfg.Directory.Name(r.Meter)
+	r, verdict := in.rules.Apply(r, from)
+	// Leaving out what a deadband drops would skew a mean.
+	summarised := verdict <= policy.Unchanged && in.summarise(b, aggregate.Moment{At: from.Arrived, Unix: now.Unix}, r, from.Name)
+	if verdict >= policy.Unchanged {
+		if !summarised {
+			in.cfg.Drops.Count(dropReasons[verdict], 1)
+		}
+		return summarised
+	}
+	// An urgent reading cannot wait for its summary.
+	stored := in.store(b, r, in.route(r.Meter, from.Name, rawKind, summarised && verdict != policy.KeepUrgent))
+	if stored && verdict == policy.KeepUrgent {
+		b.Urgent()
+	}
+	return stored || summarised
+}
+
+// store appends a record unless no upstream wants it. It reports false, and
+// counts the loss, if there is no room.
+func (in *Intake) store(b *buffer.Batch, r reading.Reading, to routing) bool {
+	if !to.wanted {
+		b.Touch() // A commit is what makes it count as accepted.
+		return true
+	}
+	err := b.Append(r, to.Route)
 	switch {
 	case err == nil:
 		return true
@@ -96,70 +243,13 @@ func (in *Intake) append(b *buffer.Batch, r reading.Reading) bool {
 	return false
 }
 
-// Run commits, within the budget, until the context ends.
-func (in *Intake) Run(ctx context.Context) {
-	budget := policy.NewCommitBudget(in.cfg.CommitInterval)
-	timer := time.NewTimer(0)
-	defer timer.Stop()
-	var notBefore time.Time
-	for ctx.Err() == nil {
-		timer.Stop()
-		if due, ok := budget.Due(in.cfg.Ring.Pending()); ok {
-			wait := max(time.Until(due), time.Until(notBefore))
-			if wait <= 0 {
-				budget.Spend(time.Now())
-				if in.Commit() != nil {
-					notBefore = time.Now().Add(retryAfter)
-				}
-				continue
-			}
-			timer.Reset(wait)
-		}
-		select {
-		case <-ctx.Done():
-		case <-timer.C:
-		case <-in.cfg.Ring.Changed():
-		}
-	}
+// Stats describes the rules and windows.
+type Stats struct {
+	Rules   []policy.RuleStats
+	Windows int
 }
 
-// Commit commits now. It logs when commits begin and cease to fail. It must not
-// be called while Run is running.
-func (in *Intake) Commit() error {
-	var counts Counts
-	err := in.cfg.Ring.Commit(func(b *buffer.Batch) {
-		counts = in.staged
-		if safe := in.cfg.Checkpoint(b); safe != nil {
-			in.unsafe = append(in.unsafe, safe)
-		}
-	})
-	in.failing.Store(err != nil)
-	if err == nil && len(in.unsafe) > 0 {
-		in.cfg.Ring.Stage(func(*buffer.Batch) {
-			for _, safe := range in.unsafe {
-				safe()
-			}
-		})
-		in.unsafe = nil
-	}
-	in.mu.Lock()
-	defer in.mu.Unlock()
-	switch {
-	case err != nil && in.failure == nil:
-		in.cfg.Log.Error().Err(err).Msg("cannot write the buffer; readings wait in memory while there is room; check the storage")
-	case err == nil && in.failure != nil:
-		in.cfg.Log.Info().Msg("the buffer can be written again")
-	}
-	if in.failure = err; err == nil {
-		in.committed = counts
-	}
-	return err
-}
-
-// Committed returns the counts as of the last commit, and why the latest attempt
-// failed, if it did.
-func (in *Intake) Committed() (Counts, error) {
-	in.mu.Lock()
-	defer in.mu.Unlock()
-	return in.committed, in.failure
+// Stats returns the figures of this moment.
+func (in *Intake) Stats(*buffer.Batch) Stats {
+	return Stats{Rules: in.rules.Stats(), Windows: in.windows.Len()}
 }

@@ -2,20 +2,31 @@
 package jsonline
 
 import (
-	"encoding/json"
 	"strconv"
 	"time"
 
+	"github.com/tinyipfix/concentrator/internal/plans"
+	"github.com/tinyipfix/concentrator/internal/records"
 	"github.com/tinyipfix/concentrator/reading"
 )
 
-// maxPlans bounds the cache of layouts.
-const maxPlans = 1024
+// Options says how readings are named. Name may be nil.
+type Options struct {
+	Catalogue  *reading.Catalogue
+	Enterprise reading.Enterprise
+	Name       func(reading.MeterID) string
+}
 
 // Encoder is not safe for concurrent use.
 type Encoder struct {
-	catalogue *reading.Catalogue
-	plans     map[string][]member
+	options Options
+	plans   *plans.Cache[plan]
+	summary records.Summary
+}
+
+type plan struct {
+	members               []member
+	summary, announcement bool
 }
 
 // member is one entry of "values".
@@ -25,39 +36,93 @@ type member struct {
 	prefix []byte
 }
 
-// NewEncoder returns an encoder that names and converts values by the catalogue.
-func NewEncoder(catalogue *reading.Catalogue) *Encoder {
-	return &Encoder{catalogue: catalogue, plans: map[string][]member{}}
+// NewEncoder returns an encoder.
+func NewEncoder(options Options) *Encoder {
+	return &Encoder{options: options, plans: plans.New(func(l *reading.Layout) plan {
+		p := plan{summary: records.IsSummary(options.Enterprise, l), announcement: records.IsAnnouncement(options.Enterprise, l)}
+		for _, c := range options.Catalogue.Columns(l) {
+			p.members = append(p.members, member{c, append(appendString(nil, c.Name), ':')})
+		}
+		return p
+	})}
 }
 
-func (e *Encoder) plan(l *reading.Layout) []member {
-	members, ok := e.plans[l.Encoding()]
-	if ok {
-		return members
-	}
-	for _, c := range e.catalogue.Columns(l) {
-		name, _ := json.Marshal(c.Name) // A string cannot fail.
-		members = append(members, member{c, append(name, ':')})
-	}
-	if len(e.plans) >= maxPlans {
-		clear(e.plans)
-	}
-	e.plans[l.Encoding()] = members
-	return members
+// Shows reports whether a record has a line of its own. An announcement has none:
+// it puts the meter's name on the lines of its readings.
+func (e *Encoder) Shows(r reading.Reading, housekeeping bool) bool {
+	return !housekeeping || !e.plans.For(r.Layout).announcement
 }
 
 // Append appends a reading, whose time is settled, and a newline.
 func (e *Encoder) Append(dst []byte, r reading.Reading) []byte {
+	p := e.plans.For(r.Layout)
+	summary := p.summary && e.summary.Parse(e.options.Enterprise, r)
 	dst = appendTime(append(dst, `{"time":`...), r.Time.Unix)
+	if summary {
+		dst = appendTime(append(dst, `,"start":`...), r.Time.Unix-min(e.summary.Seconds, r.Time.Unix))
+	}
 	dst = strconv.AppendUint(append(dst, `,"meter":`...), uint64(r.Meter), 10)
+	if e.options.Name != nil {
+		if name := e.options.Name(r.Meter); name != "" {
+			dst = appendString(append(dst, `,"name":`...), name)
+		}
+	}
+	if summary {
+		dst = strconv.AppendUint(append(dst, `,"count":`...), e.summary.Count, 10)
+		return append(e.appendSummary(append(dst, `,"values":{`...)), "}}\n"...)
+	}
 	dst = append(dst, `,"values":{`...)
-	for i, m := range e.plan(r.Layout) {
+	for i, m := range p.members {
 		if i > 0 {
 			dst = append(dst, ',')
 		}
 		dst = m.Element.AppendJSON(append(dst, m.prefix...), m.In(r.Value))
 	}
 	return append(dst, "}}\n"...)
+}
+
+var suffixes = [...]string{
+	records.Min: "_min", records.Max: "_max", records.Sum: "_sum",
+	records.First: "_first", records.Last: "_last", records.Increase: "_increase",
+}
+
+func (e *Encoder) appendSummary(dst []byte) []byte {
+	s, start := &e.summary, len(dst)
+	seen := map[string]int{}
+	key := func(name string) []byte {
+		if len(dst) > start {
+			dst = append(dst, ',')
+		}
+		return append(appendString(dst, name), ':')
+	}
+	for i := range s.Fields {
+		f := &s.Fields[i]
+		element := s.Element(f, e.options.Catalogue)
+		name := element.Name
+		if seen[name]++; seen[name] > 1 {
+			name += "_" + strconv.Itoa(seen[name])
+		}
+		for j, suffix := range suffixes {
+			statistic := records.Statistic(j)
+			if statistic == records.Sum && s.Functions&records.Mean != 0 {
+				dst = f.AppendMean(key(name+"_mean"), s.Count, element)
+			}
+			if s.Functions.Has(statistic) {
+				dst = f.AppendJSON(key(name+suffix), statistic, s.Count, element)
+			}
+		}
+	}
+	return dst
+}
+
+// appendString is safe for a terminal too, and does not allocate for plain text.
+func appendString(dst []byte, text string) []byte {
+	for i := range len(text) {
+		if c := text[i]; c < ' ' || c > '~' || c == '"' || c == '\\' {
+			return reading.Element{Type: reading.String}.AppendJSON(dst, []byte(text))
+		}
+	}
+	return append(append(append(dst, '"'), text...), '"')
 }
 
 func appendTime(dst []byte, unix uint32) []byte {

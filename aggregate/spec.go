@@ -1,0 +1,77 @@
+package aggregate
+
+import (
+	"fmt"
+	"hash/fnv"
+	"time"
+
+	"github.com/tinyipfix/concentrator/internal/records"
+	"github.com/tinyipfix/concentrator/policy"
+	"github.com/tinyipfix/concentrator/reading"
+)
+
+// Functions is a set of statistics. Every summary also has its count.
+type Functions uint8
+
+// The functions. Increase is by how much a counter has grown since its reading
+// before the window, across wraps and resets.
+const (
+	Min Functions = 1 << iota
+	Max
+	Sum
+	First
+	Last
+	Increase
+	Mean
+)
+
+// Input says which readings a window takes.
+type Input uint8
+
+// The inputs. A child that sends both raw readings and their summaries would be
+// counted twice under RawAndSummaries.
+const (
+	RawAndSummaries Input = iota
+	RawOnly
+	SummariesOnly
+)
+
+// Group is meters that are summarised together, under an ID of their own.
+type Group struct {
+	ID      reading.MeterID
+	Members policy.Meters
+}
+
+// Spec describes one series of windows.
+type Spec struct {
+	// Fields are named as by reading.Catalogue.Columns. Readings that have
+	// different ones of them are summarised apart, so that a count is true of
+	// every field in its summary.
+	Fields    []string
+	Functions Functions
+	// Window is a whole number of seconds, up to 49 days. Windows are aligned to
+	// the start of 1970 in UTC.
+	Window time.Duration
+	// Wait is how long after its end a window stays open for stragglers.
+	Wait time.Duration
+	// Meters selects the readings, and Groups says which go together. Without
+	// groups each meter has its own windows.
+	Meters policy.Meters
+	Groups []Group
+	Input  Input
+	// WrapsAt is the number on the wire at which a counter returns to 0. Zero
+	// means when its field overflows.
+	WrapsAt uint64
+}
+
+func (s *Spec) seconds() uint32 { return uint32(s.Window / time.Second) }
+
+func (s *Spec) functions() records.Functions { return records.Functions(s.Functions) }
+
+// mark tells the stored windows of this spec from those of any that makes other
+// summaries.
+func (s *Spec) mark() uint64 {
+	h := fnv.New64a()
+	fmt.Fprintf(h, "%q %d %d %d %v %t", s.Fields, s.Functions, s.seconds(), s.Input, s.Meters, s.Groups == nil)
+	return h.Sum64()
+}

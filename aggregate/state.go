@@ -1,0 +1,102 @@
+package aggregate
+
+import (
+	"encoding/binary"
+	"slices"
+
+	"github.com/tinyipfix/concentrator/internal/records"
+	"github.com/tinyipfix/concentrator/reading"
+)
+
+// The first byte of a saved key says what it holds.
+const (
+	savedWindow  = 'w'
+	savedCounter = 'c'
+)
+
+// windowHeader is followed by the layout and the value of the summary so far.
+type windowHeader struct {
+	Clock      reading.Clock
+	Enterprise reading.Enterprise
+	LayoutSize uint16
+}
+
+// counterRecord is a saved counter.
+type counterRecord struct {
+	Value [16]byte
+	Kind  records.Kind
+	At    reading.Time
+}
+
+func appendFixed[T windowKey | counterKey | windowHeader | counterRecord](dst []byte, v T) []byte {
+	dst, _ = binary.Append(dst, binary.BigEndian, v) // The size is fixed.
+	return dst
+}
+
+// Save gives put what has changed since the last call, with a nil value for what
+// is to be deleted. Stored in one transaction with the readings that were added
+// and the summaries that were emitted, it lets open windows outlast a crash with
+// nothing counted twice.
+func (s *Summarizer) Save(put func(key, value []byte)) {
+	for key := range s.changedWindows {
+		var value []byte
+		if w := s.windows[key]; w != nil {
+			if r, err := s.reading(key, w); err == nil {
+				layout := r.Layout.Encoding()
+				value = appendFixed(nil, windowHeader{w.clock, s.options.Enterprise, uint16(len(layout))})
+				value = append(append(value, layout...), r.Value...)
+			}
+		}
+		put(appendFixed([]byte{savedWindow}, key), value)
+	}
+	for key := range s.changedCounters {
+		var value []byte
+		if c, ok := s.counters.Peek(key); ok {
+			value = appendFixed(nil, counterRecord{[16]byte(c.value.Append(nil)), c.kind, c.at})
+		}
+		put(appendFixed([]byte{savedCounter}, key), value)
+	}
+	clear(s.changedWindows)
+	clear(s.changedCounters)
+}
+
+// Restore takes back an entry that Save gave out. A window whose spec is gone is
+// due at once.
+func (s *Summarizer) Restore(now Moment, key, value []byte) {
+	switch {
+	case len(key) == 0:
+	case key[0] == savedWindow:
+		s.restoreWindow(now, key[1:], value)
+	case key[0] == savedCounter:
+		var k counterKey
+		var c counterRecord
+		if _, err := binary.Decode(key[1:], binary.BigEndian, &k); err != nil {
+			return
+		}
+		if _, err := binary.Decode(value, binary.BigEndian, &c); err != nil || !slices.Contains(s.marks, k.Spec) {
+			s.changedCounters[k] = struct{}{}
+			return
+		}
+		s.counters.Add(k, &counter{records.Integer(c.Value[:], true), c.Kind, c.At})
+	}
+}
+
+func (s *Summarizer) restoreWindow(now Moment, key, value []byte) {
+	var k windowKey
+	var h windowHeader
+	_, keyErr := binary.Decode(key, binary.BigEndian, &k)
+	n, err := binary.Decode(value, binary.BigEndian, &h)
+	end := n + int(h.LayoutSize)
+	if keyErr != nil || err != nil || end > len(value) {
+		return
+	}
+	layout, err := reading.ParseLayout(value[n:end])
+	w := &window{clock: h.Clock, closeAt: now.At}
+	if err != nil || layout.Size() != len(value)-end || !w.summary.Parse(h.Enterprise, reading.Reading{Layout: layout, Value: value[end:]}) {
+		return
+	}
+	if i := slices.Index(s.marks, k.Spec); i >= 0 {
+		w.schedule(now, k.Start+w.summary.Seconds, s.options.Specs[i].Wait)
+	}
+	s.open(k, w)
+}

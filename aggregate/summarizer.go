@@ -1,0 +1,289 @@
+package aggregate
+
+import (
+	"hash/fnv"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/hashicorp/golang-lru/v2/simplelru"
+
+	"github.com/tinyipfix/concentrator/internal/plans"
+	"github.com/tinyipfix/concentrator/internal/records"
+	"github.com/tinyipfix/concentrator/reading"
+)
+
+// unsetBefore is 2001: an earlier time from an untrusted clock counts from a boot.
+const unsetBefore = 1e9
+
+// Moment is the present.
+type Moment struct {
+	// At is by the monotonic clock, and Unix by the one that times readings.
+	At   time.Time
+	Unix uint32
+}
+
+// SummarizerOptions says what to summarise.
+type SummarizerOptions struct {
+	Specs     []Spec
+	Catalogue *reading.Catalogue
+	// Enterprise is that of the summaries' own elements.
+	Enterprise reading.Enterprise
+	// MaxWindows bounds the open windows, and the counters that are followed.
+	MaxWindows int
+}
+
+// Summarizer turns readings, and the summaries of other nodes, into summaries of
+// aligned time windows. A reading for a window that has closed opens it again,
+// and so gives a further summary. It is not safe for concurrent use.
+type Summarizer struct {
+	options SummarizerOptions
+	marks   []uint64
+	plans   *plans.Cache[*layoutPlan]
+
+	windows  map[windowKey]*window
+	counters *simplelru.LRU[counterKey, *counter]
+	// due is no later than the first window closes, or zero if there is none.
+	due time.Time
+
+	// These wait for Save.
+	changedWindows  map[windowKey]struct{}
+	changedCounters map[counterKey]struct{}
+
+	parsed, input records.Summary
+}
+
+// layoutPlan says how each spec reads a layout.
+type layoutPlan struct {
+	summary bool
+	// columns holds for each spec its fields, with a zero Length where absent.
+	columns [][]reading.Column
+}
+
+// NewSummarizer returns a summarizer with no open window.
+func NewSummarizer(options SummarizerOptions) *Summarizer {
+	s := &Summarizer{
+		options: options, windows: map[windowKey]*window{},
+		changedWindows: map[windowKey]struct{}{}, changedCounters: map[counterKey]struct{}{},
+	}
+	for i := range options.Specs {
+		mark := options.Specs[i].mark()
+		for slices.Contains(s.marks, mark) {
+			mark++
+		}
+		s.marks = append(s.marks, mark)
+	}
+	s.plans = plans.New(s.plan)
+	s.counters, _ = simplelru.NewLRU(max(options.MaxWindows, 1), func(key counterKey, _ *counter) { s.changedCounters[key] = struct{}{} })
+	return s
+}
+
+func (s *Summarizer) plan(l *reading.Layout) *layoutPlan {
+	p := &layoutPlan{summary: records.IsSummary(s.options.Enterprise, l)}
+	all := s.options.Catalogue.Columns(l)
+	for _, spec := range s.options.Specs {
+		columns := make([]reading.Column, len(spec.Fields))
+		for i, name := range spec.Fields {
+			if j := slices.IndexFunc(all, func(c reading.Column) bool { return c.Name == name || c.Element.Key.String() == name }); j >= 0 {
+				columns[i] = all[j]
+			}
+		}
+		p.columns = append(p.columns, columns)
+	}
+	return p
+}
+
+// Add counts a reading of the meter with the given name, and reports whether any
+// window took it. None does if its time is unknown, or if it is a summary that
+// lacks a function or straddles the end of a window.
+func (s *Summarizer) Add(now Moment, r reading.Reading, name string) (taken bool) {
+	if len(s.options.Specs) == 0 || r.Time.Unix == 0 {
+		return false
+	}
+	p := s.plans.For(r.Layout)
+	if p.summary && (!s.parsed.Parse(s.options.Enterprise, r) || s.parsed.Seconds > r.Time.Unix) {
+		return false
+	}
+	for i := range s.options.Specs {
+		spec := &s.options.Specs[i]
+		if !spec.Meters.Has(r.Meter, name) || spec.Input == RawOnly && p.summary || spec.Input == SummariesOnly && !p.summary {
+			continue
+		}
+		key, from := windowKey{Spec: s.marks[i], Meter: r.Meter}, r.Time.Unix
+		if p.summary {
+			key.Fields, from = s.readSummary(spec), from-s.parsed.Seconds
+		} else {
+			key.Fields = s.readRaw(spec, key.Spec, p.columns[i], r)
+		}
+		key.Start = from - from%spec.seconds()
+		if r.Time.Unix < unsetBefore {
+			key.Boot = r.Time.Clock.Boot
+		}
+		if end := key.Start + spec.seconds(); len(s.input.Fields) == 0 || r.Time.Unix > end || end < key.Start {
+			continue
+		}
+		if spec.Groups == nil {
+			taken = s.add(now, spec, key, from, r.Time.Clock, p.summary) || taken
+		}
+		for _, group := range spec.Groups {
+			if key.Meter = group.ID; group.Members.Has(r.Meter, name) {
+				taken = s.add(now, spec, key, from, r.Time.Clock, p.summary) || taken
+			}
+		}
+	}
+	return taken
+}
+
+// signature tells sets of fields and units apart.
+type signature struct{ hash uint64 }
+
+func (g *signature) add(index int, unit string) {
+	h := fnv.New64a()
+	_, _ = h.Write([]byte(unit)) // It never fails.
+	g.hash = (g.hash*31+uint64(index)+1)*1099511628211 ^ h.Sum64()
+}
+
+// readRaw makes s.input the summary of one reading.
+func (s *Summarizer) readRaw(spec *Spec, mark uint64, columns []reading.Column, r reading.Reading) uint64 {
+	var g signature
+	s.input = records.Summary{Count: 1, Functions: spec.functions(), Fields: s.input.Fields[:0]}
+	for i, c := range columns {
+		e, field := c.Element, c.In(r.Value)
+		x, ok := e.Number(field)
+		if !ok {
+			continue
+		}
+		f, n := records.FieldSummary{Key: e.Key, Kind: records.Float, Length: 8}, records.FromFloat(x)
+		switch {
+		case e.Type.Integer() && e.Linear():
+			if f.Kind, f.Length = records.Unsigned, len(field); e.Type.Signed() {
+				f.Kind = records.Signed
+			}
+			n = records.Integer(field, e.Type.Signed())
+		case !e.Type.Integer() && len(field) == 4 && e.Linear() && (e.Scale == 0 || e.Scale == 1) && e.Offset == 0:
+			f.Length = 4
+		}
+		for j := range f.Values {
+			f.Values[j] = n
+		}
+		if f.Values[records.Increase] = (records.Number{}); spec.Functions&Increase != 0 {
+			f.Values[records.Increase] = s.increase(counterKey{mark, r.Meter, uint8(i)}, &f, r.Time, spec.WrapsAt)
+		}
+		s.input.Fields, s.input.Profile = append(s.input.Fields, f), max(s.input.Profile, e.Profile)
+		g.add(i, e.Unit)
+	}
+	return g.hash
+}
+
+func (s *Summarizer) increase(key counterKey, f *records.FieldSummary, at reading.Time, wrapsAt uint64) records.Number {
+	s.changedCounters[key] = struct{}{}
+	if c, ok := s.counters.Get(key); ok {
+		return c.advance(f, at, wrapsAt)
+	}
+	s.counters.Add(key, &counter{f.Values[records.Last], f.Kind, at})
+	return records.Number{}
+}
+
+// readSummary makes s.input the part of s.parsed that the spec is about.
+func (s *Summarizer) readSummary(spec *Spec) uint64 {
+	var g signature
+	fields := s.input.Fields[:0]
+	s.input = s.parsed
+	if s.input.Fields = fields; spec.functions().Carried()&^s.parsed.Functions.Carried() != 0 {
+		return 0
+	}
+	for i, name := range spec.Fields {
+		for _, f := range s.parsed.Fields {
+			if e := s.parsed.Element(&f, s.options.Catalogue); e.Name == name || f.Key.String() == name {
+				s.input.Fields = append(s.input.Fields, f)
+				g.add(i, e.Unit)
+				break
+			}
+		}
+	}
+	return g.hash
+}
+
+// add merges s.input, which starts at the given time, into a window.
+func (s *Summarizer) add(now Moment, spec *Spec, key windowKey, from uint32, clock reading.Clock, relayed bool) bool {
+	w := s.windows[key]
+	if w == nil {
+		if len(s.windows) >= 2*s.options.MaxWindows {
+			return false // The caller has not been able to close any.
+		}
+		w = &window{summary: records.Summary{Seconds: spec.seconds(), Functions: spec.functions()}, clock: clock}
+		wait := spec.Wait
+		if relayed {
+			wait *= 3 // Other children wait as long, and then have to send.
+		}
+		w.schedule(now, key.Start+spec.seconds(), wait)
+		s.open(key, w)
+	} else if later := now.At.Add(min(lateIdle, max(spec.Wait, time.Second))); later.Before(w.latest) && later.After(w.closeAt) {
+		w.closeAt = later
+	}
+	if w.clock.Boot != clock.Boot || max(w.clock.Epoch-clock.Epoch, clock.Epoch-w.clock.Epoch) > 2 {
+		w.clock = reading.Clock{}
+	}
+	w.merge(&s.input, from-key.Start, s.options.Catalogue)
+	s.changedWindows[key] = struct{}{}
+	return true
+}
+
+func (s *Summarizer) open(key windowKey, w *window) {
+	if s.windows[key] = w; s.due.IsZero() || w.closeAt.Before(s.due) {
+		s.due = w.closeAt
+	}
+}
+
+// Len returns how many windows are open.
+func (s *Summarizer) Len() int { return len(s.windows) }
+
+// Due returns when to call Close next, or false if no window is open. With too
+// many open, that is at once.
+func (s *Summarizer) Due() (time.Time, bool) {
+	if len(s.windows) > s.options.MaxWindows {
+		return time.Time{}, true
+	}
+	return s.due, len(s.windows) > 0
+}
+
+// Close gives emit the summary of each window that is due, the oldest first, and
+// of as many more as bring the open ones well within the limit. If emit reports
+// false, that window and the later ones stay open.
+func (s *Summarizer) Close(now time.Time, emit func(reading.Reading) bool) {
+	excess := 0
+	if len(s.windows) > s.options.MaxWindows {
+		excess = len(s.windows) - s.options.MaxWindows*7/8
+	}
+	s.close(emit, func(w *window) bool {
+		excess--
+		return excess >= 0 || !now.Before(w.closeAt)
+	})
+}
+
+// CloseAll is Close for every window.
+func (s *Summarizer) CloseAll(emit func(reading.Reading) bool) {
+	s.close(emit, func(*window) bool { return true })
+}
+
+func (s *Summarizer) close(emit func(reading.Reading) bool, due func(*window) bool) {
+	s.due = time.Time{}
+	accepting := true
+	for _, key := range slices.SortedFunc(maps.Keys(s.windows), windowKey.compare) {
+		w := s.windows[key]
+		if accepting && due(w) {
+			if r, err := s.reading(key, w); err != nil || emit(r) {
+				delete(s.windows, key)
+				s.changedWindows[key] = struct{}{}
+				continue
+			}
+			accepting = false
+		}
+		s.open(key, w)
+	}
+}
+
+// reading fails only for more fields than a layout holds.
+func (s *Summarizer) reading(key windowKey, w *window) (reading.Reading, error) {
+	return w.summary.Reading(s.options.Enterprise, key.Meter, reading.Time{Unix: key.Start + w.summary.Seconds, Clock: w.clock})
+}

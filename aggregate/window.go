@@ -1,0 +1,157 @@
+package aggregate
+
+import (
+	"cmp"
+	"slices"
+	"time"
+
+	"github.com/tinyipfix/concentrator/internal/records"
+	"github.com/tinyipfix/concentrator/reading"
+)
+
+// lateIdle is how long a window whose time is over waits for more, as when a
+// child replays its backlog.
+const lateIdle = 5 * time.Second
+
+// windowKey is stored as it is.
+type windowKey struct {
+	Spec  uint64
+	Meter reading.MeterID
+	Start uint32
+	// Boot is set if Start counts from that boot, as the clock was not set.
+	Boot uint32
+	// Fields stands for the names and units of the fields.
+	Fields uint64
+}
+
+// window is a summary in the making. It closes by the monotonic clock, so a step
+// of the wall clock cannot keep it open.
+type window struct {
+	summary records.Summary
+	// clock is that of all its readings, or zero if they differ.
+	clock reading.Clock
+	// closeAt can be put off, but not past latest.
+	closeAt, latest time.Time
+}
+
+// schedule sets when a window that opens now closes.
+func (w *window) schedule(now Moment, end uint32, wait time.Duration) {
+	length := time.Duration(w.summary.Seconds) * time.Second
+	left := time.Duration(int64(end)-int64(now.Unix)) * time.Second
+	if w.closeAt = now.At.Add(min(left, length) + wait); !w.closeAt.After(now.At) {
+		w.closeAt = now.At.Add(min(lateIdle, max(wait, time.Second)))
+		w.latest = now.At.Add(length + wait)
+	}
+}
+
+// merge adds a summary whose interval starts so many seconds into the window,
+// and whose fields are in the window's order.
+func (w *window) merge(in *records.Summary, offset uint32, catalogue *reading.Catalogue) {
+	s := &w.summary
+	firstAt, lastAt := offset+in.FirstAt, offset+in.LastAt
+	if s.Count == 0 {
+		s.Count, s.Profile, s.FirstAt, s.LastAt, s.Fields = in.Count, in.Profile, firstAt, lastAt, slices.Clone(in.Fields)
+		return
+	}
+	for i := range s.Fields {
+		f, other := &s.Fields[i], in.Fields[i]
+		if f.Key != other.Key || f.Kind != other.Kind || s.Profile != in.Profile {
+			// Different elements of one name can only be merged in their unit.
+			convert(f, s, catalogue)
+			convert(&other, in, catalogue)
+		}
+		k, have, add := f.Kind, &f.Values, &other.Values
+		if order := k.Compare(add[records.Min], have[records.Min]); order != 0 || k.Compare(add[records.Max], have[records.Max]) != 0 {
+			// A negative scale makes the least number the greatest value.
+			direction := 1
+			if k != records.Float && s.Element(f, catalogue).Scale < 0 {
+				direction = -1
+			}
+			if order == -direction {
+				have[records.Min] = add[records.Min]
+			}
+			if k.Compare(add[records.Max], have[records.Max]) == direction {
+				have[records.Max] = add[records.Max]
+			}
+		}
+		have[records.Sum] = k.Add(have[records.Sum], add[records.Sum])
+		have[records.Increase] = k.Add(have[records.Increase], add[records.Increase])
+		if firstAt < s.FirstAt {
+			have[records.First] = add[records.First]
+		}
+		if lastAt >= s.LastAt {
+			have[records.Last] = add[records.Last]
+		}
+		f.Length = max(f.Length, other.Length)
+	}
+	s.Count, s.FirstAt, s.LastAt = s.Count+in.Count, min(s.FirstAt, firstAt), max(s.LastAt, lastAt)
+}
+
+// convert turns a field's statistics into floats in the element's unit.
+func convert(f *records.FieldSummary, s *records.Summary, catalogue *reading.Catalogue) {
+	if f.Kind == records.Float {
+		return
+	}
+	e, converted := s.Element(f, catalogue), *f
+	for i := range f.Values {
+		converted.Values[i] = records.FromFloat(f.Value(records.Statistic(i), s.Count, e))
+	}
+	converted.Kind, converted.Length = records.Float, 8
+	*f = converted
+}
+
+func (k windowKey) compare(other windowKey) int {
+	return cmp.Or(cmp.Compare(k.Start, other.Start), cmp.Compare(k.Meter, other.Meter),
+		cmp.Compare(k.Spec, other.Spec), cmp.Compare(k.Fields, other.Fields))
+}
+
+// counterKey is stored as it is.
+type counterKey struct {
+	Spec  uint64
+	Meter reading.MeterID
+	Field uint8
+}
+
+// counter is the latest reading of a field whose increase is wanted.
+type counter struct {
+	value records.Number
+	kind  records.Kind
+	at    reading.Time
+}
+
+// advance takes the next reading and returns the increase. A fall from the top
+// quarter of the range to the bottom one is a wrap, and any other a reset to 0.
+func (c *counter) advance(f *records.FieldSummary, at reading.Time, wrapsAt uint64) records.Number {
+	k, before, now := f.Kind, c.value, f.Values[records.Last]
+	// A late reading lies within a step that has been counted. The node's own
+	// clock may be set back, but then readings still come in order.
+	if at.Unix < c.at.Unix && at.Clock == c.at.Clock {
+		return records.Number{}
+	}
+	sameKind := k == c.kind
+	*c = counter{now, k, at}
+	if !sameKind {
+		return records.Number{}
+	}
+	if k.Compare(now, before) >= 0 {
+		return k.Sub(now, before)
+	}
+	span, bottom := records.PowerOfTwo(8*f.Length), 0.0
+	switch {
+	case wrapsAt != 0 && k == records.Float:
+		span = records.FromFloat(float64(wrapsAt))
+	case wrapsAt != 0:
+		span = records.FromUint(wrapsAt)
+	case k == records.Float:
+		span = records.FromFloat(0)
+	case k == records.Signed:
+		bottom = -k.Float(span) / 2
+	}
+	if size := k.Float(span); k.Float(before) >= bottom+size*3/4 && k.Float(before) <= bottom+size && k.Float(now) < bottom+size/4 && size > 0 {
+		return k.Sub(k.Add(now, span), before)
+	}
+	if k.Float(now) < 0 {
+		return records.Number{}
+	}
+	return now
+}

@@ -1,0 +1,110 @@
+package forward
+
+import (
+	"slices"
+	"time"
+
+	"github.com/tinyipfix/concentrator/buffer"
+	"github.com/tinyipfix/concentrator/internal/location"
+	"github.com/tinyipfix/concentrator/internal/records"
+	"github.com/tinyipfix/concentrator/reading"
+)
+
+// source reads from the cursor on, and gives each reading as this upstream is to
+// get it. What depends on the moment of sending is decided here: the time, the
+// age, and how much of a location may leave.
+type source struct {
+	*buffer.Reader
+	upstream *Upstream
+	privacy  *location.Filter
+	// counted is how many readings, housekeeping aside, were given or passed over.
+	counted uint64
+	// first says that the last entry had never been read before.
+	first bool
+
+	scratch []byte
+	summary records.Summary
+}
+
+func (u *Upstream) newSource() *source {
+	s := &source{Reader: u.cursor.NewReader(), upstream: u, scratch: make([]byte, 0, reading.MaxValueSize)}
+	if u.cfg.Location != (LocationPrivacy{}) {
+		s.privacy = location.NewFilter(location.Privacy(u.cfg.Location), u.env.Enterprise)
+	}
+	return s
+}
+
+// Next is that of buffer.Reader.
+func (s *source) Next() (buffer.Entry, bool) {
+	u := s.upstream
+	for {
+		e, ok := s.Reader.Next()
+		if !ok {
+			return e, false
+		}
+		if s.first = e.Offset >= u.fresh && !e.Housekeeping; s.first {
+			u.fresh = e.Offset + 1
+		}
+		if !e.Housekeeping {
+			s.counted++
+		}
+		unix := u.env.Clock.Settle(e.Time)
+		if e.Housekeeping {
+			e.Reading = location.SettleTime(e.Reading, unix, s.scratch)
+		}
+		e.Time = reading.Time{Unix: unix}
+		switch {
+		case !e.Housekeeping && s.expired(unix):
+			s.count(func(status *Status) { status.Expired++ })
+		case s.privacy != nil && !s.protect(&e.Reading):
+			s.count(func(status *Status) { status.Withheld++ })
+		default:
+			if unix == 0 {
+				s.count(func(status *Status) { status.UnknownTime++ })
+			}
+			return e, true
+		}
+	}
+}
+
+// count counts the last entry, unless that was done in an earlier session.
+func (s *source) count(f func(*Status)) {
+	if s.first {
+		s.upstream.update(f)
+	}
+}
+
+func (s *source) expired(unix uint32) bool {
+	limit := s.upstream.cfg.MaxAge
+	if limit == 0 || unix == 0 {
+		return false
+	}
+	now, known := s.upstream.env.Clock.Now()
+	return known && now.Sub(time.Unix(int64(unix), 0)) >= limit+time.Second
+}
+
+// protect applies the location privacy, and reports whether anything is left. A
+// summary of coordinates cannot be coarsened.
+func (s *source) protect(r *reading.Reading) (keep bool) {
+	own := s.upstream.env.Enterprise
+	if records.IsSummary(own, r.Layout) && s.summary.Parse(own, *r) {
+		return !slices.ContainsFunc(s.summary.Fields, func(f records.FieldSummary) bool { return f.Key.Enterprise == location.Enterprise })
+	}
+	*r, keep = s.privacy.Apply(*r)
+	return keep
+}
+
+// tooLarge counts an entry that the format cannot carry, unless that was done in
+// an earlier session.
+func (u *Upstream) tooLarge(e buffer.Entry) {
+	if e.Housekeeping || e.Offset < u.largeBefore {
+		return
+	}
+	u.largeBefore = e.Offset + 1
+	u.update(func(status *Status) {
+		if status.TooLarge++; status.TooLarge == 1 {
+			u.env.Log.Warn().Uint32("meter", uint32(e.Meter)).
+				Msg("passed over a reading that is too large for this format; an upstream with format json gets it")
+		}
+	})
+}

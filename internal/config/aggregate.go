@@ -1,0 +1,112 @@
+package config
+
+import (
+	"fmt"
+	"math"
+	"slices"
+	"time"
+
+	"github.com/tinyipfix/concentrator/aggregate"
+	"github.com/tinyipfix/concentrator/internal/records"
+	"github.com/tinyipfix/concentrator/policy"
+	"github.com/tinyipfix/concentrator/reading"
+)
+
+const (
+	maxAggregates = 64
+	maxGroups     = 1024
+	// maxSummaryBytes is how much of a template set is left for a summary's fields.
+	maxSummaryBytes = 253 - 42
+	// AllMeters is the name of the group that 'by: all' makes.
+	AllMeters = "all"
+)
+
+// Group is meters that are summarised together. Its ID is 0 unless configured.
+type Group struct {
+	Name string
+	aggregate.Group
+}
+
+// Aggregate is a Spec whose groups may still lack their IDs.
+type Aggregate struct {
+	aggregate.Spec
+	NamedGroups []Group
+}
+
+func readGroups(v value) []Group {
+	var groups []Group
+	for _, item := range v.items(maxGroups) {
+		s := item.section("name", "id", "meters")
+		s.get("name").need("first-floor")
+		s.get("meters").need("[kitchen, hall, 7]")
+		g := Group{Name: s.get("name").name("", records.MaxName)}
+		g.ID, g.Members = whole[reading.MeterID](s.get("id"), 0, 1, math.MaxUint32), s.get("meters").meters()
+		if g.Name == AllMeters || slices.ContainsFunc(groups, func(other Group) bool { return other.Name == g.Name }) {
+			s.get("name").fail("this name is taken; choose another")
+		}
+		groups = append(groups, g)
+	}
+	return groups
+}
+
+var functions = map[string]aggregate.Functions{
+	"count": 0, "min": aggregate.Min, "max": aggregate.Max, "sum": aggregate.Sum, "mean": aggregate.Mean,
+	"first": aggregate.First, "last": aggregate.Last, "increase": aggregate.Increase,
+}
+
+func readAggregates(v value, groups []Group, catalogue *reading.Catalogue) []Aggregate {
+	var all []Aggregate
+	for _, item := range v.items(maxAggregates) {
+		s := item.section("fields", "window", "functions", "by", "meters", "wait", "from", "wraps_at")
+		s.get("window").need("5m")
+		var a Aggregate
+		if a.Fields = s.get("fields").fields(catalogue); len(a.Fields) == 0 {
+			s.get("fields").fail("this is required; list the fields to summarise, as in fields: [temperature]")
+		}
+		if a.Window = s.get("window").duration(time.Minute, time.Second, 31*day); a.Window%time.Second != 0 {
+			s.get("window").fail("write a whole number of seconds")
+		}
+		a.Wait = s.get("wait").duration(min(max(a.Window/5, time.Second), time.Minute), 0, day)
+		if !s.get("functions").set() {
+			a.Functions = aggregate.Min | aggregate.Max | aggregate.Mean
+		}
+		for _, name := range s.get("functions").items(maxFields) {
+			a.Functions |= choice(name, 0, functions)
+		}
+		if most := mostFields(a.Functions); len(a.Fields) > most {
+			s.get("fields").fail(fmt.Sprintf("with these functions a summary holds at most %d fields; put the others in a second entry", most))
+		}
+		if a.WrapsAt = uint64(whole[int64](s.get("wraps_at"), 0, 2, math.MaxInt64)); a.Functions&aggregate.Increase == 0 {
+			s.get("wraps_at").refuse("this belongs with the function increase")
+		}
+		a.Meters = s.get("meters").meters()
+		a.Input = choice(s.get("from"), aggregate.RawAndSummaries, map[string]aggregate.Input{
+			"all": aggregate.RawAndSummaries, "raw": aggregate.RawOnly, "summaries": aggregate.SummariesOnly,
+		})
+		switch choice(s.get("by"), "meter", map[string]string{"meter": "meter", "group": "group", "all": "all"}) {
+		case "all":
+			a.NamedGroups = []Group{{Name: AllMeters, Group: aggregate.Group{Members: policy.Meters{}}}}
+		case "group":
+			if a.NamedGroups = groups; groups == nil {
+				s.get("by").fail("there are no groups; add some, as in groups: [{name: first-floor, meters: [kitchen, hall]}]")
+			}
+		}
+		all = append(all, a)
+	}
+	return all
+}
+
+// mostFields is bounded by the template, in which a field takes 8 bytes, and 8 more
+// for each statistic; in a record none takes more than twice that.
+func mostFields(f aggregate.Functions) int {
+	template, record := 8, 6
+	for s := records.Min; s <= records.Increase; s++ {
+		if records.Functions(f).Carried().Has(s) {
+			template, record = template+8, record+8
+			if s == records.Sum || s == records.Increase {
+				record += 8
+			}
+		}
+	}
+	return maxSummaryBytes / max(template, record)
+}

@@ -1,0 +1,79 @@
+package records
+
+import (
+	"math"
+	"strconv"
+
+	"github.com/tinyipfix/concentrator/reading"
+)
+
+// Element returns the meaning of a field's statistics. Where the catalogue does
+// not know the element, or knows it otherwise than the summary's maker did, that
+// is a plain number named by its key.
+func (s *Summary) Element(f *FieldSummary, catalogue *reading.Catalogue) reading.Element {
+	e, ok := catalogue.Lookup(f.Key, s.Profile)
+	if !ok {
+		e, ok = catalogue.Lookup(f.Key, 0)
+	}
+	// A wide total does not say whether single values have a sign.
+	sameSign := e.Type.Signed() == (f.Kind == Signed) || f.Length == 8 && s.Functions.Carried()&^(1<<Sum|1<<Increase) == 0
+	if ok && (f.Kind == Float || e.Type.Integer() && e.Linear() && sameSign) {
+		return e
+	}
+	return reading.Element{Key: f.Key, Name: f.Key.String(), Type: reading.Unsigned64}
+}
+
+// Value returns a statistic in the element's unit.
+func (f *FieldSummary) Value(s Statistic, count uint64, e reading.Element) float64 {
+	n := f.Values[s]
+	if f.Kind == Float {
+		return f.Kind.Float(n)
+	}
+	plain := reading.Element{Type: reading.Signed64, Scale: e.Scale, Offset: e.Offset}
+	switch s {
+	case Sum:
+		plain.Offset *= float64(count)
+	case Increase:
+		plain.Offset = 0
+	}
+	if n.fits(8, true) {
+		var field [16]byte
+		x, _ := plain.Number(n.Append(field[:0])[8:]) // Not finite is dealt with on output.
+		return x
+	}
+	if plain.Scale == 0 {
+		plain.Scale = 1
+	}
+	return f.Kind.Float(n)*plain.Scale + plain.Offset
+}
+
+// AppendJSON appends a statistic. An integer that needs no conversion is exact,
+// however large.
+func (f *FieldSummary) AppendJSON(dst []byte, s Statistic, count uint64, e reading.Element) []byte {
+	switch {
+	case f.Kind != Float && (e.Scale == 0 || e.Scale == 1) && e.Offset == 0:
+		return f.Values[s].big().Append(dst, 10)
+	case f.Kind == Float && f.Length == 4 && !s.total():
+		return appendFloat(dst, f.Value(s, count, e), 32)
+	}
+	return appendFloat(dst, f.Value(s, count, e), 64)
+}
+
+// AppendMean appends the mean, without the noise in its last bits.
+func (f *FieldSummary) AppendMean(dst []byte, count uint64, e reading.Element) []byte {
+	mean := f.Value(Sum, count, e) / float64(count)
+	if rounded, err := strconv.ParseFloat(strconv.FormatFloat(mean, 'g', 15, 64), 64); err == nil {
+		mean = rounded
+	}
+	return appendFloat(dst, mean, 64)
+}
+
+func appendFloat(dst []byte, x float64, bits int) []byte {
+	switch size := math.Abs(x); {
+	case math.IsNaN(x) || math.IsInf(x, 0):
+		return append(dst, "null"...)
+	case size != 0 && (size < 1e-6 || size >= 1e21):
+		return strconv.AppendFloat(dst, x, 'e', -1, bits)
+	}
+	return strconv.AppendFloat(dst, x, 'f', -1, bits)
+}

@@ -1,0 +1,111 @@
+package policy
+
+import (
+	"net/netip"
+	"path"
+	"slices"
+	"time"
+
+	"github.com/tinyipfix/concentrator/reading"
+)
+
+// Meters selects meters. The zero value selects all.
+type Meters struct {
+	IDs []reading.MeterID
+	// Names may have the wildcards of path.Match.
+	Names []string
+}
+
+// Has reports whether a meter is selected. Its name is empty if it has none.
+func (m Meters) Has(id reading.MeterID, name string) bool {
+	if len(m.IDs)+len(m.Names) == 0 || slices.Contains(m.IDs, id) {
+		return true
+	}
+	return name != "" && slices.ContainsFunc(m.Names, func(pattern string) bool {
+		matches, _ := path.Match(pattern, name) // A malformed pattern matches only itself.
+		return matches || pattern == name
+	})
+}
+
+// Match says which readings a rule is for: those that meet every part that is set.
+type Match struct {
+	Meters Meters
+	// Addresses are those of the sender, which for a relayed reading is the child.
+	Addresses []netip.Prefix
+	// Field must be in the reading, and its value in the element's unit must be
+	// above, below and equal to those of the limits that are set.
+	Field                string
+	Above, Below, Equals *float64
+}
+
+// Range is the values, ends included, that a field can plausibly have.
+type Range struct {
+	Field    string
+	Min, Max float64
+}
+
+// Band is by how much a field must differ from its last kept value to be news.
+type Band struct {
+	Field  string
+	Change float64
+}
+
+// RateCap allows Count readings per meter in each Per, and as many in a burst.
+type RateCap struct {
+	Count int
+	Per   time.Duration
+}
+
+// Rule says what to do with some readings. Fields are named as by
+// reading.Catalogue.Columns. The actions that are set apply in the order below.
+type Rule struct {
+	Name  string
+	Match Match
+
+	Drop bool
+	// Ranges drops a reading that has a value outside them.
+	Ranges []Range
+	// Urgent commits and sends the reading at once, and exempts it from deadbands.
+	Urgent bool
+	// Deadband drops a reading unless one of these fields has changed enough, or
+	// was last kept Heartbeat ago. A zero Heartbeat is never.
+	Deadband  []Band
+	Heartbeat time.Duration
+	RateCap   RateCap
+	// DropFields are removed once all rules have seen the reading.
+	DropFields []string
+}
+
+// Source is what rules know of a reading beside its content.
+type Source struct {
+	// Name is the meter's, if it has one.
+	Name    string
+	Addr    netip.Addr
+	Arrived time.Time
+	// Relayed says that the reading may have waited at a child, so that its own
+	// time tells its meter's rate and its arrival does not.
+	Relayed bool
+}
+
+// Verdict is what the rules make of a reading.
+type Verdict uint8
+
+// The verdicts. The last four drop the reading.
+const (
+	Keep Verdict = iota
+	KeepUrgent
+	Unchanged
+	Unwanted
+	OutOfRange
+	OverRate
+)
+
+// RuleStats counts what a rule did.
+type RuleStats struct {
+	Name    string `json:"name"`
+	Matched uint64 `json:"matched"`
+	Dropped uint64 `json:"dropped"`
+	// Trimmed counts the readings that lost fields.
+	Trimmed uint64 `json:"trimmed"`
+	Urgent  uint64 `json:"urgent"`
+}

@@ -66,7 +66,7 @@ func TestLossyLinkLosesAFifthEachWay(t *testing.T) {
 	}
 	defer r.close()
 	child, parent := netip.MustParseAddrPort("127.0.0.1:1"), netip.MustParseAddrPort("127.0.0.1:2")
-	r.setParent(parent, true)
+	r.parent = parent
 	passed := map[netip.AddrPort]int{}
 	for range 100 {
 		for _, from := range []netip.AddrPort{child, parent} {

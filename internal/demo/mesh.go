@@ -152,7 +152,7 @@ func (m *Mesh) configure(n *member, seed uint64) (err error) {
 	if n.uplink, err = newRelay(n.parent == Hub, seed); err != nil {
 		return err
 	}
-	n.config += fmt.Sprintf(parentUpstream, n.parent, n.uplink.socket.LocalAddr(), n.name, packetSize)
+	n.config += fmt.Sprintf(parentUpstream, n.parent, n.uplink.addr, n.name, packetSize)
 	return secure.Folder(m.dir).AddPSKs(string(n.parent)+"-children.psk", []string{string(n.name)})
 }
 
@@ -161,6 +161,8 @@ func (m *Mesh) Close() error {
 	var errs []error
 	for _, n := range m.members {
 		errs = append(errs, m.Stop(n.name))
+	}
+	for _, n := range m.members {
 		if n.uplink != nil {
 			n.uplink.close()
 		}
@@ -199,8 +201,10 @@ func (m *Mesh) Start(name Name) error {
 	m.mu.Lock()
 	n.node, n.addr, n.cancel, n.ended = node, addr, cancel, ended
 	m.mu.Unlock()
-	m.tellLinks(n, true)
-	return err
+	if err != nil {
+		return err
+	}
+	return m.eachLinkTo(name, func(r *relay) error { return r.connect(addr) })
 }
 
 // Stop stops a node as SIGTERM does, if it runs.
@@ -214,20 +218,21 @@ func (m *Mesh) Stop(name Name) error {
 	m.mu.Lock()
 	n.node = nil
 	m.mu.Unlock()
-	m.tellLinks(n, false)
 	n.cancel()
 	if err := <-n.ended; err != nil {
 		return fmt.Errorf("%s: %w", name, err)
 	}
-	return nil
+	return m.eachLinkTo(name, (*relay).refuse)
 }
 
-func (m *Mesh) tellLinks(parent *member, runs bool) {
+func (m *Mesh) eachLinkTo(parent Name, f func(*relay) error) error {
+	var errs []error
 	for _, n := range m.members {
-		if n.parent == parent.name {
-			n.uplink.setParent(parent.addr, runs)
+		if n.parent == parent {
+			errs = append(errs, f(n.uplink))
 		}
 	}
+	return errors.Join(errs...)
 }
 
 // SetCut makes the link above a node drop everything without a word, or mends it.

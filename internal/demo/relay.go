@@ -26,16 +26,19 @@ type Link struct {
 // relay stands between one child and its parent. Its address stays the same when
 // the parent comes back on another port.
 type relay struct {
+	// These belong to whoever starts and stops the parent.
+	addr   *net.UDPAddr
 	socket *net.UDPConn
 	reader sync.WaitGroup
 
-	mu            sync.Mutex
-	link          Link
+	// These belong to the reader while it runs.
 	child, parent netip.AddrPort
-	parentRuns    bool
 	random        *rand.Rand
 	// doomed says, for each direction, which datagram of the group is lost.
 	doomedUp, doomedDown int
+
+	mu   sync.Mutex
+	link Link
 }
 
 func newRelay(lossy bool, seed uint64) (*relay, error) {
@@ -43,9 +46,8 @@ func newRelay(lossy bool, seed uint64) (*relay, error) {
 	if err != nil {
 		return nil, err
 	}
-	r := &relay{socket: socket, link: Link{Lossy: lossy}, random: rand.New(rand.NewPCG(seed, 0))}
-	r.reader.Go(r.run)
-	return r, nil
+	addr, _ := socket.LocalAddr().(*net.UDPAddr)
+	return &relay{addr: addr, socket: socket, link: Link{Lossy: lossy}, random: rand.New(rand.NewPCG(seed, 0))}, nil
 }
 
 func listenOnLoopback() (*net.UDPConn, error) {
@@ -55,6 +57,29 @@ func listenOnLoopback() (*net.UDPConn, error) {
 func (r *relay) close() {
 	_ = r.socket.Close() // UDP has nothing to flush.
 	r.reader.Wait()
+}
+
+// connect begins to pass datagrams to a parent.
+func (r *relay) connect(parent netip.AddrPort) error {
+	r.close()
+	socket, err := net.ListenUDP("udp4", r.addr)
+	if err != nil {
+		return err
+	}
+	r.socket, r.parent = socket, parent
+	r.reader.Go(r.run)
+	return nil
+}
+
+// refuse makes the port answer "unreachable", as a stopped parent's does. A socket
+// that is connected to itself does that, and keeps the port from other programs.
+func (r *relay) refuse() error {
+	r.close()
+	socket, err := net.DialUDP("udp4", r.addr, r.addr)
+	if err == nil {
+		r.socket = socket
+	}
+	return err
 }
 
 func (r *relay) run() {
@@ -85,17 +110,11 @@ func (r *relay) route(from netip.AddrPort, size int) (to netip.AddrPort, ok bool
 	}
 	traffic.Packets++
 	traffic.Bytes += size
-	if r.link.Cut || !r.parentRuns || r.link.Lossy && place == *doomed {
+	if r.link.Cut || r.link.Lossy && place == *doomed {
 		traffic.Lost++
 		return to, false
 	}
 	return to, true
-}
-
-func (r *relay) setParent(addr netip.AddrPort, runs bool) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	r.parent, r.parentRuns = addr, runs
 }
 
 func (r *relay) setCut(cut bool) {

@@ -40,10 +40,10 @@ var twoOutages = script{
 	steps: []step{
 		{2500 * time.Millisecond, "The uplink is cut. Readings wait in the hub's buffer.", cutUplink},
 		{5 * time.Second, "The uplink is back. The hub sends what has waited.", restoreUplink},
-		{8 * time.Second, "The hub is stopped. Readings wait in the gateways.", stopHub},
-		{10 * time.Second, "The hub is started again. The gateways reconnect and catch up.", startHub},
+		{7500 * time.Millisecond, "The hub is stopped. Readings wait in the gateways.", stopHub},
+		{9 * time.Second, "The hub is started again. The gateways reconnect and catch up.", startHub},
 	},
-	limit: 25 * time.Second,
+	limit: 27 * time.Second,
 }
 
 // Run plays the demo, and returns an error unless every reading arrived exactly

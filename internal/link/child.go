@@ -21,12 +21,12 @@ const (
 	// After quietSilences requests in a row go unanswered the child sends only
 	// polls, and after maxSilences it gives the session up.
 	quietSilences = 3
-	maxSilences   = 7
-	maxHellos     = 6
+	maxSilences   = 10
+	maxHellos     = 7
 	// busyPoll is the first pause while the parent pushes back.
 	busyPoll = 250 * time.Millisecond
-	// An idle child polls to learn whether the parent is there, and sooner while
-	// it has no idea of the time.
+	// An idle child polls to learn whether the parent is there. A child without a
+	// good clock asks for the time as often, and sooner while it has none at all.
 	idlePoll     = 5 * time.Minute
 	timelessPoll = 30 * time.Second
 )
@@ -96,6 +96,10 @@ type Child struct {
 	mustAsk  bool
 	heard    time.Time
 	pollID   uint16
+	// timeAsked is when the parent's time was last asked for, and timePoll by
+	// which poll while the answer is open.
+	timeAsked time.Time
+	timePoll  poll
 	// busyPause is not zero while the parent pushes back.
 	busyPause time.Duration
 	// hurried says that the parent has answered a request to commit early.
@@ -108,11 +112,8 @@ type Child struct {
 // NewChild returns a session that has yet to say hello.
 func NewChild(cfg ChildConfig) *Child {
 	c := &Child{cfg: cfg, mustAsk: true}
-	c.out.init(cfg.Store, min(cfg.Size, tinyipfix.MaxMessageSize), cfg.MaxDelay)
-	c.hello = hello{Nonce: cfg.Random.Uint32(), Stream: cfg.Stream, Instance: cfg.Instance, Run: cfg.Instance, Room: uint8(min(cfg.Size, math.MaxUint8))}
-	if c.out.peek() {
-		c.hello.Run = c.out.peeked.Run
-	}
+	c.out.init(cfg.Store, cfg.Instance, min(cfg.Size, tinyipfix.MaxMessageSize), cfg.MaxDelay)
+	c.hello = hello{Nonce: cfg.Random.Uint32(), Stream: cfg.Stream, Instance: cfg.Instance, Room: uint8(min(cfg.Size, math.MaxUint8))}
 	return c
 }
 
@@ -138,8 +139,11 @@ func (c *Child) Pause(paused bool) { c.paused = paused }
 // what it has.
 func (c *Child) Finish() { c.finishing = true }
 
-// Idle reports whether the parent has stored all that was sent.
-func (c *Child) Idle() bool { return len(c.out.queue) == 0 && len(c.unstored) == 0 }
+// Idle reports whether the parent has stored all that was sent, and no trace is
+// about to be. A welcome alone proves little: the parent may yet refuse.
+func (c *Child) Idle() bool {
+	return len(c.out.queue) == 0 && len(c.unstored) == 0 && (!c.open || len(c.out.traces) == 0)
+}
 
 // Trace sends a trace ahead of further readings.
 func (c *Child) Trace(t Trace) {
@@ -164,7 +168,7 @@ func (c *Child) Next(now time.Time) (message []byte, readings int) {
 		c.ask(now, question{})
 		c.buf = appendControl(c.buf[:0], kindHello, c.hello, helloTail(c.cfg.Name, c.cfg.Size))
 		return c.buf, 0
-	case c.wantsHurry() && !c.hurrying:
+	case c.wantsHurry() && !c.hurrying, c.wantsTime(now):
 		return c.poll(now), 0
 	}
 	if i := c.pick(now); i >= 0 {
@@ -245,6 +249,23 @@ func (c *Child) wantsHurry() bool {
 	return len(c.unstored) >= maxUnstored/2 || (c.finishing || c.out.awaitsCommit) && len(c.out.queue) == 0
 }
 
+// timeDue returns when to ask for the time, if the node needs to.
+func (c *Child) timeDue() (time.Time, bool) {
+	plausible, synchronised := c.cfg.Clock.Known()
+	if plausible {
+		return c.timeAsked.Add(idlePoll), !synchronised
+	}
+	return c.timeAsked.Add(timelessPoll), true
+}
+
+func (c *Child) wantsTime(now time.Time) bool {
+	if now.Sub(c.timeAsked) < timelessPoll {
+		return false
+	}
+	due, needed := c.timeDue()
+	return needed && !now.Before(due)
+}
+
 func (c *Child) poll(now time.Time) []byte {
 	c.pollID++
 	c.order++
@@ -252,8 +273,9 @@ func (c *Child) poll(now time.Time) []byte {
 	if c.hurrying = c.wantsHurry(); c.hurrying {
 		p.Flags |= pollHurry
 	}
-	if _, synchronised := c.cfg.Clock.Known(); !synchronised && now.Sub(c.heard) >= timelessPoll {
+	if c.wantsTime(now) {
 		p.Flags |= pollTime
+		c.timeAsked, c.timePoll = now, p
 	}
 	c.ask(now, question{flag: ackEchoesPoll, id: p.ID})
 	c.buf = appendControl(c.buf[:0], kindPoll, p, nil)
@@ -263,7 +285,7 @@ func (c *Child) poll(now time.Time) []byte {
 // pollAt returns when to poll, given that no question is open.
 func (c *Child) pollAt() time.Time {
 	wait := idlePoll
-	switch plausible, _ := c.cfg.Clock.Known(); {
+	switch {
 	case c.Busy():
 		wait = c.busyPause
 	case c.sent > 0:
@@ -272,9 +294,7 @@ func (c *Child) pollAt() time.Time {
 		wait = time.Second + 2*c.trip.smoothed
 	case len(c.unstored) > 0:
 		// The parent says when it has stored, but that may get lost.
-		wait = c.commitInterval + time.Second + 2*c.trip.smoothed
-	case !plausible:
-		wait = timelessPoll
+		wait = min(c.commitInterval+time.Second+2*c.trip.smoothed, idlePoll)
 	}
 	return c.heard.Add(wait)
 }
@@ -284,6 +304,9 @@ func (c *Child) Wake() time.Time {
 	wake := c.answerBy
 	if wake.IsZero() {
 		wake = c.pollAt()
+	}
+	if due, needed := c.timeDue(); c.open && needed && due.Before(wake) {
+		wake = due
 	}
 	sending := c.open && !c.Busy() && c.silences < quietSilences && c.windowOpen() && !c.paused && !c.finishing
 	if sending && c.out.packer.Len() > 0 && c.out.flushAt.Before(wake) {
@@ -297,7 +320,8 @@ func (c *Child) Wake() time.Time {
 func (c *Child) Receive(now time.Time, message []byte) {
 	m, err := tinyipfix.Parse(message)
 	k, itsVersion := controlKind(m.Header)
-	if err != nil || c.err != nil || itsVersion != version {
+	// A reset is the same in every version, so that it can refuse one.
+	if err != nil || c.err != nil || itsVersion != version && k != kindReset {
 		return
 	}
 	switch k {
@@ -310,7 +334,8 @@ func (c *Child) Receive(now time.Time, message []byte) {
 			c.acknowledged(now, a, bitmap)
 		}
 	case kindTime:
-		if t, _, ok := parseFixed[timeReply](m.Body); ok && c.open && c.ours(t.Next) && now.Sub(c.heard) < maxBackoff {
+		if t, _, ok := parseFixed[timeReply](m.Body); ok && c.awaitsTime(now, t) {
+			c.timePoll = poll{}
 			c.setTime(t.Time)
 		}
 	case kindReset:
@@ -318,6 +343,12 @@ func (c *Child) Receive(now time.Time, message []byte) {
 			c.err = r.Reason.err()
 		}
 	}
+}
+
+// awaitsTime refuses a time that is repeated or slow, and so would be wrong.
+func (c *Child) awaitsTime(now time.Time, t timeReply) bool {
+	p := c.timePoll
+	return p.Flags&pollTime != 0 && t.Next == p.Next && t.ID == p.ID && now.Sub(c.timeAsked) < maxBackoff
 }
 
 // ours reports whether a sequence number is one that this session has in use.
@@ -333,7 +364,7 @@ func (r resetReason) err() error {
 	case resetVersion:
 		return fmt.Errorf("the parent does not speak version %d of the link; upgrade the older of the two nodes", version)
 	case resetFull:
-		return errors.New("the parent has no room for another child; raise limits.children there")
+		return errors.New("the parent has no room for another child; raise limits.children there, and give each child its own identity")
 	default:
 		return errors.New("the parent lacks a template or could not read a message; its log says which")
 	}
@@ -345,8 +376,10 @@ func (c *Child) welcomed(now time.Time, w welcome) {
 	}
 	c.open, c.taken, c.commitInterval = true, w.First, time.Duration(w.CommitInterval)*time.Second/10
 	c.questions, c.answerBy, c.silences, c.mustAsk, c.heard = nil, time.Time{}, 0, false, now
+	// Nothing is read before this, as a reading's time is settled when it is read.
+	c.timeAsked = now
 	c.setTime(w.Time)
-	c.out.resume(position{c.hello.Run, w.Stored})
+	c.out.resume(w.Stored)
 }
 
 func (c *Child) setTime(t timeOfDay) {

@@ -46,6 +46,7 @@ type outgoing struct {
 // outbox turns the store's readings into numbered messages.
 type outbox struct {
 	store    Store
+	instance buffer.Run
 	size     int
 	maxDelay time.Duration
 	packer   *aggregate.Packer
@@ -53,6 +54,10 @@ type outbox struct {
 	queue  []outgoing
 	spare  [][]byte
 	traces []Trace
+
+	// began is the cursor at the start, and stored what the parent had then.
+	began  buffer.Offset
+	stored position
 
 	peeked    buffer.Entry
 	hasPeeked bool
@@ -63,13 +68,14 @@ type outbox struct {
 	packed buffer.Offset
 	// flushAt is when the open packet must leave.
 	flushAt time.Time
-	// runs holds where each run that is past the durable cursor began.
-	runs         []buffer.Offset
+	// runs holds where the current run began, and each that is past the durable
+	// cursor.
+	runs         []position
 	awaitsCommit bool
 }
 
-func (o *outbox) init(store Store, size int, maxDelay time.Duration) {
-	*o = outbox{store: store, size: size, maxDelay: maxDelay, packed: store.Offset()}
+func (o *outbox) init(store Store, instance buffer.Run, size int, maxDelay time.Duration) {
+	*o = outbox{store: store, instance: instance, size: size, maxDelay: maxDelay, began: store.Offset(), packed: store.Offset()}
 	options := aggregate.PackerOptions{Size: size, Reserve: headerSize, Ordered: true}
 	o.packer = aggregate.NewPacker(options, func(p aggregate.Packet) {
 		o.push(p.Bytes[headerSize:], uint8(p.Session), p.Records)
@@ -101,18 +107,26 @@ func (o *outbox) pop(n int) {
 	o.queue = slices.Delete(o.queue, 0, n)
 }
 
+// peek finds the next reading that the parent is not known to have.
 func (o *outbox) peek() bool {
-	if !o.hasPeeked {
-		o.peeked, o.hasPeeked = o.store.Next()
+	for !o.hasPeeked {
+		e, ok := o.store.Next()
+		switch {
+		case !ok:
+			return false
+		case e.Run == o.stored.Run && e.Offset < o.stored.Offset:
+			o.packed = e.Offset + 1
+		default:
+			o.peeked, o.hasPeeked = e, true
+		}
 	}
-	return o.hasPeeked
+	return true
 }
 
-// resume passes over what the parent already has of a run.
+// resume confirms what the parent already has.
 func (o *outbox) resume(stored position) {
-	for o.peek() && o.peeked.Run == stored.Run && o.peeked.Offset < stored.Offset {
-		o.hasPeeked, o.packed = false, o.peeked.Offset+1
-	}
+	o.stored = stored
+	o.peek()
 	o.store.Confirm(o.packed)
 }
 
@@ -139,13 +153,12 @@ func (o *outbox) fill(now time.Time, readings bool) {
 
 // add packs the peeked reading, or reports false if it has to wait.
 func (o *outbox) add(e buffer.Entry) bool {
-	if at := (position{e.Run, e.Offset}); !o.placed || at != o.expected {
-		o.packer.Flush()
-		if (!o.placed || at.Run != o.expected.Run) && !o.enterRun(at.Offset) {
+	at := position{e.Run, e.Offset}
+	jumps := !o.placed || at != o.expected
+	if jumps {
+		if o.packer.Flush(); !o.enterRun(at) {
 			return false
 		}
-		o.push(appendSet(nil, setPosition, at), 0, 0)
-		o.expected, o.placed = at, true
 	}
 	held := o.packer.Len()
 	err := o.packer.Add(e.Reading)
@@ -160,22 +173,31 @@ func (o *outbox) add(e buffer.Entry) bool {
 		o.store.TooLarge(e)
 		return true
 	}
-	o.expected.Offset++
+	if jumps { // The reading is alone in the packer, so this goes ahead of it.
+		o.push(appendSet(nil, setPosition, at), 0, 0)
+	}
+	o.expected, o.placed = position{e.Run, e.Offset + 1}, true
 	if due := e.Arrived.Add(o.maxDelay); o.packer.Len() != held+1 || held == 0 || due.Before(o.flushAt) {
 		o.flushAt = due
 	}
 	return true
 }
 
-func (o *outbox) enterRun(start buffer.Offset) bool {
-	if len(o.runs) >= maxRunsAhead {
-		durable := o.store.Durable()
-		o.runs = slices.DeleteFunc(o.runs, func(start buffer.Offset) bool { return start < durable })
+// enterRun reports whether a reading may be sent without the parent forgetting a
+// run that a crash would make the child send again.
+func (o *outbox) enterRun(at position) bool {
+	if n := len(o.runs); n > 0 && o.runs[n-1].Run == at.Run {
+		return true
 	}
-	if o.awaitsCommit = len(o.runs) >= maxRunsAhead; o.awaitsCommit {
+	durable := o.store.Durable()
+	o.runs = slices.DeleteFunc(o.runs, func(start position) bool { return start.Offset < durable })
+	// Earlier sessions have used up an unknown share of the runs. The one that the
+	// parent has adds nothing to that, and the current one is the last.
+	unknown := durable < o.began && at.Run != o.stored.Run && at.Run != o.instance
+	if o.awaitsCommit = unknown || len(o.runs) >= maxRunsAhead; o.awaitsCommit {
 		o.store.Hurry()
 		return false
 	}
-	o.runs = append(o.runs, start)
+	o.runs = append(o.runs, at)
 	return true
 }

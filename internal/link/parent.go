@@ -113,6 +113,9 @@ func (p *Parent) Receive(now time.Time, from Origin, message []byte, sink Sink) 
 		}
 	case k == 0:
 		if n, ok := parseNumbered(m); ok {
+			if s := p.sessions[from.Peer]; len(message) < resetSize && !s.knows(n.sequence) {
+				return ErrNoSession // A reset would be larger than this message.
+			}
 			return p.numbered(now, from, n, sink)
 		}
 	}
@@ -134,8 +137,8 @@ func (p *Parent) greet(from Origin, h hello, name string) {
 	}
 	w := welcome{Nonce: h.Nonce, First: s.next, Time: p.timeOfDay()}
 	w.CommitInterval = uint16(min(p.cfg.CommitInterval/(time.Second/10), math.MaxUint16))
-	if stream := p.streams[streamKey{from.Identity, h.Stream}]; stream != nil {
-		w.Stored = offsetIn(stream.stored, h.Run)
+	if stream := p.streams[keyOf(from, h)]; stream != nil && len(stream.stored) > 0 {
+		w.Stored = stream.stored[0]
 	}
 	send(p, from.Peer, kindWelcome, w, nil)
 }
@@ -170,14 +173,13 @@ func (p *Parent) find(now time.Time, from Origin, sequence uint32) (*session, er
 		}
 		s = opening
 	}
-	// What lags by less than maxUnstored is a repeat; it may still ask for an answer.
-	if s == nil || !s.expects(sequence) && uint(distance(sequence, s.next)) > maxUnstored {
+	if !s.knows(sequence) {
 		p.reset(from.Peer, sequence, resetNoSession)
 		return nil, ErrNoSession
 	}
 	s.origin.Addr, s.heard = from.Addr, now
-	if s.stream.cloned(now) && s.hello.Instance != s.stream.instance {
-		s.stream.clonedAt = now
+	if s.stream.heardFrom(now, s.hello.Instance) {
+		p.cfg.Cloned(s.name, s.origin)
 	}
 	return s, nil
 }
@@ -189,29 +191,25 @@ var ErrFull = errors.New("too many children")
 func (p *Parent) establish(now time.Time, s *session) error {
 	p.Closed(s.origin.Peer)
 	p.expire(now)
-	stream := p.streamFor(streamKey{s.origin.Identity, s.hello.Stream})
+	stream := p.streamFor(keyOf(s.origin, s.hello))
 	if stream == nil {
 		return ErrFull
 	}
 	instance := s.hello.Instance
-	if !stream.cloned(now) && slices.ContainsFunc(stream.sessions, func(other *session) bool { return other.born > s.born }) {
+	if !stream.cloned(now) && stream.born > s.born {
 		return ErrNoSession // Its first message was slower than a whole later handshake.
 	}
-	if instance != stream.instance {
-		if slices.Contains(stream.replaced, instance) {
-			if !stream.cloned(now) {
-				p.cfg.Cloned(s.name, s.origin)
-			}
-			stream.clonedAt = now
-		}
-		stream.replaced = append(stream.replaced[max(len(stream.replaced)-sessionsPerStream, 0):], stream.instance)
-		stream.instance = instance
+	if stream.born = max(stream.born, s.born); stream.heardFrom(now, instance) {
+		p.cfg.Cloned(s.name, s.origin)
 	}
 	// A predecessor that is in fact a clone will say hello again, and so show itself.
 	for _, other := range slices.Clone(stream.sessions) {
-		if other.hello.Instance == instance || !stream.cloned(now) || len(stream.sessions) >= sessionsPerStream {
+		if other.hello.Instance == instance || !stream.cloned(now) {
 			p.drop(other)
 		}
+	}
+	if len(stream.sessions) >= sessionsPerStream {
+		p.drop(slices.MinFunc(stream.sessions, func(a, b *session) int { return a.heard.Compare(b.heard) }))
 	}
 	s.stream, stream.sessions = stream, append(stream.sessions, s)
 	p.sessions[s.origin.Peer] = s
@@ -241,7 +239,7 @@ func (p *Parent) drop(s *session) {
 		p.heldBytes -= heldCost(m)
 	}
 	p.templates -= len(s.shapes)
-	s.held, s.shapes = nil, nil
+	s.held, s.shapes, s.partial = nil, nil, nil
 }
 
 func (p *Parent) polled(now time.Time, from Origin, request poll, sink Sink) error {
@@ -258,7 +256,7 @@ func (p *Parent) polled(now time.Time, from Origin, request poll, sink Sink) err
 	s.awaitsStored = true
 	p.acknowledge(s, ackEchoesPoll, request.ID)
 	if t := p.timeOfDay(); request.Flags&pollTime != 0 && t.Unix != 0 {
-		send(p, from.Peer, kindTime, timeReply{s.next, t}, nil)
+		send(p, from.Peer, kindTime, timeReply{request.Next, request.ID, t}, nil)
 	}
 	return nil
 }
@@ -296,6 +294,8 @@ func (p *Parent) Children(now time.Time) []ChildStatus {
 			LastSeen: int64(now.Sub(s.heard).Seconds()), Cloned: s.stream.cloned(now),
 		})
 	}
-	slices.SortFunc(children, func(a, b ChildStatus) int { return cmp.Or(cmp.Compare(a.Name, b.Name), cmp.Compare(a.Address, b.Address)) })
+	slices.SortFunc(children, func(a, b ChildStatus) int {
+		return cmp.Or(cmp.Compare(a.Name, b.Name), cmp.Compare(a.Address, b.Address))
+	})
 	return children
 }

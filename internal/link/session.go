@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/tinyipfix/concentrator/internal/collect"
@@ -52,6 +53,11 @@ type shapeID struct {
 func heldCost(m numbered) int { return len(m.body) + 64 }
 
 func (s *session) expects(sequence uint32) bool { return uint(distance(s.next, sequence)) <= window }
+
+// knows also holds for a repeat, which may still ask for an answer. s may be nil.
+func (s *session) knows(sequence uint32) bool {
+	return s != nil && (s.expects(sequence) || uint(distance(sequence, s.next)) <= maxUnstored)
+}
 
 func (p *Parent) numbered(now time.Time, from Origin, m numbered, sink Sink) error {
 	s, err := p.find(now, from, m.sequence)
@@ -112,7 +118,7 @@ func (p *Parent) drain(s *session, sink Sink) error {
 func (p *Parent) take(s *session, m numbered, sink Sink) error {
 	sets := m.body
 	if m.continued || len(s.partial) > 0 {
-		if sets = append(s.partial, m.body...); len(sets) > tinyipfix.MaxMessageSize {
+		if sets = slices.Concat(s.partial, m.body); len(sets) > tinyipfix.MaxMessageSize {
 			return errors.New("continued sets are longer than a message")
 		}
 	}

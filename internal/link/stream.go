@@ -1,6 +1,7 @@
 package link
 
 import (
+	"crypto/sha256"
 	"encoding/binary"
 	"slices"
 	"time"
@@ -10,7 +11,9 @@ import (
 
 const (
 	// StreamSize is the most that one stream takes in the buffer.
-	StreamSize = 8 + 64 + 8 + rememberedRuns*12 + 32
+	StreamSize = 8 + maxIdentitySize + 8 + rememberedRuns*12 + 32
+	// maxIdentitySize is the longest identity that is stored as it is.
+	maxIdentitySize = 64
 	// streamsPerIdentity keeps one authenticated child from pushing out others.
 	streamsPerIdentity = 8
 	// sessionsPerStream is how many copies of one buffer are served at once.
@@ -23,6 +26,14 @@ const (
 type streamKey struct {
 	identity string
 	stream   buffer.Stream
+}
+
+func keyOf(from Origin, h hello) streamKey {
+	if len(from.Identity) > maxIdentitySize {
+		sum := sha256.Sum256([]byte(from.Identity))
+		return streamKey{string(sum[:]), h.Stream}
+	}
+	return streamKey{from.Identity, h.Stream}
 }
 
 func (k streamKey) encode() []byte {
@@ -40,11 +51,11 @@ type stream struct {
 	used uint64
 
 	sessions []*session
-	// replaced holds the last instances that a newer one took over from. If one
-	// comes back, two nodes run on copies of one buffer.
-	replaced []buffer.Run
-	instance buffer.Run
-	clonedAt time.Time
+	// born is that of the youngest session that was put to use.
+	born uint64
+	// instances holds those that were heard last, the latest first.
+	instances []buffer.Run
+	clonedAt  time.Time
 
 	readings, duplicates uint64
 }
@@ -65,6 +76,21 @@ func (s *stream) advance(p position) {
 		s.taken = slices.Insert(s.taken[:min(len(s.taken), rememberedRuns-1)], 0, p)
 	}
 	s.taken[0].Offset = p.Offset + 1
+}
+
+// heardFrom notes a sign of life, and reports whether it newly shows a clone. An
+// instance that comes back after another runs beside it, on a copy of its buffer.
+func (s *stream) heardFrom(now time.Time, instance buffer.Run) (found bool) {
+	i := slices.Index(s.instances, instance)
+	if i == 0 {
+		return false
+	}
+	if i > 0 {
+		found, s.clonedAt = !s.cloned(now), now
+		s.instances = slices.Delete(s.instances, i, i+1)
+	}
+	s.instances = slices.Insert(s.instances[:min(len(s.instances), rememberedRuns-1)], 0, instance)
+	return found
 }
 
 func (s *stream) cloned(now time.Time) bool {
@@ -162,7 +188,7 @@ func (p *Parent) Save(put func(key, value []byte)) Checkpoint {
 		c.streams[s] = slices.Clone(s.taken)
 	}
 	for key := range p.changed {
-		if s := p.streams[key]; s == nil {
+		if s := p.streams[key]; s == nil || len(s.taken) == 0 {
 			put(key.encode(), nil)
 		} else {
 			put(key.encode(), s.encode())

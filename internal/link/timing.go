@@ -27,14 +27,14 @@ func (r *roundTrip) add(sample time.Duration) {
 	r.smoothed += (sample - r.smoothed) / 8
 }
 
-// timeout returns how long to wait for an answer after some have not come. One
-// silence is most likely a lost frame, so doubling begins with the second.
+// timeout returns how long to wait for an answer after some have not come. A
+// silence is most likely a lost frame, so only every second one doubles it.
 func (r *roundTrip) timeout(silences int, random *rand.Rand) time.Duration {
 	base := firstTimeout
 	if r.smoothed > 0 {
 		base = min(max(r.smoothed+max(4*r.variation, r.smoothed/4), minTimeout), maxTimeout)
 	}
-	d := max(min(base<<max(silences-1, 0), maxBackoff), base)
+	d := max(min(base<<(silences/2), maxBackoff), base)
 	return d + time.Duration(random.Int64N(int64(d/4)))
 }
 

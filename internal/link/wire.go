@@ -134,9 +134,8 @@ const (
 type hello struct {
 	Nonce  uint32
 	Stream buffer.Stream
-	// Instance is the run of the child's process, and Run that of its first
-	// unconfirmed reading.
-	Instance, Run buffer.Run
+	// Instance is the run of the child's process.
+	Instance buffer.Run
 	// Room is the largest reply that the child's link takes.
 	Room uint8
 }
@@ -145,8 +144,9 @@ type welcome struct {
 	Nonce uint32
 	// First is the sequence number of the session's first message.
 	First uint32
-	// Stored is the offset before which the parent has all of hello.Run.
-	Stored buffer.Offset
+	// Stored is the run that the parent last stored from, and the offset before
+	// which it has all of it.
+	Stored position
 	Time   timeOfDay
 	// CommitInterval is in tenths of a second.
 	CommitInterval uint16
@@ -206,7 +206,9 @@ const (
 )
 
 type timeReply struct {
+	// Next and ID are those of the poll that asked.
 	Next uint32
+	ID   uint16
 	Time timeOfDay
 }
 
@@ -244,8 +246,9 @@ func controlKind(h tinyipfix.Header) (k kind, itsVersion uint16) {
 }
 
 const (
-	helloSize   = tinyipfix.MinHeaderSize + 21
+	helloSize   = tinyipfix.MinHeaderSize + 17
 	ackSize     = tinyipfix.MinHeaderSize + 9
+	resetSize   = tinyipfix.MinHeaderSize + 5
 	maxNameSize = 32
 )
 

@@ -1,0 +1,385 @@
+package link
+
+import (
+	"encoding/binary"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/tinyipfix/concentrator/buffer"
+	"github.com/tinyipfix/concentrator/reading"
+)
+
+// family is a buffer and its copies.
+type family struct {
+	copied, everCloned bool
+	runs, reported     int
+	// next holds the least reading that may follow.
+	next map[sequence]uint32
+}
+
+// sequence is readings that must arrive in order.
+type sequence struct {
+	life int
+	run  buffer.Run
+}
+
+// item is one reading and its fate. Its value starts with its ID.
+type item struct {
+	id, unix uint32
+	layout   *reading.Layout
+	family   *family
+	run      buffer.Run
+
+	skipped, committed, evicted, tooLarge bool
+	// deliveredIn is the parent's life that last got it.
+	deliveredIn int
+}
+
+func (it *item) reading() reading.Reading {
+	value := make([]byte, it.layout.Size())
+	for i := range value {
+		value[i] = byte(it.id*31) + byte(i)
+	}
+	binary.BigEndian.PutUint32(value, it.id)
+	return reading.Reading{Meter: reading.MeterID(it.id*2654435761 | 1), Time: reading.Time{Unix: it.unix}, Layout: it.layout, Value: value}
+}
+
+// layoutOf returns the nth layout with values of a size, at least 4.
+func layoutOf(n, size int) *reading.Layout {
+	key := reading.Key{Enterprise: reading.DefaultEnterprise, ID: reading.ElementID(100 + n)}
+	l, err := reading.NewLayout(reading.Stamp{MeterLength: 4, Time: true}, []reading.Field{{Key: key, Length: uint16(size)}})
+	if err != nil {
+		panic(err)
+	}
+	return l
+}
+
+// childNode drives a Child as an upstream does, and is its store and its clock.
+type childNode struct {
+	disk
+	*family
+	name, identity string
+	size           int
+	maxDelay       time.Duration
+	rate           int // Bytes per second, or 0.
+	// keepsPort and closes say whether sessions share an address, and whether the
+	// transport tells the parent of their end.
+	keepsPort, closes bool
+	// otherLives says whether the second cursor keeps up.
+	otherLives bool
+	// claimed, if set, is the stream and run of another child.
+	claimed *hello
+	// An unsynchronised child asks for the time; a clockless one has none yet.
+	unsynchronised, clockless bool
+
+	cursor, other *buffer.Cursor
+	// log holds the readings for the parent by offset. The first committed are on
+	// disk, and the first checked are accounted for.
+	log                []*item
+	committed, checked int
+	lastRun            buffer.Run
+
+	link    *Child
+	reader  *buffer.Reader
+	port    *port
+	wake    alarm
+	paid    time.Time
+	backoff time.Duration
+	dialAt  time.Time
+
+	lastErr  error
+	sessions int
+	// lastData is when a reading was last sent for the first time.
+	lastData  time.Time
+	sentBytes int
+}
+
+// addChild returns a child that has yet to start.
+func (w *world) addChild(size int) *childNode {
+	c := &childNode{family: &family{next: map[sequence]uint32{}}, name: fmt.Sprint("child-", len(w.children)), size: size, otherLives: true}
+	c.disk = disk{w: w, path: w.newPath(), options: buffer.Options{MaxSize: 64 * buffer.MiB}, interval: 10 * time.Second, commit: c.commit}
+	c.wake.ring = c.pump
+	w.children = append(w.children, c)
+	return c
+}
+
+func (c *childNode) start() {
+	if c.ring != nil {
+		return
+	}
+	c.open()
+	var err error
+	c.cursor, err = c.ring.Cursor("parent")
+	c.w.must(err)
+	c.other, err = c.ring.Cursor("other")
+	c.w.must(err)
+	c.w.must(c.ring.Commit(nil))
+	c.backoff, c.dialAt = 0, time.Time{}
+	c.wake.set(c.w, time.Now())
+}
+
+func (c *childNode) crash() {
+	c.close()
+	c.hangUp()
+	c.log = c.log[:c.committed]
+}
+
+func (c *childNode) wipe() {
+	c.crash()
+	c.path, c.log, c.committed, c.checked = c.w.newPath(), nil, 0, 0
+	c.family = &family{next: map[sequence]uint32{}}
+}
+
+// image is a copy of a child's buffer.
+type image struct {
+	path   string
+	log    []*item
+	family *family
+}
+
+func (c *childNode) backUp() image {
+	c.start() // A wiped node has no file until then.
+	return image{c.w.copyFile(c.path), slices.Clone(c.log[:c.committed]), c.family}
+}
+
+func (c *childNode) restore(from image) {
+	c.crash()
+	c.path, c.log, c.committed, c.checked = c.w.copyFile(from.path), slices.Clone(from.log), len(from.log), 0
+	c.family = from.family
+	c.copied = true
+}
+
+func (c *childNode) clone() *childNode {
+	twin := c.w.addChild(c.size)
+	twin.identity, twin.options, twin.rate, twin.maxDelay = c.identity, c.options, c.rate, c.maxDelay
+	twin.restore(c.backUp())
+	c.everCloned = true
+	twin.start()
+	return twin
+}
+
+// measure stages a reading. One that is skipped is not for the parent.
+func (c *childNode) measure(layout *reading.Layout, skipped bool) {
+	if c.ring == nil {
+		return
+	}
+	if c.ring.Pending().Full && !time.Now().Before(c.brokenUntil) {
+		c.commit(false)
+	}
+	w := c.w
+	it := &item{id: uint32(len(w.items)), unix: uint32(time.Now().Unix()), layout: layout, family: c.family, run: c.ring.Run(), skipped: skipped}
+	var route buffer.Route
+	if skipped {
+		route.Skip = c.cursor.Audience()
+	}
+	var err error
+	c.ring.Stage(func(b *buffer.Batch) { err = b.Append(it.reading(), route) })
+	if err != nil {
+		return // The intake counts these.
+	}
+	if w.items = append(w.items, it); !skipped {
+		c.log = append(c.log, it)
+	}
+	if c.lastRun != it.run {
+		c.lastRun = it.run
+		c.runs++
+	}
+	c.plan()
+}
+
+func (c *childNode) commit(fails bool) {
+	if fails {
+		return
+	}
+	if c.otherLives {
+		c.w.must(c.other.Confirm(1<<62, nil))
+	}
+	before := c.cursor.Stats()
+	c.w.must(c.ring.Commit(nil))
+	if evicted := c.cursor.Stats().Evicted - before.Evicted; evicted > 0 {
+		c.findEvicted(before.Confirmed, int(evicted))
+	}
+	for _, it := range c.log[c.committed:] {
+		it.committed = true
+	}
+	c.committed = len(c.log)
+	c.wake.set(c.w, time.Now())
+}
+
+// findEvicted marks the readings that are gone, which must be as many as counted.
+func (c *childNode) findEvicted(from buffer.Offset, counted int) {
+	r := c.cursor.NewReader()
+	for e, ok := r.Next(); from < buffer.Offset(len(c.log)); e, ok = r.Next() {
+		if !ok {
+			e.Offset = r.Offset()
+		}
+		for ; from < e.Offset; from++ {
+			if it := c.log[from]; !it.evicted {
+				it.evicted = true
+				counted--
+			}
+		}
+		from++
+	}
+	if counted < 0 || counted > 0 && !c.copied { // A copy may have marked some.
+		c.w.t.Fatalf("%s counts %d more readings as evicted than are gone", c.name, counted)
+	}
+	c.w.seen[fmt.Sprint("eviction ", c.options.Overflow)]++
+}
+
+func (c *childNode) drained() bool {
+	return c.ring != nil && c.cursor.Stats().Confirmed == buffer.Offset(len(c.log))
+}
+
+// checkBefore fails unless the child may forget the readings before an offset.
+func (c *childNode) checkBefore(offset buffer.Offset) {
+	for ; c.checked < int(offset); c.checked++ {
+		if it := c.log[c.checked]; it.deliveredIn == 0 && !it.evicted && !it.tooLarge {
+			c.w.t.Fatalf("%s gives up reading %d at offset %d, which the parent has not stored", c.name, it.id, c.checked)
+		}
+	}
+}
+
+func (c *childNode) Next() (buffer.Entry, bool) {
+	e, ok := c.reader.Next()
+	if c.clockless {
+		e.Time = reading.Time{}
+	}
+	if c.claimed != nil {
+		e.Run = c.claimed.Instance
+	}
+	return e, ok
+}
+
+func (c *childNode) Offset() buffer.Offset  { return c.reader.Offset() }
+func (c *childNode) Durable() buffer.Offset { return c.cursor.Stats().Durable }
+
+func (c *childNode) Hurry() {
+	c.cursor.Hurry()
+	c.w.seen["wait for own commit"]++
+}
+
+func (c *childNode) Confirm(before buffer.Offset) {
+	c.checkBefore(before)
+	if before > c.cursor.Stats().Confirmed {
+		c.w.must(c.cursor.Confirm(before, nil))
+		c.backoff = 0
+	}
+}
+
+func (c *childNode) TooLarge(e buffer.Entry) {
+	if e.Layout.RecordSize() <= 253 {
+		c.w.t.Fatalf("a record of %d bytes fits a set", e.Layout.RecordSize())
+	}
+	c.log[e.Offset].tooLarge = true
+	c.w.seen["too large"]++
+}
+
+func (c *childNode) Known() (plausible, synchronised bool) {
+	return !c.clockless, !c.clockless && !c.unsynchronised
+}
+
+func (c *childNode) SetParentTime(now time.Time, _ bool) {
+	if off := time.Since(now).Abs(); off > time.Minute {
+		c.w.t.Fatalf("the parent's time is off by %s", off)
+	}
+	c.clockless = false
+}
+
+func (c *childNode) dial() {
+	if c.port == nil || !c.keepsPort {
+		c.w.serial++
+		c.port = &port{child: c, number: c.w.serial}
+	}
+	cfg := ChildConfig{
+		Name: c.name, Stream: c.cursor.Stream(), Instance: c.ring.Run(), Size: c.size, MaxDelay: c.maxDelay,
+		Store: c, Clock: c, Random: c.w.random,
+	}
+	if c.claimed != nil {
+		cfg.Stream = c.claimed.Stream
+	}
+	c.reader = c.cursor.NewReader()
+	c.link = NewChild(cfg)
+	c.link.Trace(Trace{Origin: 1})
+	c.sessions++
+}
+
+func (c *childNode) hangUp() {
+	if parent := c.w.parent.link; c.link != nil && c.closes && parent != nil {
+		parent.Closed(c.port)
+	}
+	c.link = nil
+}
+
+// pump sends what the child has and the rate allows.
+func (c *childNode) pump() {
+	if c.ring == nil {
+		return
+	}
+	defer c.plan()
+	w, now := c.w, time.Now()
+	if c.link == nil && now.Before(c.dialAt) {
+		c.wake.set(w, c.dialAt)
+		return
+	} else if c.link == nil {
+		c.dial()
+	}
+	for burst := 0; !now.Before(c.paid); burst++ {
+		message, readings := c.link.Next(now)
+		if err := c.link.Err(); err != nil {
+			c.hangUp()
+			c.lastErr, c.backoff = err, min(max(2*c.backoff, time.Second/4), 15*time.Second)
+			c.dialAt = now.Add(c.backoff/2 + w.upTo(c.backoff/2))
+			c.wake.set(w, c.dialAt)
+			return
+		}
+		if message == nil {
+			wake := c.link.Wake()
+			if !wake.After(now) {
+				w.t.Fatalf("%s has nothing to send, and wants to wake %s ago", c.name, now.Sub(wake))
+			}
+			c.wake.set(w, wake)
+			return
+		}
+		if l := c.link; len(message) > c.size || !Is(message) || burst > 2*window || len(l.out.queue)+len(l.out.spare) > 2*window {
+			w.t.Fatalf("%s sends %x as number %d of a burst, with %d queued", c.name, message, burst, len(l.out.queue))
+		}
+		c.send(slices.Clone(message), readings)
+	}
+	c.wake.set(w, c.paid)
+}
+
+func (c *childNode) send(message []byte, readings int) {
+	w, from, family, size := c.w, c.port, c.family, len(message)+c.w.overhead
+	w.traffic.up += size
+	c.sentBytes += size
+	if readings > 0 {
+		w.traffic.data += size
+		c.lastData = time.Now()
+	}
+	if c.rate > 0 {
+		c.paid = time.Now().Add(time.Duration(size) * time.Second / time.Duration(c.rate))
+	}
+	if kindOf(message) == 0 {
+		if message[0]>>2&0x0f >= byte(lookupNumbered+lookupContinued) {
+			w.seen["continued"]++
+		}
+		if message[4]>>5 == 7 {
+			w.seen["last page"]++
+		}
+		if binary.BigEndian.Uint32(message[2:])&^0xe000 == 0 {
+			w.seen["wrap"]++
+		}
+	}
+	w.carry(func() { w.parent.receive(from, family, message) })
+}
+
+func (c *childNode) receive(at *port, message []byte) {
+	if c.link == nil || at != c.port {
+		return
+	}
+	c.link.Receive(time.Now(), message)
+	at.proved = at.proved || c.link.Open()
+	c.pump()
+}

@@ -1,0 +1,230 @@
+package link
+
+import (
+	"bytes"
+	"cmp"
+	"encoding/binary"
+	"errors"
+	"math/rand/v2"
+	"slices"
+	"time"
+
+	"github.com/tinyipfix/concentrator/buffer"
+	"github.com/tinyipfix/concentrator/reading"
+)
+
+const childTable buffer.Table = 'c'
+
+// parentNode drives a Parent, and is its sink.
+type parentNode struct {
+	disk
+	link        *Parent
+	maxChildren int
+	cursor      *buffer.Cursor
+	// batch and sender go with the message at hand.
+	batch  *buffer.Batch
+	sender *family
+	// unsafe holds the checkpoints that wait for a commit to succeed.
+	unsafe  []Checkpoint
+	replies []reply
+
+	// life counts the buffers that the node has had, and read is how far the
+	// current one has been checked.
+	life int
+	read buffer.Offset
+	// syncTime passes between a commit and the news of it.
+	syncTime time.Duration
+	// Until fullUntil a reading is refused with the chance refusal.
+	fullUntil time.Time
+	refusal   float64
+	// firstIn, if not 0, is how far before the wrap the next session starts.
+	firstIn   uint32
+	clockless bool
+	refused   int
+}
+
+func newParentNode(w *world) *parentNode {
+	p := &parentNode{life: 1, maxChildren: 64}
+	p.disk = disk{w: w, path: w.newPath(), options: buffer.Options{MaxSize: 64 * buffer.MiB}, interval: 10 * time.Second, commit: p.commit}
+	return p
+}
+
+// Uint64 makes the node the source of the link's random numbers.
+func (p *parentNode) Uint64() uint64 {
+	if before := p.firstIn; before != 0 {
+		p.firstIn = 0
+		return uint64(-before) << 32
+	}
+	return p.w.random.Uint64()
+}
+
+func (p *parentNode) start() {
+	if p.ring != nil {
+		return
+	}
+	p.open()
+	var err error
+	p.cursor, err = p.ring.Cursor("root")
+	p.w.must(err)
+	p.link = NewParent(ParentConfig{
+		MaxChildren: p.maxChildren, CommitInterval: p.interval, Random: rand.New(p), Cloned: p.cloned,
+		Time: func() (uint32, bool) {
+			if p.clockless {
+				return 0, false
+			}
+			return uint32(time.Now().Unix()), true
+		},
+	})
+	p.ring.Stage(func(b *buffer.Batch) {
+		b.Touch()
+		p.w.must(b.Each(childTable, p.link.Restore))
+	})
+	p.plan()
+}
+
+func (p *parentNode) crash() {
+	p.close()
+	p.link, p.unsafe = nil, nil
+}
+
+func (p *parentNode) wipe() {
+	p.crash()
+	p.path, p.life, p.read = p.w.newPath(), p.life+1, 0
+}
+
+func (p *parentNode) cloned(name string, _ Origin) {
+	if !p.sender.everCloned {
+		p.w.t.Fatalf("%s is reported as a clone", name)
+	}
+	p.sender.reported++
+	p.w.seen["clone reported"]++
+}
+
+func (p *parentNode) receive(from *port, sender *family, message []byte) {
+	if p.ring == nil {
+		return
+	}
+	var err error
+	p.ring.Stage(func(b *buffer.Batch) {
+		p.batch, p.sender = b, sender
+		err = p.link.Receive(time.Now(), Origin{Peer: from, Identity: from.child.identity}, message, p)
+	})
+	switch {
+	case errors.Is(err, ErrFull):
+		p.refused++
+	case !errors.Is(err, ErrNoSession):
+		p.w.must(err)
+	}
+	for _, r := range p.replies {
+		k := kindOf(r.message)
+		if anyone := k == kindWelcome || k == kindReset || !from.proved; anyone && (len(r.message) > len(message) || len(p.replies) > 1) {
+			p.w.t.Fatalf("%x was answered with %x, one of %d replies", message, r.message, len(p.replies))
+		}
+	}
+	p.flush()
+	p.plan()
+}
+
+func (p *parentNode) flush() {
+	// The order of a map must not decide what a seed does.
+	slices.SortStableFunc(p.replies, func(a, b reply) int { return cmp.Compare(a.to.number, b.to.number) })
+	for _, r := range p.replies {
+		c := r.to.child
+		if len(r.message) > c.size {
+			p.w.t.Fatalf("a reply of %d bytes where %d fit", len(r.message), c.size)
+		}
+		p.w.traffic.down += len(r.message) + p.w.overhead
+		p.w.carry(func() { c.receive(r.to, r.message) })
+	}
+	p.replies = nil
+}
+
+func (p *parentNode) Take(r reading.Reading, _ Origin) bool {
+	now := time.Now()
+	if now.Before(p.brokenUntil) && now.Before(p.retryAt) || now.Before(p.fullUntil) && p.w.chance(p.refusal) {
+		p.w.seen["push-back"]++
+		return false
+	}
+	return p.batch.Append(r, buffer.Route{}) == nil
+}
+
+func (p *parentNode) Commit(hurry bool) {
+	if p.batch.Touch(); hurry {
+		p.batch.Hurry()
+	}
+}
+
+func (p *parentNode) Trace(Trace)       {}
+func (p *parentNode) Now() reading.Time { return reading.Time{Unix: uint32(time.Now().Unix())} }
+
+func (p *parentNode) save(b *buffer.Batch) {
+	c := p.link.Save(func(key, value []byte) {
+		if len(key)+len(value)+32 > StreamSize {
+			p.w.t.Fatalf("a stream takes %d and %d bytes", len(key), len(value))
+		}
+		if value == nil {
+			b.Delete(childTable, key)
+		} else {
+			b.Put(childTable, key, value)
+		}
+	})
+	if !c.Empty() {
+		p.unsafe = append(p.unsafe, c)
+	}
+}
+
+func (p *parentNode) commit(fails bool) {
+	if fails { // As in a Ring, the batch stays staged.
+		p.ring.Stage(p.save)
+		return
+	}
+	p.w.must(p.ring.Commit(p.save))
+	p.check()
+	link, safe := p.link, p.unsafe
+	p.unsafe = nil
+	p.w.after(p.syncTime, func() {
+		if p.link == link {
+			for _, c := range safe {
+				link.Stored(c)
+			}
+			p.flush()
+		}
+	})
+}
+
+// check compares the newly committed readings with what was measured.
+func (p *parentNode) check() {
+	t, r := p.w.t, p.cursor.NewReader()
+	for e, ok := r.Next(); ok; e, ok = r.Next() {
+		if e.Offset < p.read {
+			continue
+		}
+		it := p.w.items[binary.BigEndian.Uint32(e.Value)]
+		want := it.reading()
+		if e.Meter != want.Meter || e.Time != want.Time || e.Layout.Encoding() != want.Layout.Encoding() || !bytes.Equal(e.Value, want.Value) {
+			t.Fatalf("got %+v, want %+v", e.Reading, want)
+		}
+		// A copy of a buffer can bring back a run that the parent has forgotten,
+		// and its runs interleave with those of the original.
+		f := it.family
+		mayRepeat := f.copied && f.runs > rememberedRuns
+		order := sequence{life: p.life}
+		if f.copied {
+			order.run = it.run
+		}
+		switch {
+		case it.skipped || !it.committed:
+			t.Fatalf("reading %d must not be sent: %+v", it.id, it)
+		case mayRepeat:
+		case it.deliveredIn == p.life:
+			t.Fatalf("reading %d is delivered twice", it.id)
+		case it.id < f.next[order]:
+			t.Fatalf("reading %d is delivered after %d", it.id, f.next[order]-1)
+		}
+		f.next[order], it.deliveredIn = it.id+1, p.life
+		p.w.seen["delivered"]++
+	}
+	p.w.must(r.Err())
+	p.read = r.Offset()
+	p.w.must(p.cursor.Confirm(p.read, nil))
+}

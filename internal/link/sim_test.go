@@ -1,0 +1,273 @@
+package link
+
+import (
+	"container/heap"
+	"fmt"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"slices"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/tinyipfix/concentrator/buffer"
+	"github.com/tinyipfix/concentrator/policy"
+	"github.com/tinyipfix/concentrator/tinyipfix"
+)
+
+// The simulator runs one parent and its children on real buffers, in one
+// goroutine, under the clock of testing/synctest. It checks every datagram, every
+// reading that the parent commits and every move of a cursor as they happen.
+
+// weather is what the network does to each datagram, either way.
+type weather struct {
+	loss, duplicate, stale float64
+	// delay is one way; up to jitter more reorders.
+	delay, jitter time.Duration
+}
+
+// traffic counts bytes as sent, with the transport's overhead.
+type traffic struct{ up, down, data int }
+
+type world struct {
+	t      *testing.T
+	dir    string
+	random *rand.Rand
+	events events
+	serial int
+
+	weather  weather
+	overhead int
+	traffic  traffic
+	// archive holds deliveries that may happen again, much later.
+	archive []func()
+
+	parent   *parentNode
+	children []*childNode
+	items    []*item
+	// seen counts what has happened, to show that schedules reach their cases.
+	seen map[string]int
+}
+
+func simulate(t *testing.T, seed uint64, script func(*world)) {
+	t.Helper()
+	dir, err := os.MkdirTemp("/dev/shm", "link") //nolint:usetesting // Thousands of synced commits need memory, not a disk.
+	if err != nil {
+		dir = t.TempDir()
+	}
+	t.Cleanup(func() { _ = os.RemoveAll(dir) })
+	synctest.Test(t, func(t *testing.T) {
+		w := &world{t: t, dir: dir, random: rand.New(rand.NewPCG(seed, 1)), seen: map[string]int{}}
+		w.weather.delay = 10 * time.Millisecond
+		w.parent = newParentNode(w)
+		defer func() {
+			w.parent.crash()
+			for _, c := range w.children {
+				c.crash()
+			}
+		}()
+		script(w)
+	})
+}
+
+func (w *world) must(err error) {
+	if err != nil {
+		w.t.Helper()
+		w.t.Fatal(err)
+	}
+}
+
+func (w *world) chance(p float64) bool { return p > 0 && w.random.Float64() < p }
+
+func (w *world) upTo(d time.Duration) time.Duration {
+	return time.Duration(w.random.Int64N(int64(d) + 1))
+}
+
+func oneOf[T any](w *world, choices ...T) T { return choices[w.random.IntN(len(choices))] }
+
+func (w *world) newPath() string {
+	w.serial++
+	return filepath.Join(w.dir, fmt.Sprint(w.serial))
+}
+
+func (w *world) copyFile(from string) string {
+	data, err := os.ReadFile(from)
+	w.must(err)
+	to := w.newPath()
+	w.must(os.WriteFile(to, data, 0o600))
+	return to
+}
+
+type event struct {
+	at     time.Time
+	serial int
+	do     func()
+}
+
+type events []event
+
+func (e events) Len() int      { return len(e) }
+func (e events) Swap(i, j int) { e[i], e[j] = e[j], e[i] }
+func (e *events) Push(x any)   { *e = append(*e, x.(event)) }
+
+func (e events) Less(i, j int) bool {
+	return e[i].at.Before(e[j].at) || e[i].at.Equal(e[j].at) && e[i].serial < e[j].serial
+}
+
+func (e *events) Pop() any {
+	last := (*e)[len(*e)-1]
+	*e = (*e)[:len(*e)-1]
+	return last
+}
+
+func (w *world) after(d time.Duration, do func()) {
+	w.serial++
+	heap.Push(&w.events, event{time.Now().Add(d), w.serial, do})
+}
+
+// alarm calls ring no later than it is asked to. Ringing early must be harmless.
+type alarm struct {
+	ring func()
+	at   time.Time
+}
+
+func (a *alarm) set(w *world, at time.Time) {
+	if !a.at.IsZero() && !at.Before(a.at) {
+		return
+	}
+	a.at = at
+	w.after(time.Until(at), func() {
+		if a.at.Equal(at) {
+			a.at = time.Time{}
+			a.ring()
+		}
+	})
+}
+
+// runUntil reports whether done came to hold within the limit.
+func (w *world) runUntil(limit time.Duration, done func() bool) bool {
+	end := time.Now().Add(limit)
+	for !done() {
+		if len(w.events) == 0 || w.events[0].at.After(end) {
+			time.Sleep(time.Until(end))
+			return false
+		}
+		e := heap.Pop(&w.events).(event)
+		time.Sleep(time.Until(e.at))
+		e.do()
+	}
+	return true
+}
+
+func (w *world) run(d time.Duration) { w.runUntil(d, func() bool { return false }) }
+
+// drain runs until every child has confirmed all that it has.
+func (w *world) drain(limit time.Duration) {
+	w.t.Helper()
+	waits := func(c *childNode) bool { return !c.drained() }
+	if !w.runUntil(limit, func() bool { return !slices.ContainsFunc(w.children, waits) }) {
+		c := w.children[slices.IndexFunc(w.children, waits)]
+		w.t.Fatalf("after %s, %s is at %+v of %d; its last session ended with: %v", limit, c.name, c.cursor.Stats(), len(c.log), c.lastErr)
+	}
+	for _, c := range w.children {
+		c.checkBefore(buffer.Offset(len(c.log)))
+	}
+}
+
+// carry takes a datagram across the network.
+func (w *world) carry(deliver func()) {
+	if w.chance(w.weather.stale) {
+		w.archive = append(w.archive, deliver)
+	}
+	for again := true; again; again = w.chance(w.weather.duplicate) {
+		if !w.chance(w.weather.loss) {
+			w.after(w.weather.delay+w.upTo(w.weather.jitter), deliver)
+		}
+	}
+	if len(w.archive) > 0 && w.chance(w.weather.stale) {
+		w.after(w.upTo(time.Minute), oneOf(w, w.archive...))
+	}
+}
+
+// port is one address of a child, and the parent's way back to it.
+type port struct {
+	child  *childNode
+	number int
+	// proved says that a child has heard a welcome here.
+	proved bool
+}
+
+type reply struct {
+	to      *port
+	message []byte
+}
+
+func (p *port) Send(message []byte) {
+	parent := p.child.w.parent
+	parent.replies = append(parent.replies, reply{p, slices.Clone(message)})
+}
+
+func kindOf(message []byte) kind {
+	m, _ := tinyipfix.Parse(message)
+	k, _ := controlKind(m.Header)
+	return k
+}
+
+// disk is a buffer that is committed as the daemon does it.
+type disk struct {
+	w        *world
+	path     string
+	options  buffer.Options
+	interval time.Duration
+	ring     *buffer.Ring // Nil while the node is down.
+	budget   *policy.CommitBudget
+	// Commits fail until brokenUntil, and the next is not tried before retryAt.
+	brokenUntil, retryAt time.Time
+	commit               func(fails bool)
+	alarm                alarm
+}
+
+func (d *disk) open() {
+	var err error
+	d.ring, err = buffer.Open(d.path, d.options)
+	d.w.must(err)
+	d.budget, d.alarm.ring = policy.NewCommitBudget(d.interval), d.tend
+}
+
+// close loses what is not committed.
+func (d *disk) close() {
+	if d.ring != nil {
+		d.w.must(d.ring.Close())
+		d.ring = nil
+	}
+}
+
+// plan sets the alarm for the next commit, and reports whether it is due.
+func (d *disk) plan() bool {
+	if d.ring == nil {
+		return false
+	}
+	due, ok := d.budget.Due(d.ring.Pending())
+	if !ok {
+		return false
+	}
+	now := time.Now()
+	due = slices.MaxFunc([]time.Time{due, d.retryAt, now}, time.Time.Compare)
+	d.alarm.set(d.w, due)
+	return due.Equal(now)
+}
+
+func (d *disk) tend() {
+	if !d.plan() {
+		return
+	}
+	now := time.Now()
+	d.budget.Spend(now)
+	fails := now.Before(d.brokenUntil)
+	if fails {
+		d.retryAt = now.Add(time.Second)
+		d.w.seen["failed commit"]++
+	}
+	d.commit(fails)
+}

@@ -17,8 +17,10 @@ type Format string
 
 // The formats.
 const (
-	TinyIPFIX Format = "tinyipfix"
-	JSON      Format = "json"
+	TinyIPFIX  Format = "tinyipfix"
+	IPFIX      Format = "ipfix"
+	Compressed Format = "compressed-ipfix"
+	JSON       Format = "json"
 )
 
 // Delivery is how a TinyIPFIX upstream learns that readings have arrived.

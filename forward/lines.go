@@ -22,12 +22,12 @@ type streamSink struct {
 	lines   []byte
 }
 
-func (u *Upstream) newEncoder() *jsonline.Encoder {
+func (u *Upstream) newLineEncoder() *jsonline.Encoder {
 	return jsonline.NewEncoder(jsonline.Options{Catalogue: u.env.Catalogue, Enterprise: u.env.Enterprise, Name: u.env.MeterName})
 }
 
 func (u *Upstream) openStdout(context.Context, target) (sink, error) {
-	return &streamSink{encoder: u.newEncoder(), out: u.env.Stdout}, nil
+	return &streamSink{encoder: u.newLineEncoder(), out: u.env.Stdout}, nil
 }
 
 func (s *streamSink) put(e buffer.Entry) (int, error) {
@@ -66,7 +66,7 @@ type fileSink struct {
 }
 
 func (u *Upstream) openFile(_ context.Context, to target) (sink, error) {
-	s := &fileSink{streamSink: streamSink{encoder: u.newEncoder()}, path: to.url.Path}
+	s := &fileSink{streamSink: streamSink{encoder: u.newLineEncoder()}, path: to.url.Path}
 	if err := s.open(); err != nil {
 		return nil, err
 	}

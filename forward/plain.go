@@ -15,7 +15,7 @@ import (
 // plainCourier sends standard messages, and looks for signs that they arrive.
 type plainCourier struct {
 	*Upstream
-	packer  *aggregate.Packer
+	packer  encoder
 	size    int // Of the packer's packets.
 	current *plainSession
 	// unanswered counts the goodbyes in a row that got no answer.
@@ -27,10 +27,7 @@ func newPlainCourier(u *Upstream) *plainCourier { return &plainCourier{Upstream:
 // prepare readies the packer for a new session with room for size bytes.
 func (c *plainCourier) prepare(size int) {
 	if c.packer == nil || size != c.size {
-		options := aggregate.PackerOptions{Size: size, TemplateEvery: c.cfg.TemplateEvery}
-		// A receiver may know an authenticated sender by its identity alone.
-		options.OneSession = c.credentials != nil
-		c.packer, c.size = aggregate.NewPacker(options, func(p aggregate.Packet) { c.current.send(p) }), size
+		c.packer, c.size = c.newEncoder(size, func(p aggregate.Packet) { c.current.send(p) }), size
 		c.packer.RestoreTemplateIDs(c.cursor.Note())
 	}
 	c.packer.Restart()

@@ -85,7 +85,7 @@ func New(cursor *buffer.Cursor, cfg Config, env Env) (*Upstream, error) {
 		u.courier = &sinkCourier{u, u.openStdout}
 	case cfg.Format == JSON && first.Scheme == transport.File:
 		u.courier = &sinkCourier{u, u.openFile}
-	case cfg.Format == TinyIPFIX && first.Network() && cfg.Delivery == Plain:
+	case cfg.Format != JSON && first.Network() && cfg.Delivery != Acknowledged:
 		u.courier = newPlainCourier(u)
 	case cfg.Format == TinyIPFIX && first.Network() && cfg.Delivery == Acknowledged:
 		u.courier = newLinkCourier(u)

@@ -14,6 +14,7 @@ import (
 	"github.com/tinyipfix/concentrator/internal/link"
 	"github.com/tinyipfix/concentrator/internal/transport"
 	"github.com/tinyipfix/concentrator/policy"
+	"github.com/tinyipfix/concentrator/tinyipfix"
 )
 
 const (
@@ -21,11 +22,6 @@ const (
 	// maxUpstreams leaves cursors free for upstreams that were removed with a backlog.
 	maxUpstreams    = buffer.MaxCursors - 8
 	maxUpstreamName = 200
-
-	// defaultPacketSize is what RFC 8272 takes to fit one 802.15.4 frame.
-	defaultPacketSize = 102
-	minPacketSize     = 16
-	maxPacketSize     = 1472
 )
 
 // Upstream describes one destination.
@@ -92,51 +88,108 @@ func readUpstream(s section, url transport.URL) Upstream {
 	readSelection(s, &u)
 	u.Security, u.Credentials = readClient(s, url)
 
-	formats := map[string]forward.Format{"tinyipfix": forward.TinyIPFIX, "json": forward.JSON}
+	u.Format = readFormat(s.get("format"), url.Scheme)
 	if !url.Network() {
-		if u.Format = choice(s.get("format"), forward.JSON, formats); u.Format != forward.JSON {
-			s.get("format").fail(fmt.Sprintf("%s takes format json", url.Scheme))
-		}
 		for _, key := range append([]string{"delivery", "packet_size"}, plainKeys...) {
-			s.get(key).refuse("this is only for TinyIPFIX over a network")
+			s.get(key).refuse("this is only for TinyIPFIX and IPFIX over a network")
 		}
 		u.MaxDelay, u.Rate = s.get("max_delay").duration(0, 0, day), s.get("rate").rate(0)
 		return u
 	}
-	if u.Format = choice(s.get("format"), forward.TinyIPFIX, formats); u.Format == forward.JSON {
-		s.get("format").fail("json goes to stdout or to a file:// url")
+	readDelivery(s, &u)
+	limits := packetLimits(u, url.Scheme)
+	u.PacketSize = int(s.get("packet_size").size(limits.size, limits.least, limits.most))
+	u.MaxDelay = s.get("max_delay").duration(limits.delay, 0, day)
+	u.Rate = s.get("rate").rate(limits.rate)
+	if u.Delivery == forward.Plain {
+		readPlain(s, &u, url.Scheme)
 	}
-	if !s.get("delivery").set() {
-		s.get("delivery").fail("this is required; add 'delivery: acknowledged' if the receiver is a concentrator, " +
+	return u
+}
+
+// readFormat knows which formats go over which scheme. The first is the default.
+func readFormat(v value, scheme transport.Scheme) forward.Format {
+	all := []forward.Format{forward.TinyIPFIX, forward.IPFIX, forward.Compressed, forward.JSON}
+	allowed := all[:3]
+	switch scheme {
+	case transport.Stdout:
+		allowed = []forward.Format{forward.JSON}
+	case transport.File:
+		allowed = []forward.Format{forward.JSON, forward.IPFIX}
+	default:
+	}
+	choices := map[string]forward.Format{}
+	for _, f := range all {
+		choices[string(f)] = f
+	}
+	f := choice(v, allowed[0], choices)
+	if !slices.Contains(allowed, f) {
+		v.fail(fmt.Sprintf("%s cannot go over %s; choose from %s, or another url", f, scheme, strings.Trim(fmt.Sprint(allowed), "[]")))
+		return allowed[0]
+	}
+	return f
+}
+
+func readDelivery(s section, u *Upstream) {
+	v := s.get("delivery")
+	u.Delivery = choice(v, forward.Plain, map[string]forward.Delivery{"plain": forward.Plain, "acknowledged": forward.Acknowledged})
+	switch {
+	case u.Format != forward.TinyIPFIX && u.Delivery == forward.Acknowledged:
+		v.fail("only format tinyipfix can be acknowledged; remove this")
+	case u.Format == forward.TinyIPFIX && !v.set():
+		v.fail("this is required; add 'delivery: acknowledged' if the receiver is a concentrator, " +
 			"or 'delivery: plain' for any other collector")
-	}
-	u.Delivery = choice(s.get("delivery"), forward.Plain, map[string]forward.Delivery{"plain": forward.Plain, "acknowledged": forward.Acknowledged})
-	least := minPacketSize
-	if u.Delivery == forward.Acknowledged {
-		least = link.MinSize
-	}
-	if url.Scheme == transport.DTLS {
-		least += transport.DTLSOverhead(u.Security.ConnectionID)
-	}
-	u.PacketSize = int(s.get("packet_size").size(defaultPacketSize, buffer.Size(least), maxPacketSize))
-	u.MaxDelay = s.get("max_delay").duration(30*time.Second, 0, day)
-	u.Rate = s.get("rate").rate(forward.Rate(4 * buffer.KiB))
-	if u.Delivery == forward.Acknowledged {
+	case u.Delivery == forward.Acknowledged:
 		for _, key := range plainKeys {
 			s.get(key).refuse("acknowledged delivery does not need this")
 		}
-		return u
 	}
-	u.TemplateEvery = whole(s.get("template_every"), 64, 0, 1000000)
-	u.TemplateInterval = s.get("template_interval").duration(10*time.Minute, 0, 30*day)
+}
+
+// packets holds the defaults and bounds that follow from a format and a scheme.
+type packets struct {
+	size, least, most buffer.Size
+	delay             time.Duration
+	rate              forward.Rate
+}
+
+// packetLimits takes the compact formats over datagrams to be for a radio, and
+// all else for a wire.
+func packetLimits(u Upstream, scheme transport.Scheme) packets {
+	p := packets{size: 102, least: 16, most: 1472, delay: 30 * time.Second, rate: forward.Rate(4 * buffer.KiB)}
+	switch {
+	case u.Format == forward.IPFIX:
+		// 1232 bytes pass every IPv6 path whole.
+		p = packets{size: 1232, least: 256, most: 65507, delay: time.Second, rate: forward.Rate(256 * buffer.KiB)}
+	case u.Delivery == forward.Acknowledged:
+		p.least = link.MinSize
+	}
+	if scheme == transport.DTLS {
+		p.least += buffer.Size(transport.DTLSOverhead(u.Security.ConnectionID))
+		p.most = min(p.most, 8*buffer.KiB)
+	}
+	if scheme.Reliable() {
+		p.size, p.rate = max(p.size, tinyipfix.MaxMessageSize), 0
+	}
+	return p
+}
+
+func readPlain(s section, u *Upstream, scheme transport.Scheme) {
+	if scheme.Reliable() {
+		for _, key := range []string{"template_every", "template_interval"} {
+			s.get(key).refuse("a connection needs each template only once")
+		}
+	} else {
+		u.TemplateEvery = whole(s.get("template_every"), 64, 0, 1000000)
+		u.TemplateInterval = s.get("template_interval").duration(10*time.Minute, 0, 30*day)
+	}
 	u.Settle = s.get("settle").duration(0, 10*time.Millisecond, time.Hour)
 	u.Probe = readProbe(s.get("probe"))
-	if url.Scheme == transport.DTLS {
+	if scheme == transport.DTLS {
 		u.Renew = s.get("renew").duration(2*time.Minute, 100*time.Millisecond, day)
 	} else {
 		s.get("renew").refuse("this is only for dtls://")
 	}
-	return u
 }
 
 func readProbe(v value) forward.Probe {

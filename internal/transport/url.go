@@ -19,13 +19,17 @@ type Scheme string
 const (
 	UDP    Scheme = "udp"
 	DTLS   Scheme = "dtls"
+	TCP    Scheme = "tcp"
+	TLS    Scheme = "tls"
+	SCTP   Scheme = "sctp"
+	Serial Scheme = "serial"
 	File   Scheme = "file"
 	Stdout Scheme = "stdout"
 )
 
 // defaultPorts holds the schemes that have a host. IANA assigned 4739 to IPFIX,
 // and 4740 to IPFIX over TLS and DTLS.
-var defaultPorts = map[Scheme]uint16{UDP: 4739, DTLS: 4740}
+var defaultPorts = map[Scheme]uint16{UDP: 4739, TCP: 4739, SCTP: 4739, DTLS: 4740, TLS: 4740}
 
 // URL is where to listen or send.
 type URL struct {
@@ -105,10 +109,14 @@ func (u URL) String() string {
 }
 
 // ListenSchemes returns the schemes that a node can listen on.
-func ListenSchemes() []Scheme { return []Scheme{UDP, DTLS} }
+func ListenSchemes() []Scheme { return []Scheme{UDP, DTLS, TCP, TLS, SCTP, Serial} }
 
 // SendSchemes returns the schemes that a node can send to.
-func SendSchemes() []Scheme { return []Scheme{UDP, DTLS, File, Stdout} }
+func SendSchemes() []Scheme { return []Scheme{UDP, DTLS, TCP, TLS, SCTP, File, Stdout} }
 
 // Encrypted reports whether the scheme needs credentials.
-func (s Scheme) Encrypted() bool { return s == DTLS }
+func (s Scheme) Encrypted() bool { return s == DTLS || s == TLS }
+
+// Reliable reports whether the scheme has connections that lose nothing while
+// they last.
+func (s Scheme) Reliable() bool { return s == TCP || s == TLS || s == SCTP }

@@ -1,0 +1,30 @@
+package forward
+
+import (
+	"github.com/tinyipfix/concentrator/aggregate"
+	"github.com/tinyipfix/concentrator/reading"
+)
+
+// encoder is a format for plain delivery. Its methods are those of
+// aggregate.Packer. An encoder that needs several packets for what it has taken
+// gives all the Records to the last, which completes them.
+type encoder interface {
+	Add(reading.Reading) error
+	Len() int
+	Full() bool
+	Flush()
+	Probe() bool
+	ExpireTemplates()
+	Restart()
+	Forget()
+	AppendTemplateIDs(dst []byte) []byte
+	RestoreTemplateIDs(saved []byte)
+}
+
+// newEncoder returns the upstream's format for packets of the given size.
+func (u *Upstream) newEncoder(size int, emit func(aggregate.Packet)) encoder {
+	options := aggregate.PackerOptions{Size: size, TemplateEvery: u.cfg.TemplateEvery}
+	// A receiver may know an authenticated sender by its identity alone.
+	options.OneSession = u.credentials != nil
+	return aggregate.NewPacker(options, emit)
+}

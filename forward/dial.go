@@ -12,10 +12,14 @@ func loadCredentials(s Security, urls []transport.URL) ([]*secure.Client, error)
 	if !urls[0].Scheme.Encrypted() {
 		return nil, nil
 	}
+	load := secure.LoadClient
+	if urls[0].Scheme == transport.TLS {
+		load = secure.LoadTLSClient
+	}
 	clients := make([]*secure.Client, len(urls))
 	for i, u := range urls {
 		var err error
-		clients[i], err = secure.LoadClient(secure.Files{PSK: s.PSKFile, Cert: s.CertFile, Key: s.KeyFile, CA: s.CAFile}, cmp.Or(s.ServerName, u.Host))
+		clients[i], err = load(secure.Files{PSK: s.PSKFile, Cert: s.CertFile, Key: s.KeyFile, CA: s.CAFile}, cmp.Or(s.ServerName, u.Host))
 		if err != nil {
 			return nil, err
 		}
@@ -25,8 +29,15 @@ func loadCredentials(s Security, urls []transport.URL) ([]*secure.Client, error)
 
 // dial opens a transport session.
 func (u *Upstream) dial(ctx context.Context, to target) (transport.Conn, error) {
-	if to.url.Scheme == transport.DTLS {
-		return transport.DialDTLS(ctx, to.addr, u.credentials[to.index], transport.DTLSOptions{ConnectionID: u.cfg.Security.ConnectionID})
+	var client *secure.Client
+	if u.credentials != nil {
+		client = u.credentials[to.index]
+	}
+	switch scheme := to.url.Scheme; {
+	case scheme == transport.DTLS:
+		return transport.DialDTLS(ctx, to.addr, client, transport.DTLSOptions{ConnectionID: u.cfg.Security.ConnectionID})
+	case scheme.Reliable():
+		return transport.DialStream(ctx, scheme, to.addr, transport.StreamOptions{Client: client, OneWay: u.cfg.Delivery != Acknowledged})
 	}
 	return transport.DialUDP(ctx, to.addr)
 }

@@ -19,6 +19,9 @@ const goodbyeTime = 3 * time.Second
 type evidence struct {
 	trail    trail
 	loopback bool
+	// stream says that footprints pass through receipts before the trail.
+	stream   bool
+	receipts receipts
 	// sentAll, likely and safe are the latest footprints that were sent, that
 	// have settled, and that the cursor has passed.
 	sentAll, likely, safe footprint
@@ -40,7 +43,7 @@ type evidence struct {
 }
 
 func newEvidence(cfg Config, to target) evidence {
-	e := evidence{loopback: to.addr.Addr().IsLoopback()}
+	e := evidence{loopback: to.addr.Addr().IsLoopback(), stream: to.url.Scheme.Reliable()}
 	if e.trail.settle = cmp.Or(cfg.Settle, defaultSettle); e.loopback {
 		e.trail.settle = cmp.Or(cfg.Settle, loopbackSettle)
 	}
@@ -50,18 +53,22 @@ func newEvidence(cfg Config, to target) evidence {
 	if cfg.Probe.set() {
 		e.vouchers, e.probeAt = make(chan footprint, 1), time.Now().Add(cfg.Probe.Every)
 	}
-	e.trail.wary = !e.loopback && e.bySilence()
+	e.trail.wary = !e.loopback && !e.stream && e.bySilence()
 	return e
 }
 
 func (e *evidence) bySilence() bool { return e.renewAfter == 0 && e.vouchers == nil }
 
 // note records that a data message was sent.
-func (e *evidence) note(f footprint) {
-	e.trail.add(f)
-	e.witnessAt, e.witnesses = f.at.Add(neighbourTrust), 0
-	if e.sentAll = f; e.renewAfter > 0 && e.renewAt.IsZero() {
-		e.renewAt = f.at.Add(e.renewAfter)
+func (s *plainSession) note(f footprint) {
+	if s.stream {
+		s.expect(f)
+	} else {
+		s.trail.add(f)
+	}
+	s.witnessAt, s.witnesses = f.at.Add(neighbourTrust), 0
+	if s.sentAll = f; s.renewAfter > 0 && s.renewAt.IsZero() {
+		s.renewAt = f.at.Add(s.renewAfter)
 	}
 }
 
@@ -71,7 +78,7 @@ func (e *evidence) needsProbe() bool {
 
 // due returns when check next has something to do, or the zero time.
 func (e *evidence) due() time.Time {
-	due := earliest(e.trail.due(), e.renewAt)
+	due := earliest(e.trail.due(), e.renewAt, e.receipts.askAt)
 	if e.needsProbe() {
 		return earliest(due, e.probeAt)
 	}
@@ -88,6 +95,9 @@ func (s *plainSession) check(now time.Time) {
 	}
 	if s.err = cmp.Or(s.err, s.ctx.Err()); s.err != nil {
 		return
+	}
+	if at := s.receipts.askAt; !at.IsZero() && !now.Before(at) {
+		s.collectReceipts(now)
 	}
 	if due := s.trail.due(); !due.IsZero() && !now.Before(due) {
 		likely, certain := s.trail.advance(now)
@@ -149,6 +159,8 @@ func (s *plainSession) passOver() {
 	case s.packed.before == max(s.sentAll.before, s.safe.before):
 	case s.sentAll.before <= s.safe.before:
 		s.err = s.accept(s.packed)
+	case s.stream:
+		s.note(footprint{time.Now(), s.packed.before, s.packed.counted})
 	default:
 		// Nothing was sent, so this must not pass for a later packet.
 		s.sentAll.before, s.sentAll.counted = s.packed.before, s.packed.counted
@@ -168,9 +180,18 @@ func (s *plainSession) finish() error {
 	case s.trail.wary && errors.Is(s.err, errLeave) && !resting:
 		return s.confirm(0, nil, 0) // A short silence proves too little; the next address gets the rest.
 	}
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(s.ctx), max(s.trail.settle, goodbyeTime)+probeTimeout)
+	limit, stopLimit := max(s.trail.settle, goodbyeTime)+probeTimeout, StopTime-time.Second/4
+	if s.stream {
+		limit, stopLimit = limit+moveTime, stopLimit-transport.WriteGrace
+	}
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(s.ctx), limit)
 	defer cancel()
-	defer context.AfterFunc(s.ctx, func() { time.AfterFunc(StopTime-time.Second/4, cancel) })()
+	defer context.AfterFunc(s.ctx, func() { time.AfterFunc(stopLimit, cancel) })()
+	if s.stream {
+		if err := s.awaitReceipts(); err != nil {
+			return err
+		}
+	}
 	answered := false
 	if s.renewAfter == 0 {
 		if err := s.awaitSilence(); err != nil {
@@ -195,14 +216,17 @@ func (s *plainSession) awaitSilence() error {
 	if s.loopback {
 		quiet = loopbackSettle / 10
 	}
-	stopping := s.ctx.Done()
+	stopping, stopQuiet := s.ctx.Done(), StopTime-time.Second/2
+	if s.stream {
+		stopQuiet = stopReceipts
+	}
 	for {
 		s.timer.Reset(time.Until(s.sentAll.at.Add(quiet)))
 		select {
 		case err := <-s.failures:
 			return err
 		case <-stopping:
-			stopping, quiet = nil, min(quiet, StopTime-time.Second/2)
+			stopping, quiet = nil, min(quiet, stopQuiet)
 		case <-s.timer.C:
 			if len(s.failures) == 0 {
 				return nil

@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"io"
+	"os"
 	"sync"
 	"time"
 
@@ -75,10 +77,20 @@ func (c *plainCourier) session(ctx context.Context, to target) error {
 			return s.err
 		}
 	}
+	// A listener can turn a connection away only after it has been made.
+	if c.state() == Down && s.stream {
+		if s.pause(time.Now().Add(min(s.trail.settle/4, time.Second))); s.err != nil {
+			return s.err
+		}
+	}
 	c.up(to)
+	began := time.Now()
 	s.deliver()
-	if errors.Is(s.err, errMove) || errors.Is(s.err, ctx.Err()) {
+	switch stuck := ctx.Err() != nil && errors.Is(s.err, os.ErrDeadlineExceeded); {
+	case errors.Is(s.err, errMove), errors.Is(s.err, ctx.Err()), stuck:
 		return cmp.Or(s.finish(), s.err)
+	case s.stream && errors.Is(s.err, io.EOF) && s.sentAll.before <= s.safe.before && time.Since(began) > maxBackoff:
+		return errMove // A collector that closes idle connections is not down.
 	}
 	return s.err
 }

@@ -49,7 +49,11 @@ func readServer(s section, scheme transport.Scheme) *secure.Server {
 	for _, name := range s.get("allow_names").items(maxMeters) {
 		names = append(names, name.str(""))
 	}
-	server, err := secure.LoadServer(files, names)
+	load := secure.LoadServer
+	if scheme == transport.TLS {
+		load = secure.LoadTLSServer
+	}
+	server, err := load(files, names)
 	s.failKeyFile(err)
 	return server
 }
@@ -64,7 +68,11 @@ func readClient(s section, url transport.URL) (security forward.Security, finger
 		PSKFile: files.PSK, CertFile: files.Cert, KeyFile: files.Key, CAFile: files.CA,
 		ServerName: s.get("server_name").str(""), ConnectionID: s.get("connection_id").boolean(false),
 	}
-	client, err := secure.LoadClient(files, cmp.Or(security.ServerName, url.Host))
+	load := secure.LoadClient
+	if url.Scheme == transport.TLS {
+		load = secure.LoadTLSClient
+	}
+	client, err := load(files, cmp.Or(security.ServerName, url.Host))
 	if s.failKeyFile(err); err != nil {
 		return security, fingerprint
 	}

@@ -40,13 +40,20 @@ func readCertificates(f Files) (*certificates, error) {
 	if err != nil {
 		return nil, err
 	}
-	_, roots, err := readChain(f.CA)
+	return readRoots(f.CA, own)
+}
+
+// readRoots completes the certificates of a node, whose own may be nil.
+func readRoots(path string, own *tls.Certificate) (*certificates, error) {
+	_, roots, err := readChain(path)
 	if err != nil {
 		return nil, &FileError{caFile, err}
 	}
 	c := &certificates{own: func() *tls.Certificate { return own }, roots: x509.NewCertPool(), now: time.Now}
 	hash := sha256.New()
-	fmt.Fprintf(hash, "%x", own.Certificate)
+	if own != nil {
+		fmt.Fprintf(hash, "%x", own.Certificate)
+	}
 	for _, root := range roots {
 		c.roots.AddCert(root)
 		hash.Write(root.Raw)

@@ -72,6 +72,32 @@ func LoadClient(f Files, serverName string) (*Client, error) {
 	if err != nil {
 		return nil, err
 	}
+	return newClient(certs, serverName)
+}
+
+var errNoTLSPSK = &FileError{pskFile, errors.New(
+	"tls:// cannot use a pre-shared key; use dtls://, or cert_file, key_file and ca_file from 'concentrator keygen'")}
+
+// LoadTLSClient is LoadClient for TLS, which has no pre-shared keys. With a CA
+// alone, the client checks the server and shows no certificate of its own.
+func LoadTLSClient(f Files, serverName string) (*Client, error) {
+	switch {
+	case f.PSK != "":
+		return nil, errNoTLSPSK
+	case f.CA == "":
+		return nil, &FileError{caFile, errors.New("tls:// needs ca_file, the CA that signed the server's certificate, " +
+			"and cert_file and key_file if the server asks for a certificate, as a concentrator does")}
+	case f.Cert != "" || f.Key != "":
+		return LoadClient(f, serverName)
+	}
+	certs, err := readRoots(f.CA, nil)
+	if err != nil {
+		return nil, err
+	}
+	return newClient(certs, serverName)
+}
+
+func newClient(certs *certificates, serverName string) (*Client, error) {
 	serverName, _, _ = strings.Cut(serverName, "%") // A certificate cannot name a zone.
 	if serverName == "" {
 		return nil, &FileError{caFile, errors.New("set server_name to a name in the server's certificate")}
@@ -90,7 +116,7 @@ func (c *Client) PSK() (identity string, key []byte) {
 	return c.identity, c.key()
 }
 
-// Certificate returns the client's own certificate, or nil if it has a PSK.
+// Certificate returns the client's own certificate, or nil if it has none.
 func (c *Client) Certificate() *tls.Certificate { return c.certs.certificate() }
 
 // ServerName returns the name that the server's certificate must have.
@@ -150,6 +176,17 @@ func LoadServer(f Files, allowNames []string) (*Server, error) {
 	}
 	s.fingerprint = digest(keys, s.certs, allowNames...)
 	return s, nil
+}
+
+// LoadTLSServer is LoadServer for TLS, which has no pre-shared keys.
+func LoadTLSServer(f Files, allowNames []string) (*Server, error) {
+	switch {
+	case f.PSK != "":
+		return nil, errNoTLSPSK
+	case !f.hasCertificates():
+		return nil, &FileError{certFile, errors.New("set cert_file, key_file and ca_file; 'concentrator keygen' makes these files")}
+	}
+	return LoadServer(f, allowNames)
 }
 
 // Fingerprint changes whenever a key, a certificate or an allowed name does.

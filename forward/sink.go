@@ -24,6 +24,9 @@ type sink interface {
 	close()
 }
 
+// breakable is a sink that can fail while it is idle. Its next flush says why.
+type breakable interface{ broken() <-chan struct{} }
+
 // sinkCourier moves the cursor whenever its sink has flushed.
 type sinkCourier struct {
 	*Upstream
@@ -47,6 +50,10 @@ func (c *sinkCourier) session(ctx context.Context, to target) error {
 	}
 	leave, stop := c.route.watch(ctx, to)
 	defer stop()
+	var broken <-chan struct{}
+	if b, ok := out.(breakable); ok {
+		broken = b.broken()
+	}
 	timer := time.NewTimer(0)
 	defer timer.Stop()
 	reader := c.newSource()
@@ -61,7 +68,7 @@ func (c *sinkCourier) session(ctx context.Context, to target) error {
 			return err
 		}
 		moving := closed(leave)
-		if more || moving || !stopAt.IsZero() || !time.Now().Before(batch.due) {
+		if more || moving || closed(broken) || !stopAt.IsZero() || !time.Now().Before(batch.due) {
 			if err := c.flush(out, reader.Offset(), batch, to); err != nil {
 				return err
 			}
@@ -83,6 +90,7 @@ func (c *sinkCourier) session(ctx context.Context, to target) error {
 			case <-timer.C:
 			case <-c.cursor.Ready():
 			case <-leave:
+			case <-broken:
 			case <-ctx.Done():
 			}
 		}

@@ -81,6 +81,10 @@ func New(cursor *buffer.Cursor, cfg Config, env Env) (*Upstream, error) {
 	first := u.route.urls[0]
 	u.status = Status{Name: cursor.Name(), URL: first.String(), State: Connecting}
 	switch {
+	case first.Scheme.Broker():
+		if u.courier, err = u.newBrokerCourier(first.Scheme); err != nil {
+			return nil, fmt.Errorf("upstream %s: %w", cursor.Name(), err)
+		}
 	case cfg.Format == JSON && first.Scheme == transport.Stdout:
 		u.courier = &sinkCourier{u, u.openStdout}
 	case cfg.Format == JSON && first.Scheme == transport.File:

@@ -25,11 +25,17 @@ const (
 	Serial Scheme = "serial"
 	File   Scheme = "file"
 	Stdout Scheme = "stdout"
+	MQTT   Scheme = "mqtt"
+	MQTTS  Scheme = "mqtts"
+	NATS   Scheme = "nats"
+	NATSS  Scheme = "natss"
 )
 
 // defaultPorts holds the schemes that have a host. IANA assigned 4739 to IPFIX,
 // and 4740 to IPFIX over TLS and DTLS.
-var defaultPorts = map[Scheme]uint16{UDP: 4739, TCP: 4739, SCTP: 4739, DTLS: 4740, TLS: 4740}
+var defaultPorts = map[Scheme]uint16{
+	UDP: 4739, TCP: 4739, SCTP: 4739, DTLS: 4740, TLS: 4740, MQTT: 1883, MQTTS: 8883, NATS: 4222, NATSS: 4222,
+}
 
 // URL is where to listen or send.
 type URL struct {
@@ -71,6 +77,9 @@ func ParseURL(text string, schemes ...Scheme) (URL, error) {
 }
 
 func (u *URL) parseHost(text string) error {
+	if strings.Contains(text, "@") { // The other errors would repeat the password.
+		return errors.New("a url cannot hold a user or a password; MQTT and NATS take username and password_file")
+	}
 	host, port, err := net.SplitHostPort(text)
 	if err != nil {
 		if host, _, err = net.SplitHostPort(text + ":0"); err != nil {
@@ -112,7 +121,12 @@ func (u URL) String() string {
 func ListenSchemes() []Scheme { return []Scheme{UDP, DTLS, TCP, TLS, SCTP, Serial} }
 
 // SendSchemes returns the schemes that a node can send to.
-func SendSchemes() []Scheme { return []Scheme{UDP, DTLS, TCP, TLS, SCTP, File, Stdout} }
+func SendSchemes() []Scheme {
+	return []Scheme{UDP, DTLS, TCP, TLS, SCTP, MQTT, MQTTS, NATS, NATSS, File, Stdout}
+}
+
+// Broker reports whether the scheme is one of MQTT or NATS.
+func (s Scheme) Broker() bool { return s == MQTT || s == MQTTS || s == NATS || s == NATSS }
 
 // Encrypted reports whether the scheme needs credentials.
 func (s Scheme) Encrypted() bool { return s == DTLS || s == TLS }

@@ -1,0 +1,269 @@
+// Package broker publishes messages to an MQTT broker or a NATS JetStream server,
+// and says which of them the server has confirmed. It does not reconnect.
+package broker
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"math"
+	"net"
+	"net/netip"
+	"sync"
+	"time"
+
+	"github.com/tinyipfix/concentrator/internal/transport"
+)
+
+// Protocol is what a server speaks.
+type Protocol string
+
+// The protocols.
+const (
+	MQTT Protocol = "MQTT"
+	NATS Protocol = "NATS"
+)
+
+// ProtocolOf returns what a broker's scheme stands for, and whether it is over TLS.
+func ProtocolOf(s transport.Scheme) (p Protocol, secured bool) {
+	if s == transport.MQTT || s == transport.MQTTS {
+		return MQTT, s == transport.MQTTS
+	}
+	return NATS, s == transport.NATSS
+}
+
+const (
+	connectTimeout = 10 * time.Second
+	// pingInterval is how often an idle connection is tested.
+	pingInterval = 30 * time.Second
+	// maxWindow is the most messages that wait for an answer.
+	maxWindow = 256
+)
+
+// Outcome is what became of a message.
+type Outcome byte
+
+// The outcomes.
+const (
+	Unconfirmed Outcome = iota
+	Confirmed
+	// TooLarge is for a message that the server will never take.
+	TooLarge
+)
+
+// Message is one thing to publish.
+type Message struct {
+	Topic   string
+	Payload []byte
+	// Series is shared by the messages that must keep their order.
+	Series uint32
+	// ID lets JetStream drop a repeat. Retain is for MQTT.
+	ID     string
+	Retain bool
+
+	Outcome Outcome
+}
+
+var errTooLarge = errors.New("too large for the server")
+
+// wire is a protocol on an open connection. Answers go to Conn.answer.
+type wire interface {
+	// send may hold the message back until flush. It can return errTooLarge.
+	send(tag uint16, m *Message) error
+	flush() error
+	// silence explains why the server may have left a message unanswered.
+	silence(topic string) error
+	leave()
+}
+
+// answer is the server's verdict on the message with a tag.
+type answer struct {
+	tag uint16
+	err error
+}
+
+// Conn is a connection. Only Abort, Broken and Err may be called concurrently.
+type Conn struct {
+	socket net.Conn
+	// life ends with the first failure, which is its cause.
+	life    context.Context
+	end     context.CancelCauseFunc
+	workers sync.WaitGroup
+	answers chan answer
+
+	// The protocol sets these while it connects.
+	wire     wire
+	window   int
+	patience time.Duration
+	// lockstep is for a server that can lose one message and take the next. A
+	// series then keeps its order only by waiting for each answer.
+	lockstep bool
+
+	lastTag uint16
+	// accepting says that the server has taken a message.
+	accepting bool
+}
+
+// Dial connects and logs in. The context bounds only that. The host is the name
+// behind the address, and id tells this client from all others.
+func (c *Client) Dial(ctx context.Context, addr netip.AddrPort, host, id string) (*Conn, error) {
+	ctx, cancel := context.WithTimeoutCause(ctx, connectTimeout,
+		fmt.Errorf("%s did not answer within %s; check that it is a running %s server, and whether it wants TLS", addr, connectTimeout, c.protocol))
+	defer cancel()
+	socket, err := new(net.Dialer).DialContext(ctx, "tcp", addr.String())
+	if err != nil {
+		return nil, err
+	}
+	conn := &Conn{socket: socket, answers: make(chan answer, maxWindow), window: maxWindow}
+	conn.life, conn.end = context.WithCancelCause(context.Background())
+	defer context.AfterFunc(ctx, func() { conn.Abort(context.Cause(ctx)) })()
+	if err := c.greet(conn, host, id); err != nil {
+		if ctx.Err() != nil {
+			err = context.Cause(ctx)
+		}
+		conn.Abort(err)
+		conn.workers.Wait()
+		return nil, explainTLS(err)
+	}
+	return conn, nil
+}
+
+// Abort ends the connection for a reason, unless it has ended already. It frees a
+// Publish that is stuck.
+func (c *Conn) Abort(reason error) {
+	if errors.Is(reason, io.EOF) {
+		reason = errors.New("the server closed the connection; its log may say why")
+	}
+	c.end(reason)
+	_ = c.socket.Close() // Only answers say what has arrived.
+}
+
+// Broken is closed when the connection has ended.
+func (c *Conn) Broken() <-chan struct{} { return c.life.Done() }
+
+// Err says why the connection has ended, or is nil.
+func (c *Conn) Err() error { return context.Cause(c.life) }
+
+// Close says goodbye if that takes no time.
+func (c *Conn) Close() {
+	limit := time.AfterFunc(100*time.Millisecond, func() { c.Abort(net.ErrClosed) })
+	defer limit.Stop()
+	c.wire.leave()
+	c.Abort(net.ErrClosed)
+	c.workers.Wait()
+}
+
+func (c *Conn) answer(tag uint16, err error) {
+	select {
+	case c.answers <- answer{tag, err}:
+	case <-c.life.Done():
+	}
+}
+
+// Publish sends the messages and sets their outcomes. If any stays unconfirmed it
+// says why, and the connection has ended.
+func (c *Conn) Publish(batch []Message) error {
+	if err := c.publish(batch); err != nil {
+		c.Abort(err)
+		return c.Err()
+	}
+	return nil
+}
+
+func (c *Conn) publish(batch []Message) error {
+	if len(batch) == 0 {
+		return c.Err()
+	}
+	// This also ends a write to a server that has stopped reading.
+	watchdog := time.AfterFunc(c.patience, func() { c.Abort(c.wire.silence(batch[0].Topic)) })
+	defer watchdog.Stop()
+	queue := newQueue(batch, c.lockstep)
+	waiting := map[uint16]int{}
+	for len(queue.ready) > 0 || len(waiting) > 0 {
+		// The first message goes alone. If it is refused each time, those behind it
+		// are then not delivered again with each attempt.
+		for len(queue.ready) > 0 && len(waiting) < c.window && (c.accepting || len(waiting) == 0) {
+			i := queue.take()
+			c.lastTag = c.lastTag%math.MaxUint16 + 1 // MQTT forbids 0.
+			switch err := c.wire.send(c.lastTag, &batch[i]); {
+			case errors.Is(err, errTooLarge):
+				queue.finish(i, TooLarge)
+			case err != nil:
+				return err
+			default:
+				waiting[c.lastTag] = i
+			}
+		}
+		if err := c.wire.flush(); err != nil {
+			return err
+		}
+		for first := true; len(waiting) > 0 && (first || len(c.answers) > 0); first = false {
+			a, err := c.nextAnswer()
+			if err != nil {
+				return err
+			}
+			i, ok := waiting[a.tag]
+			switch {
+			case !ok:
+				continue
+			case errors.Is(a.err, errTooLarge):
+				queue.finish(i, TooLarge)
+			case a.err != nil:
+				return fmt.Errorf("%s: %w", batch[i].Topic, a.err)
+			default:
+				queue.finish(i, Confirmed)
+				c.accepting = true
+			}
+			delete(waiting, a.tag)
+			watchdog.Reset(c.patience)
+		}
+	}
+	return nil
+}
+
+// nextAnswer gives the answers that came before a failure, and then the failure.
+func (c *Conn) nextAnswer() (answer, error) {
+	select {
+	case a := <-c.answers:
+		return a, nil
+	case <-c.life.Done():
+		if len(c.answers) > 0 {
+			return <-c.answers, nil
+		}
+		return answer{}, c.Err()
+	}
+}
+
+// queue says which messages of a batch may be sent, by their indexes.
+type queue struct {
+	batch []Message
+	ready []int
+	// behind holds the message that waits for another's outcome.
+	behind map[int]int
+}
+
+func newQueue(batch []Message, lockstep bool) *queue {
+	q, last := &queue{batch: batch, behind: map[int]int{}}, map[uint32]int{}
+	for i, m := range batch {
+		if before, ok := last[m.Series]; ok && lockstep {
+			q.behind[before] = i
+		} else {
+			q.ready = append(q.ready, i)
+		}
+		last[m.Series] = i
+	}
+	return q
+}
+
+func (q *queue) take() (i int) {
+	i, q.ready = q.ready[0], q.ready[1:]
+	return i
+}
+
+func (q *queue) finish(i int, outcome Outcome) {
+	q.batch[i].Outcome = outcome
+	if next, ok := q.behind[i]; ok {
+		q.ready = append(q.ready, next)
+	}
+}

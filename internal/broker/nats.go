@@ -1,0 +1,163 @@
+//go:build !lite
+
+package broker
+
+import (
+	"bytes"
+	"cmp"
+	"crypto/tls"
+	"crypto/x509"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/nats-io/nats.go"
+	"github.com/nats-io/nkeys"
+)
+
+const (
+	// natsPatience is short because a cluster that is electing a leader drops
+	// messages in silence, and because a repeat does no harm.
+	natsPatience = 5 * time.Second
+	// natsTooLarge is JetStream's code for a message over the stream's max_msg_size.
+	natsTooLarge = 10054
+)
+
+var errNoStream = errors.New("no JetStream stream takes this subject, or its cluster has no leader just now; " +
+	"create a stream whose subjects include it, as in: nats stream add READINGS --subjects 'concentrator.>' --dupe-window 24h")
+
+// natsWire publishes to JetStream, which is a request whose reply comes from the stream.
+type natsWire struct {
+	client *nats.Conn
+	// inbox and a tag make the subject of a reply.
+	inbox string
+}
+
+// dialed gives the library a socket that is connected already.
+type dialed struct{ socket net.Conn }
+
+func (d dialed) Dial(string, string) (net.Conn, error) { return d.socket, nil }
+
+func (c *Client) greetNATS(conn *Conn, host, id string) error {
+	s := c.secrets()
+	options := nats.GetDefaultOptions()
+	options.Url, options.CustomDialer, options.SkipHostLookup = "nats://server", dialed{conn.socket}, true
+	options.Name, options.AllowReconnect, options.IgnoreDiscoveredServers = id, false, true
+	options.Timeout, options.PingInterval, options.MaxPingsOut = 2*connectTimeout, pingInterval, 1
+	options.User, options.Password, options.Token = c.username, string(s.password), string(s.token)
+	options.ClosedCB = func(client *nats.Conn) { conn.Abort(explainNATS(cmp.Or(client.LastError(), io.EOF))) }
+	options.AsyncErrorCB = func(_ *nats.Conn, _ *nats.Subscription, err error) { conn.Abort(explainNATS(err)) }
+	if options.TLSConfig = c.tlsFor(host); options.TLSConfig != nil {
+		options.Secure = true
+	} else {
+		// The library would go over to TLS unasked. Trusting no one stops that.
+		options.TLSConfig = &tls.Config{RootCAs: x509.NewCertPool(), MinVersion: tls.VersionTLS12}
+	}
+	if s.credentials != nil {
+		options.UserJWT = func() (string, error) { return nkeys.ParseDecoratedJWT(bytes.Clone(s.credentials)) }
+		options.SignatureCB = func(nonce []byte) ([]byte, error) {
+			key, err := nkeys.ParseDecoratedUserNKey(bytes.Clone(s.credentials))
+			if err != nil {
+				return nil, err
+			}
+			return key.Sign(nonce)
+		}
+	}
+	client, err := options.Connect()
+	if _, ok := errors.AsType[*tls.CertificateVerificationError](err); ok && !options.Secure {
+		return errors.New("the server wants TLS; write natss:// in the url")
+	} else if err != nil {
+		return explainNATS(err)
+	}
+	w := &natsWire{client: client, inbox: nats.NewInbox() + "."}
+	_, err = client.Subscribe(w.inbox+"*", func(reply *nats.Msg) {
+		tag, err := strconv.ParseUint(strings.TrimPrefix(reply.Subject, w.inbox), 10, 16)
+		if ok, verdict := natsVerdict(reply); ok && err == nil {
+			conn.answer(uint16(tag), verdict)
+		}
+	})
+	if err != nil {
+		client.Close()
+		return explainNATS(err)
+	}
+	conn.wire, conn.patience, conn.lockstep = w, natsPatience, true
+	return nil
+}
+
+// natsVerdict reports false for a reply that is not JetStream's: any subscriber
+// can reply, but has stored nothing.
+func natsVerdict(reply *nats.Msg) (bool, error) {
+	if len(reply.Data) == 0 && reply.Header.Get("Status") == "503" {
+		return true, errNoStream
+	}
+	var ack struct {
+		Stream string `json:"stream"`
+		Error  *struct {
+			Code        int    `json:"err_code"`
+			Description string `json:"description"`
+		} `json:"error"`
+	}
+	switch readable := json.Unmarshal(reply.Data, &ack) == nil; {
+	case !readable || ack.Error == nil:
+		return readable && ack.Stream != "", nil
+	case ack.Error.Code == natsTooLarge:
+		return true, errTooLarge
+	}
+	return true, fmt.Errorf("the stream refused the reading (code %d, %.200q); check its limits and the server's storage", ack.Error.Code, ack.Error.Description)
+}
+
+func (w *natsWire) send(tag uint16, m *Message) error {
+	err := w.client.PublishMsg(&nats.Msg{
+		Subject: m.Topic, Reply: w.inbox + strconv.Itoa(int(tag)), Header: nats.Header{nats.MsgIdHdr: {m.ID}}, Data: m.Payload,
+	})
+	switch {
+	case errors.Is(err, nats.ErrMaxPayload):
+		return errTooLarge
+	case err != nil:
+		return explainNATS(cmp.Or(w.client.LastError(), err))
+	}
+	return nil
+}
+
+// flush has nothing to do, as the library writes as soon as it can.
+func (*natsWire) flush() error { return nil }
+
+func (*natsWire) silence(subject string) error {
+	return fmt.Errorf("JetStream has confirmed nothing for %s; check the server and the link, and that a stream with a leader takes subjects such as %s", natsPatience, subject)
+}
+
+func (w *natsWire) leave() { w.client.Close() }
+
+// explainNATS quotes what may be the server's text.
+func explainNATS(err error) error {
+	var mend string
+	switch text := strings.ToLower(err.Error()); {
+	case errors.Is(err, nats.ErrSecureConnWanted):
+		return errors.New("the server does not offer TLS; turn it on there, or write nats:// to send in the clear")
+	case errors.Is(err, nats.ErrStaleConnection):
+		return errors.New("the server has stopped answering; check it and the link")
+	case errors.Is(err, io.EOF), strings.Contains(text, "tls: "):
+		return err
+	case strings.Contains(text, "permissions violation"):
+		mend = "let this user publish to the subject, and subscribe to _INBOX.>"
+	case strings.Contains(text, "authorization"), strings.Contains(text, "authentication"):
+		mend = "check username and password_file, token_file or credentials_file"
+	default:
+		mend = "check that this is a NATS server's client port; its log may say more"
+	}
+	return fmt.Errorf("%.300q; %s", err, mend)
+}
+
+// checkCredentials tests the content of a .creds file.
+func checkCredentials(text []byte) error {
+	jwt, _ := nkeys.ParseDecoratedJWT(bytes.Clone(text)) // It gives the whole text if it finds none.
+	if _, err := nkeys.ParseDecoratedUserNKey(bytes.Clone(text)); err != nil || strings.Count(jwt, ".") != 2 || strings.Contains(jwt, "\n") {
+		return errors.New("does not hold a user's JWT and seed; name a .creds file, as 'nsc generate creds' makes")
+	}
+	return nil
+}

@@ -1,6 +1,7 @@
 package buffer
 
 import (
+	"cmp"
 	"crypto/rand"
 	"encoding/binary"
 	"errors"
@@ -62,9 +63,9 @@ func isNew(path string) bool {
 	return errors.Is(err, fs.ErrNotExist)
 }
 
-func openFile(path string, limit Size) (*bolt.DB, error) {
+func openFile(path string, limit Size, id Identity) (*bolt.DB, error) {
 	if isNew(path) {
-		if err := createFile(path); err != nil {
+		if err := createFile(path, cmp.Or(id, Identity(random()))); err != nil {
 			return nil, err
 		}
 	}
@@ -98,7 +99,7 @@ func openBolt(path string) (db *bolt.DB, err error) {
 
 // createFile makes the file under another name first, so that a power cut
 // leaves either none or a whole one.
-func createFile(path string) error {
+func createFile(path string, id Identity) error {
 	if err := os.MkdirAll(filepath.Dir(path), 0o750); err != nil {
 		return err
 	}
@@ -112,7 +113,7 @@ func createFile(path string) error {
 		return err
 	}
 	err = db.Update(func(tx *bolt.Tx) error {
-		return errors.Join(writeLabel(tx, Identity(random())), tableMeta.put(tx, keyHead, new(head).encode()))
+		return errors.Join(writeLabel(tx, id), tableMeta.put(tx, keyHead, new(head).encode()))
 	})
 	if err = errors.Join(err, db.Close()); err != nil {
 		return errors.Join(err, os.Remove(temp))

@@ -128,7 +128,9 @@ func (t *layoutTable) sweep(b *Batch) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	for encoding, e := range t.byEncoding {
-		if e.until <= tail {
+		// The highest stays, so that no later run gives its number to another
+		// layout while a delivered block still has it.
+		if e.until <= tail && e.number != t.highest {
 			delete(t.byEncoding, encoding)
 			delete(t.numbered, e.number)
 			t.used -= e.cost()

@@ -30,6 +30,10 @@ type Options struct {
 	// MaxSize is a hard limit on the size of the file.
 	MaxSize  Size
 	Overflow policy.Overflow
+	// Identity, if not zero, is what a new file gets in place of a random one.
+	Identity Identity
+	// Report, if not nil, is called from Open and Commit. It must not use the ring.
+	Report func(Event)
 }
 
 // Identity is chosen at random when a file is made. Copies of the file share it.
@@ -82,7 +86,7 @@ func Open(path string, options Options) (*Ring, error) {
 	if options.MaxSize < MinSize {
 		return nil, fmt.Errorf("a buffer needs at least %s, not %s", MinSize, options.MaxSize)
 	}
-	db, err := openFile(path, options.MaxSize)
+	db, err := openFile(path, options.MaxSize, options.Identity)
 	if err != nil {
 		return nil, fmt.Errorf("buffer %s: %w", path, err)
 	}
@@ -156,6 +160,10 @@ type Stats struct {
 	// Overwritten counts the readings evicted since Open while the ring had no
 	// cursor. Other evictions are in CursorStats.
 	Overwritten uint64
+	// Repairs counts the times since Open that the file proved damaged, and Lost
+	// the readings that this cost while the ring had no cursor. Other such losses
+	// are in CursorStats.
+	Repairs, Lost uint64
 }
 
 // Stats returns the ring's figures.

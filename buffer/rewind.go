@@ -1,0 +1,74 @@
+package buffer
+
+import (
+	bolt "go.etcd.io/bbolt"
+)
+
+// Rewind moves the cursor back to the offset, or as near to it as the delivered
+// readings that are still in the file allow. It returns how many readings have
+// joined the backlog; they count as delivered again when they are confirmed.
+// Readers keep their place, so make a new one.
+//
+// It waits for a commit that is under way, and must not be called inside Stage.
+func (c *Cursor) Rewind(to Offset) (readings uint64, err error) {
+	r := c.ring
+	// A commit deletes blocks, and staging forgets layouts, by the tail as it was.
+	r.commitMu.Lock()
+	defer r.commitMu.Unlock()
+	r.stageMu.Lock()
+	defer r.stageMu.Unlock()
+	r.cursorMu.Lock()
+	defer r.cursorMu.Unlock()
+	if to >= c.state.offset {
+		return 0, nil
+	}
+	s := c.state
+	err = r.view(func(tx *bolt.Tx) {
+		s = c.state
+		blocks := tableBlocks.bucket(tx).Cursor()
+		for k, v := seekBlock(blocks, s.next); k != nil && s.offset > to; k, v = blocks.Prev() {
+			if !s.rewindInto(k, v, to, r.layouts) {
+				break
+			}
+		}
+	})
+	if err != nil || s.offset == c.state.offset {
+		return 0, err
+	}
+	h := *r.head.Load()
+	h.tail = min(r.tailLocked(), s.next)
+	r.head.Store(&h)
+	readings, c.state, c.durable = s.backlog-c.state.backlog, s, min(c.durable, s.offset)
+	r.movedLocked()
+	r.updateCongestedLocked()
+	signal(c.ready)
+	return readings, nil
+}
+
+// rewindInto takes back a block's readings from the offset on, if all of the
+// block can be read. It reports whether earlier blocks may have more.
+func (s *cursorState) rewindInto(key, stored []byte, to Offset, layouts *layoutTable) bool {
+	var b blockReader
+	if !b.open(key, stored, layouts) {
+		return false
+	}
+	back, present := *s, uint64(0)
+	more := Offset(uint64(b.next)-b.skipped[s.slot]) > to
+	for b.next < b.end {
+		at, offset := b.next, Offset(uint64(b.next)-b.skipped[s.slot])
+		if _, ok := b.read(); !ok {
+			return false
+		}
+		if route := b.group.route; offset >= to && offset < s.offset && route.Skip&s.audience() == 0 {
+			if present++; present == 1 {
+				back.next, back.offset = at, offset
+			}
+			if !route.Housekeeping {
+				back.backlog++
+			}
+		}
+	}
+	back.holes += uint64(s.offset-back.offset) - present
+	*s = back
+	return more
+}

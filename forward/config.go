@@ -54,6 +54,8 @@ type Config struct {
 	Hours    []Span
 	Location LocationPrivacy
 
+	Compressed CompressedOptions
+
 	// A template is sent again after TemplateEvery data messages that use it,
 	// and before its first use in each TemplateInterval.
 	TemplateEvery    int
@@ -68,6 +70,7 @@ type Config struct {
 	Renew    time.Duration
 	Probe    Probe
 	Security Security
+	Broker   Broker
 }
 
 // LocationPrivacy says how much of any location an upstream gets. The zero value

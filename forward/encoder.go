@@ -26,5 +26,8 @@ func (u *Upstream) newEncoder(size int, emit func(aggregate.Packet)) encoder {
 	options := aggregate.PackerOptions{Size: size, TemplateEvery: u.cfg.TemplateEvery}
 	// A receiver may know an authenticated sender by its identity alone.
 	options.OneSession = u.credentials != nil
+	if u.cfg.Format == Compressed {
+		return newCompressedEncoder(u.cfg.Compressed, options, u.env.Clock, emit)
+	}
 	return aggregate.NewPacker(options, emit)
 }

@@ -1,12 +1,13 @@
-// Package tinyipfix reads and writes TinyIPFIX (RFC 8272) and the dialects of it
-// that real firmware speaks. It does no I/O and keeps no state: parsed values
-// alias the caller's bytes, and encoders append to the caller's buffer.
+// Package tinyipfix reads and writes TinyIPFIX (RFC 8272), the dialects of it
+// that real firmware speaks, and its forerunner Compressed IPFIX. It does no I/O
+// and keeps no state: parsed values alias the caller's bytes, and encoders append
+// to the caller's buffer.
 //
 // A data message does not say which dialect it is in. Learn that from the
-// sender's template with Message.Detect, and never guess it from data.
+// sender's template with Detect, and never guess it from data.
 package tinyipfix
 
-// Dialect is one way in which senders lay out a message's body.
+// Dialect is one way in which senders lay out a message.
 type Dialect uint8
 
 const (
@@ -21,10 +22,19 @@ const (
 	ESP32
 	// Arduino has no set header around templates, and Lookup 3 for data.
 	Arduino
+	// Compressed is Compressed IPFIX (draft-braun-core-compressed-ipfix-00): the
+	// sets of Standard under another header.
+	Compressed
+	// Vermont is Compressed with four bytes of junk after each template's header,
+	// and a little-endian export time that follows the sequence number.
+	Vermont
 )
 
 // Dialects returns every dialect but Unknown.
-func Dialects() []Dialect { return []Dialect{Standard, Bare, ESP32, Arduino} }
+func Dialects() []Dialect { return []Dialect{Standard, Bare, ESP32, Arduino, Compressed, Vermont} }
+
+// IsCompressed reports whether the dialect has the header of Compressed IPFIX.
+func (d Dialect) IsCompressed() bool { return d == Compressed || d == Vermont }
 
 // String returns the name that configs and commands use for the dialect.
 func (d Dialect) String() string {
@@ -37,15 +47,19 @@ func (d Dialect) String() string {
 		return "esp32"
 	case Arduino:
 		return "arduino"
+	case Compressed:
+		return "compressed"
+	case Vermont:
+		return "vermont"
 	default:
 		return "unknown"
 	}
 }
 
-// Detect returns the dialect of a message that holds templates, and Unknown,
-// without an error, for any other message.
+// Detect returns the dialect of a TinyIPFIX message that holds templates, and
+// Unknown, without an error, for any other message.
 func (m Message) Detect() (Dialect, error) {
-	if len(m.Body) == 0 {
+	if len(m.Body) == 0 || m.Header.variant != Unknown {
 		return Unknown, nil
 	}
 	var candidates []Dialect
@@ -95,8 +109,12 @@ func (m Message) holdsTemplates(d Dialect) (bool, error) {
 	return found, nil
 }
 
-// Fits reports whether a sender of dialect d uses the message's SetID Lookup.
+// Fits reports whether a sender of dialect d uses the message's kind of header
+// and its SetID Lookup.
 func (m Message) Fits(d Dialect) bool {
+	if m.Header.variant != Unknown {
+		return d == m.Header.variant
+	}
 	lookup := m.Header.Lookup
 	switch d {
 	case Standard:

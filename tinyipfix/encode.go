@@ -8,8 +8,12 @@ import (
 
 // HeaderFor returns h with the Lookup and Ext. SetID that dialect d puts on a
 // message whose first set has the given ID. The sequence number is kept, and so
-// is a request for E1.
+// is a request for E1. The dialects of Compressed IPFIX keep only h.Compressed.
 func (d Dialect) HeaderFor(h Header, first SetID) Header {
+	if d.IsCompressed() {
+		return Header{Compressed: h.Compressed, variant: d}
+	}
+	h.Compressed, h.variant = CompressedHeader{}, Unknown
 	switch {
 	case d == ESP32:
 		h.Lookup = LookupShifted
@@ -70,7 +74,13 @@ func appendMessage(dst []byte, d Dialect, h Header, sets []Set, headless bool) (
 		return dst, errors.New("a message needs at least one set")
 	}
 	h = d.HeaderFor(h, sets[0].ID)
-	size := 0
+	if !h.Compressed.valid() {
+		return dst, errors.New("an export time or a sequence number takes 0, 1, 2 or 4 bytes")
+	}
+	size, most := 0, MaxMessageSize
+	if d.IsCompressed() {
+		most = MaxCompressedSize
+	}
 	for _, s := range sets {
 		size += len(s.Body)
 		if headless {
@@ -81,8 +91,8 @@ func appendMessage(dst []byte, d Dialect, h Header, sets []Set, headless bool) (
 			return dst, fmt.Errorf("a set holds at most %d bytes, not %d", MaxSetSize-SetHeaderSize, len(s.Body))
 		}
 	}
-	if h.Size()+size > MaxMessageSize {
-		return dst, fmt.Errorf("a message takes at most %d bytes, not %d", MaxMessageSize, h.Size()+size)
+	if h.Size()+size > most {
+		return dst, fmt.Errorf("a message takes at most %d bytes, not %d", most, h.Size()+size)
 	}
 	dst = h.Append(dst, size)
 	for _, s := range sets {

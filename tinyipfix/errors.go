@@ -18,6 +18,9 @@ var (
 	ErrTemplate = errors.New("malformed template")
 	// ErrRecord means that a data set is not a whole number of records.
 	ErrRecord = errors.New("data does not match its template")
+	// ErrAmbiguous means that a message reads in two dialects, so that the
+	// sender's has to be given.
+	ErrAmbiguous = errors.New("ambiguous dialect")
 )
 
 // Error says where and why a message cannot be read.

@@ -47,10 +47,21 @@ type Header struct {
 	// SetID is the Ext. SetID field. Firmware fills it with anything, so only
 	// set headers decide what a message holds.
 	SetID uint8
+
+	// Compressed takes the place of all other fields in the dialects of Compressed
+	// IPFIX. Size and Append heed it in a header from Dialect.HeaderFor or
+	// Dialect.Parse.
+	Compressed CompressedHeader
+	// variant is that dialect, or Unknown for TinyIPFIX.
+	variant Dialect
 }
 
-// Size returns the header's length on the wire, 3 to 5 bytes.
+// Size returns the header's length on the wire: 3 to 5 bytes, or 2 to 10 in
+// Compressed IPFIX.
 func (h Header) Size() int {
+	if h.variant != Unknown {
+		return h.Compressed.size()
+	}
 	size := MinHeaderSize
 	if h.WideSequence {
 		size++
@@ -62,8 +73,11 @@ func (h Header) Size() int {
 }
 
 // Append appends the header of a message whose body has the given size. The
-// caller keeps the whole within MaxMessageSize.
+// caller keeps the whole within MaxMessageSize or MaxCompressedSize.
 func (h Header) Append(dst []byte, bodySize int) []byte {
+	if h.variant != Unknown {
+		return h.Compressed.append(dst, h.variant, bodySize)
+	}
 	length := h.Size() + bodySize
 	first := byte(h.Lookup&0x0f)<<2 | byte(length>>8)&3
 	if h.HasSetID {
@@ -87,7 +101,7 @@ type Message struct {
 	Body   []byte
 }
 
-// Parse splits one whole message into header and body.
+// Parse splits one whole TinyIPFIX message into header and body.
 func Parse(b []byte) (Message, error) {
 	if len(b) >= ipfixHeaderSize && binary.BigEndian.Uint16(b) == ipfixVersion &&
 		int(binary.BigEndian.Uint16(b[2:])) == len(b) {

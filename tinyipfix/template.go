@@ -54,8 +54,8 @@ func (s Set) Templates(d Dialect) ([]Template, error) {
 			return nil, err
 		}
 		templates = append(templates, t)
-		// Only the RFC allows padding, shorter than the smallest template.
-		if rest := s.Body[p.at:]; len(rest) == 0 || d == Standard && len(rest) < 6 && allZero(rest) {
+		// Only the specifications allow padding, shorter than the smallest template.
+		if rest := s.Body[p.at:]; len(rest) == 0 || (d == Standard || d == Compressed) && len(rest) < 6 && allZero(rest) {
 			return templates, nil
 		}
 	}
@@ -83,6 +83,9 @@ func (p *templateParser) template() (Template, error) {
 	start := p.set.Offset + p.at
 	t := Template{ID: SetID(p.number(headerWidth))}
 	count := int(p.number(headerWidth))
+	if p.dialect == Vermont {
+		p.number(vermontJunkSize)
+	}
 	if p.short {
 		return t, &Error{start, ErrTemplate, "the template header is cut short"}
 	}
@@ -134,6 +137,9 @@ func (t Template) AppendRecord(dst []byte, d Dialect) []byte {
 		dst = binary.BigEndian.AppendUint16(dst, uint16(len(t.Fields)))
 	} else {
 		dst = append(dst, byte(t.ID), byte(len(t.Fields)))
+	}
+	if d == Vermont {
+		dst = append(dst, make([]byte, vermontJunkSize)...)
 	}
 	for _, f := range t.Fields {
 		at := len(dst)

@@ -87,6 +87,9 @@ type Collector struct {
 	heldPorts map[netip.Addr][]Sender
 	loss      Loss
 	notices   policy.Allowance
+	changes   uint64
+	// ambiguities has its own allowance, so that other faults do not silence it.
+	ambiguities policy.Allowance
 }
 
 // New returns a collector with the meters and the held data that are in the
@@ -99,6 +102,8 @@ func New(b *buffer.Batch, cfg Config) (*Collector, error) {
 		held:      heldStore{limit: cfg.Limits.HeldBytes, bySender: map[Sender][]*heldMessage{}},
 		heldPorts: map[netip.Addr][]Sender{},
 		notices:   policy.Allowance{Interval: 10 * time.Minute, Burst: 5},
+
+		ambiguities: policy.Allowance{Interval: time.Minute, Burst: 5},
 	}
 	c.shapes, _ = simplelru.NewLRU[shapeKey, *Shape](cachedShapes, nil) // The size is positive.
 	if err := errors.Join(c.loadRegistry(b), c.held.load(b)); err != nil {
@@ -155,43 +160,51 @@ func (c *Collector) Receive(b *buffer.Batch, sender Sender, data []byte, arrival
 			c.adopt(b, sender, rule)
 		}
 	}
+	m, dialect := c.meter(b, sender, rule), rule.Dialect
 	msg := message{raw: data, sender: sender, arrival: arrival}
 	var err error
-	if msg.Message, err = tinyipfix.Parse(data); err != nil {
-		c.reject(sender, err)
-		return
-	}
-	if msg.Header.Lookup.Reserved() {
-		c.report(drop.ReservedSet, sender, fmt.Errorf("SetID Lookup %d", msg.Header.Lookup))
-		return
-	}
-	dialect := rule.Dialect
 	if dialect == tinyipfix.Unknown {
-		if dialect, err = msg.Detect(); err != nil {
-			c.reject(sender, err)
+		if dialect, err = tinyipfix.Detect(data, m.knownDialect()); err != nil {
+			c.refuse(b, m, &msg, err)
 			return
 		}
-	} else if !msg.Fits(dialect) {
-		c.report(drop.WrongDialect, sender, fmt.Errorf("%s has no SetID Lookup %d", dialect, msg.Header.Lookup))
-		return
-	}
-	m := c.meter(b, sender, rule)
-	if m == nil {
-		m = &meter{sender: sender, rule: rule}
-		if dialect != tinyipfix.Unknown {
-			m = c.newMeter(sender, rule)
-		}
 	}
 	if dialect == tinyipfix.Unknown {
-		dialect = m.dialectOf(msg.Message)
+		c.receiveData(b, m, &msg)
+		return
 	}
-	switch {
-	case dialect != tinyipfix.Unknown:
+	switch msg.Message, err = dialect.Parse(data); {
+	case err != nil:
+		c.reject(sender, err)
+	case msg.Header.Lookup.Reserved():
+		c.report(drop.ReservedSet, sender, fmt.Errorf("SetID Lookup %d", msg.Header.Lookup))
+	case !msg.Fits(dialect):
+		c.report(drop.WrongDialect, sender, fmt.Errorf("no %s message begins with 0x%02x", dialect, data[0]))
+	case m == nil:
+		c.read(b, c.newMeter(sender, rule), dialect, &msg)
+	default:
 		c.read(b, m, dialect, &msg)
+	}
+}
+
+// receiveData takes a message that does not show its dialect. m is nil for a
+// sender that is not known.
+func (c *Collector) receiveData(b *buffer.Batch, m *meter, msg *message) {
+	if m == nil {
+		m = &meter{}
+	}
+	var dialect tinyipfix.Dialect
+	switch msg.Message, dialect = m.parse(msg.raw); {
+	case dialect != tinyipfix.Unknown:
+		c.read(b, m, dialect, msg)
+	case mayBeCompressed(msg.raw):
+		c.hold(b, msg, msg.raw)
+	case msg.Header.Lookup.Reserved():
+		c.report(drop.ReservedSet, msg.sender, fmt.Errorf("SetID Lookup %d", msg.Header.Lookup))
 	case msg.Header.Lookup == tinyipfix.LookupTemplate:
-		c.report(drop.BadTemplate, sender, errors.New("the template message holds no template"))
+		c.report(drop.BadTemplate, msg.sender, errors.New("the template message holds no template"))
 	case len(msg.Body) > 0:
-		c.hold(b, &msg, data)
+		c.hold(b, msg, msg.raw)
 	}
 }
 
@@ -272,7 +285,11 @@ func (c *Collector) follow(m *meter, dialect tinyipfix.Dialect, msg *message, is
 		return
 	}
 	before, _ := m.sequence.loss(dialect)
-	m.sequence.observe(msg.Header, isData, records)
+	if dialect.IsCompressed() {
+		m.sequence.observeCompressed(dialect, msg.Header.Compressed, isData, records)
+	} else {
+		m.sequence.observe(msg.Header, isData, records)
+	}
 	after, _ := m.sequence.loss(dialect)
 	c.loss.add(before, -1)
 	c.loss.add(after, 1)
@@ -315,8 +332,9 @@ func (c *Collector) readData(b *buffer.Batch, m *meter, dialect tinyipfix.Dialec
 	if !from.Arrival.From.IsValid() {
 		from.Arrival.From = m.sender.Addr.Addr()
 	}
+	at := msg.time()
 	for i := range n {
-		c.take(b, shape.Reading(set.Body[i*size:(i+1)*size], m.id, msg.arrival.Time), from)
+		c.take(b, shape.Reading(set.Body[i*size:(i+1)*size], m.id, at), from)
 	}
 	return n
 }

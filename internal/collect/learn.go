@@ -86,9 +86,8 @@ func (c *Collector) hold(b *buffer.Batch, msg *message, data []byte) {
 // the time at which it arrived.
 func (c *Collector) release(b *buffer.Batch, m *meter) {
 	ready := func(data []byte) bool {
-		msg, err := tinyipfix.Parse(data)
-		dialect := m.dialectOf(msg)
-		if err != nil || dialect == tinyipfix.Unknown {
+		msg, dialect := m.parse(data)
+		if dialect == tinyipfix.Unknown {
 			return false
 		}
 		sets, err := msg.Sets(dialect)
@@ -98,8 +97,8 @@ func (c *Collector) release(b *buffer.Batch, m *meter) {
 	late := m.sequence.begun() || len(c.held.bySender[m.sender]) > 0
 	for _, held := range taken {
 		msg := message{raw: held.data, sender: m.sender, arrival: held.arrival, origin: held.origin, observed: held.observed, late: late}
-		msg.Message, _ = tinyipfix.Parse(held.data) // It was ready.
-		if dialect := m.dialectOf(msg.Message); dialect != tinyipfix.Unknown {
+		var dialect tinyipfix.Dialect
+		if msg.Message, dialect = m.parse(held.data); dialect != tinyipfix.Unknown {
 			c.read(b, m, dialect, &msg)
 		} else { // One of the others has changed the dialect.
 			c.hold(b, &msg, msg.raw)

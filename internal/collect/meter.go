@@ -79,19 +79,29 @@ func (m *meter) withdraw(id tinyipfix.SetID) {
 	}
 }
 
-// dialectOf returns the dialect in which to read a message that does not show its
-// own, or Unknown if it has to wait.
-func (m *meter) dialectOf(msg tinyipfix.Message) tinyipfix.Dialect {
+// knownDialect is Unknown for a nil meter.
+func (m *meter) knownDialect() tinyipfix.Dialect {
+	if m == nil {
+		return tinyipfix.Unknown
+	}
+	return m.dialect
+}
+
+// parse returns a message that does not show its own dialect and the dialect in
+// which to read it, which is Unknown if it has to wait.
+func (m *meter) parse(data []byte) (tinyipfix.Message, tinyipfix.Dialect) {
+	msg, err := m.dialect.Parse(data)
 	switch {
+	case err != nil:
 	case msg.Fits(m.dialect):
-		return m.dialect
+		return msg, m.dialect
 	// Pre-shared templates do not say which dialect they are for, but only one
 	// has this SetID Lookup.
 	case m.dialect == tinyipfix.Standard && m.rule.Dialect == tinyipfix.Unknown && msg.Fits(tinyipfix.Arduino) &&
 		len(m.templates) > 0 && !slices.ContainsFunc(m.templates, func(t template) bool { return !t.shared }):
-		return tinyipfix.Arduino
+		return msg, tinyipfix.Arduino
 	}
-	return tinyipfix.Unknown
+	return msg, tinyipfix.Unknown
 }
 
 // duplicate reports whether a datagram repeats a recent one, and else remembers it.
@@ -259,6 +269,7 @@ func (c *Collector) store(b *buffer.Batch, m *meter, arrival Arrival) bool {
 	stored := len(record) <= maxMeterRecord && c.registry.put(p, func(victim Sender) { c.forget(b, victim) })
 	if stored {
 		b.Put(meterTable, key, record)
+		c.changes++
 	}
 	// A meter with pre-shared templates is read even so, and needs its history.
 	if stored || len(m.rule.Templates) > 0 {
@@ -270,6 +281,7 @@ func (c *Collector) store(b *buffer.Batch, m *meter, arrival Arrival) bool {
 func (c *Collector) forget(b *buffer.Batch, sender Sender) {
 	b.Delete(meterTable, []byte(sender.String()))
 	c.cache.Remove(sender)
+	c.changes++
 }
 
 // noteData moves a meter that has sent data toward being established.

@@ -42,16 +42,20 @@ const (
 	memory = 4 * nearby
 	// far is a jump, in messages, that is unlikely to end near 0 by chance.
 	far = 64 * nearby
+	// maxGap is the longest jump of a 32-bit number that is taken for a loss.
+	maxGap = 1 << 24
 )
 
 // sequence follows one sender. The zero value is ready.
 type sequence struct {
 	theories [theories]theory
 	// repeats counts the data messages that had the number of the one before.
-	repeats       uint32
-	last          uint16
-	seen, wide    bool
-	afterTemplate bool
+	repeats uint32
+	last    uint32
+	// size is that of the last sequence number, in bytes.
+	size           uint8
+	observed, seen bool
+	afterTemplate  bool
 }
 
 // unknownRecords is the number of records in a message that lacks a template.
@@ -59,33 +63,61 @@ const unknownRecords = -1
 
 // observe takes a message with the given number of data records.
 func (s *sequence) observe(h tinyipfix.Header, isData bool, records int) {
-	if h.WideSequence != s.wide {
-		s.wide = h.WideSequence
-		for i := range s.theories {
-			s.theories[i].started = false
-		}
+	size := uint8(1)
+	if h.WideSequence {
+		size = 2
 	}
-	m := observation{number: h.Sequence, mask: 0xff, step: 1, afterTemplate: s.afterTemplate}
-	if s.wide {
-		m.mask = 0xffff
-	}
-	s.theories[allMessages].observe(m)
-	if s.afterTemplate = !isData; !isData {
+	m := s.note(uint32(h.Sequence), size, isData)
+	if s.theories[allMessages].observe(m); !isData {
 		return
 	}
-	if s.seen && h.Sequence == s.last {
-		s.repeats++
-	}
-	s.seen, s.last = true, h.Sequence
 	s.theories[dataMessages].observe(m)
-	m.step = uint16(max(records, 0))
+	m.step = uint32(max(records, 0))
 	s.theories[dataRecords].observe(m)
 	if records == unknownRecords {
 		s.theories[dataRecords].started = false
 	}
 }
 
-func (s *sequence) begun() bool { return s.theories[allMessages].started }
+// observeCompressed is observe for Compressed IPFIX. There the size of the number
+// says what it counts, so the place of one theory is enough.
+func (s *sequence) observeCompressed(d tinyipfix.Dialect, h tinyipfix.CompressedHeader, isData bool, records int) {
+	if d == tinyipfix.Vermont {
+		h.SequenceSize = 0 // Its number stays 0 for tens of thousands of records.
+	}
+	m, t := s.note(h.Sequence, h.SequenceSize, isData), &s.theories[allMessages]
+	switch {
+	case h.SequenceSize == 0, h.SequenceSize == 4 && !isData:
+		return
+	case h.SequenceSize < 4:
+	case records == unknownRecords:
+		t.started, m.step = false, 0
+	default:
+		// The number is that at the end of the message.
+		m.number, m.step = m.number-uint32(records), uint32(records)
+	}
+	t.observe(m)
+}
+
+// note keeps what all theories share, and returns the message as one step.
+func (s *sequence) note(number uint32, size uint8, isData bool) observation {
+	if size != s.size {
+		for i := range s.theories {
+			s.theories[i].started = false
+		}
+	}
+	m := observation{number: number, mask: 1<<(8*size) - 1, step: 1, afterTemplate: s.afterTemplate}
+	s.size, s.observed, s.afterTemplate = size, true, !isData
+	if isData && size > 0 {
+		if s.seen && number == s.last {
+			s.repeats++
+		}
+		s.seen, s.last = true, number
+	}
+	return m
+}
+
+func (s *sequence) begun() bool { return s.observed }
 
 // loss returns the figures of the best theory, or false if none fits, as with
 // firmware that always sends the same number.
@@ -94,7 +126,7 @@ func (s *sequence) loss(d tinyipfix.Dialect) (Loss, bool) {
 	switch d {
 	case tinyipfix.Standard:
 		best = &s.theories[dataRecords]
-	case tinyipfix.ESP32:
+	case tinyipfix.ESP32, tinyipfix.Compressed, tinyipfix.Vermont:
 		best = &s.theories[allMessages]
 	}
 	for i := range s.theories {
@@ -109,33 +141,33 @@ func (s *sequence) loss(d tinyipfix.Dialect) (Loss, bool) {
 }
 
 type observation struct {
-	number, mask uint16
+	number, mask uint32
 	// step is how far the message moves the counter.
-	step          uint16
+	step          uint32
 	afterTemplate bool
 }
 
-type gap struct{ start, length uint16 }
+type gap struct{ start, length uint32 }
 
 type theory struct {
 	hits, missing, reordered, reboots, unknown uint32
 
-	next    uint16
+	next    uint32
 	started bool
 	// stray is the number that would follow the last unexplained one. If it comes
 	// next, the sender has moved its counter there.
-	stray    uint16
+	stray    uint32
 	hasStray bool
 	gaps     [4]gap // The oldest first.
 }
 
 func (t *theory) observe(m observation) {
 	ahead, behind := (m.number-t.next)&m.mask, (t.next-m.number)&m.mask
-	unit := int(max(m.step, 1))
+	unit := max(m.step, 1)
 	initial, continues := m.number <= 1, t.hasStray && m.number == t.stray
 	// The first messages after a reboot may be lost. Only a wide number can jump
 	// so far that this is the likelier story.
-	initial = initial || int(m.number) <= nearby*unit && int(min(ahead, behind)) > far*unit
+	initial = initial || m.number <= nearby*unit && min(ahead, behind) > far*unit
 	t.hasStray = false
 	switch {
 	case !t.started:
@@ -148,15 +180,15 @@ func (t *theory) observe(m observation) {
 		return
 	case continues:
 		t.gaps = [4]gap{}
-	case initial && int(ahead) <= nearby*unit && ahead <= m.mask/2 && m.afterTemplate:
+	case initial && ahead <= nearby*unit && ahead <= m.mask/2 && m.afterTemplate:
 		t.unknown++ // A loss across the wrap, or a reboot just before it.
-	case initial && (int(ahead) > nearby*unit || ahead > m.mask/2):
+	case initial && (ahead > nearby*unit || ahead > m.mask/2):
 		t.reboots++
 		t.gaps = [4]gap{}
-	case ahead <= m.mask/2:
-		t.missing += uint32(ahead)
+	case ahead <= min(m.mask/2, maxGap):
+		t.missing += ahead
 		t.remember(gap{t.next, ahead})
-	case int(behind) <= nearby*unit:
+	case behind <= nearby*unit:
 		t.unknown++
 		t.stray, t.hasStray = (m.number+m.step)&m.mask, true
 		return
@@ -166,7 +198,7 @@ func (t *theory) observe(m observation) {
 	}
 	t.next = (m.number + m.step) & m.mask
 	for i, g := range t.gaps {
-		if g.length > 0 && int((t.next-g.start-g.length)&m.mask) > min(memory*unit, int(m.mask/4)) {
+		if g.length > 0 && (t.next-g.start-g.length)&m.mask > min(memory*unit, m.mask/4) {
 			t.gaps[i] = gap{}
 		}
 	}
@@ -189,7 +221,7 @@ func (t *theory) fill(m observation) bool {
 	for i, g := range t.gaps {
 		if at := (m.number - g.start) & m.mask; at < g.length {
 			taken := min(m.step, g.length-at)
-			t.missing -= uint32(taken)
+			t.missing -= taken
 			t.reordered++
 			t.gaps[i].length = at
 			if rest := g.length - at - taken; rest > 0 {

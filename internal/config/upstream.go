@@ -39,7 +39,7 @@ var (
 	plainKeys    = []string{"template_every", "template_interval", "settle", "renew", "probe"}
 	upstreamKeys = slices.Concat([]string{
 		"name", "url", "fallback", "failback", "format", "delivery", "packet_size", "max_delay", "rate", "server_name",
-	}, selectionKeys, plainKeys, securityKeys)
+	}, selectionKeys, plainKeys, compressedKeys, securityKeys, brokerKeys)
 )
 
 func readUpstreams(v value, c *Config) []Upstream {
@@ -86,9 +86,13 @@ func readUpstream(s section, url transport.URL) Upstream {
 	}
 	u.Failback = s.get("failback").duration(5*time.Minute, 0, 30*day)
 	readSelection(s, &u)
+	if readBroker(s, &u, url.Scheme) {
+		return u
+	}
 	u.Security, u.Credentials = readClient(s, url)
 
 	u.Format = readFormat(s.get("format"), url.Scheme)
+	u.Compressed = readCompressed(s, u.Format)
 	if !url.Network() {
 		for _, key := range append([]string{"delivery", "packet_size"}, plainKeys...) {
 			s.get(key).refuse("this is only for TinyIPFIX and IPFIX over a network")

@@ -1,0 +1,85 @@
+package collect
+
+import (
+	"errors"
+	"slices"
+
+	"github.com/tinyipfix/concentrator/buffer"
+	"github.com/tinyipfix/concentrator/internal/drop"
+	"github.com/tinyipfix/concentrator/reading"
+	"github.com/tinyipfix/concentrator/tinyipfix"
+)
+
+// Bounds of an export time that is believed, in seconds.
+const (
+	// earliestExport is 2020-01-01. Clocks that were never set start before it,
+	// and recordings that are worth replaying were made after it.
+	earliestExport = 1577836800
+	// maxLead is how far a meter's clock may be ahead of a synchronised one, and
+	// maxUnsureLead of one that may itself have stood still while it was off.
+	maxLead       = 24 * 60 * 60
+	maxUnsureLead = 3650 * maxLead
+)
+
+// time returns the time of the message's records that have none of their own.
+func (msg *message) time() reading.Time {
+	h, arrival := msg.Header.Compressed, msg.arrival.Time
+	lead := int64(maxLead)
+	if arrival.Clock != (reading.Clock{}) {
+		lead = maxUnsureLead
+	}
+	ahead := arrival.Unix >= earliestExport && int64(h.ExportTime)-int64(arrival.Unix) > lead
+	if h.ExportTimeSize < 4 || h.ExportTime < earliestExport || ahead {
+		return arrival
+	}
+	return reading.Time{Unix: h.ExportTime}
+}
+
+// mayBeCompressed reports whether a message has the sets of Compressed IPFIX.
+func mayBeCompressed(data []byte) bool {
+	msg, err := tinyipfix.Compressed.Parse(data)
+	if err != nil || !msg.Fits(tinyipfix.Compressed) || len(msg.Body) == 0 {
+		return false
+	}
+	_, err = msg.Sets(tinyipfix.Compressed)
+	return err == nil
+}
+
+// refuse counts a message whose dialect cannot be told. m is nil for a sender
+// that is not known.
+func (c *Collector) refuse(b *buffer.Batch, m *meter, msg *message, err error) {
+	if !errors.Is(err, tinyipfix.ErrAmbiguous) {
+		c.reject(msg.sender, err)
+		return
+	}
+	c.drops.Count(drop.BadTemplate, 1)
+	if c.ambiguities.Take(msg.arrival.At) {
+		c.log.Warn().Str("reason", string(drop.BadTemplate)).Str("sender", msg.sender.String()).Err(err).
+			Msg("dropped a template that reads in two ways; give this meter's 'dialect' under 'meters' in the config")
+	}
+	if m != nil {
+		c.withdrawRedefined(b, m, msg)
+	}
+}
+
+// withdrawRedefined ends the templates that a refused message would have changed,
+// so that their data waits rather than be read the old way.
+func (c *Collector) withdrawRedefined(b *buffer.Batch, m *meter, msg *message) {
+	parsed, dialect := m.parse(msg.raw)
+	if dialect == tinyipfix.Unknown {
+		return
+	}
+	sets, _ := parsed.Sets(dialect) // It has none on an error.
+	for set, ok := sets.Next(); ok; set, ok = sets.Next() {
+		if set.ID != tinyipfix.TemplateSetID {
+			continue
+		}
+		templates, _ := set.Templates(dialect) // Likewise.
+		for _, t := range templates {
+			if old := m.shape(t.ID); old != nil && !slices.Equal(old.wire.Fields(), t.Fields) {
+				m.withdraw(t.ID)
+				c.store(b, m, msg.arrival)
+			}
+		}
+	}
+}

@@ -1,6 +1,7 @@
 package forward
 
 import (
+	"encoding/binary"
 	"bytes"
 	"cmp"
 	"context"
@@ -66,6 +67,33 @@ func (s *linkSession) Confirm(before buffer.Offset) {
 
 func (s *linkSession) TooLarge(e buffer.Entry) { s.tooLarge(e) }
 
+// parentNote is the cursor's note: which parent has confirmed the readings from
+// which offset on.
+type parentNote struct {
+	Mark  uint16
+	Since buffer.Offset
+}
+
+// welcomed sends again what the same parent once confirmed and no longer has, as
+// after a lost commit or a restored backup, so far as it is still in the buffer.
+func (s *linkSession) welcomed(mark uint16, stored buffer.Offset) {
+	var last parentNote
+	note := s.cursor.Note()
+	if n, err := binary.Decode(note, binary.BigEndian, &last); err != nil || n != len(note) || last.Mark != mark {
+		note, _ = binary.Append(nil, binary.BigEndian, parentNote{mark, s.confirmed}) // The size is fixed.
+		s.err = s.confirm(0, note, 0)
+		return
+	}
+	if to := max(stored, last.Since); stored != 0 && to < s.confirmed {
+		var readings uint64
+		if readings, s.err = s.cursor.Rewind(to); readings > 0 {
+			s.env.Log.Warn().Uint64("readings", readings).Msg("the parent lacks readings that it had confirmed; sending them again")
+		}
+		s.reader = s.newSource()
+		s.confirmed = s.reader.Offset()
+	}
+}
+
 func (c *linkCourier) session(ctx context.Context, to target) error {
 	conn, err := c.dial(ctx, to)
 	if err != nil {
@@ -85,7 +113,7 @@ func (c *linkCourier) session(ctx context.Context, to target) error {
 	s.confirmed = s.reader.Offset()
 	s.child = link.NewChild(link.ChildConfig{
 		Name: c.env.Node, Stream: c.cursor.Stream(), Instance: c.cursor.Run(), Size: size, MaxDelay: c.cfg.MaxDelay,
-		Store: s, Clock: c.env.Clock, Random: rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())),
+		Welcomed: s.welcomed, Store: s, Clock: c.env.Clock, Random: rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())),
 	})
 	s.child.Trace(c.loops.begin(time.Now()))
 	err = s.run(ctx, inbox, failure)

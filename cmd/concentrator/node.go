@@ -1,14 +1,14 @@
 package main
 
 import (
-	"encoding/json"
 	"errors"
 	"fmt"
+	"io/fs"
+	"os"
 	"runtime"
 
 	"github.com/spf13/cobra"
 
-	"github.com/tinyipfix/concentrator/internal/admin"
 	"github.com/tinyipfix/concentrator/internal/config"
 	"github.com/tinyipfix/concentrator/internal/daemon"
 	"github.com/tinyipfix/concentrator/internal/version"
@@ -25,10 +25,25 @@ func addConfigFlag(cmd *cobra.Command) *configFlag {
 
 // load reads the file with config.Load or config.Peek.
 func (f *configFlag) load(read func(string) (*config.Config, error)) (*config.Config, error) {
-	if f.path == "" {
-		return nil, errors.New("name the node's configuration with --config FILE")
+	path, err := f.required()
+	if err != nil {
+		return nil, err
 	}
-	return read(f.path)
+	return read(path)
+}
+
+// installedConfig is where the packages put the file.
+const installedConfig = "/etc/concentrator/config.yaml"
+
+// required returns the flag's value, or else the installed file if there is one.
+func (f *configFlag) required() (string, error) {
+	if f.path == "" {
+		if _, err := os.Stat(installedConfig); errors.Is(err, fs.ErrNotExist) {
+			return "", errors.New("name the node's configuration with --config FILE")
+		}
+		f.path = installedConfig
+	}
+	return f.path, nil
 }
 
 func runCommand() *cobra.Command {
@@ -55,27 +70,6 @@ func checkCommand() *cobra.Command {
 		fmt.Fprintf(cmd.OutOrStdout(), "%s is valid (listeners: %d, sensors: %d, upstreams: %d, buffer: %s)\n",
 			file.path, len(cfg.Listeners), len(cfg.Sensors), len(cfg.Upstreams), cfg.Buffer.MaxSize)
 		return nil
-	}
-	return cmd
-}
-
-func statusCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "status", Short: "Show what a running node has taken, dropped and delivered", Args: cobra.NoArgs}
-	file := addConfigFlag(cmd)
-	asJSON := cmd.Flags().Bool("json", false, "print JSON")
-	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		cfg, err := file.load(config.Peek)
-		if err != nil {
-			return err
-		}
-		status, err := admin.AskStatus(cmd.Context(), cfg.Admin.Socket)
-		switch {
-		case err != nil:
-			return err
-		case *asJSON:
-			return json.NewEncoder(cmd.OutOrStdout()).Encode(status)
-		}
-		return status.WriteTable(cmd.OutOrStdout())
 	}
 	return cmd
 }

@@ -1,7 +1,6 @@
 package admin
 
 import (
-	"bufio"
 	"context"
 	"encoding/json"
 	"errors"
@@ -12,18 +11,38 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
-	"strings"
 	"sync"
-	"syscall"
+	"sync/atomic"
 	"time"
 )
 
-// A client writes one line with a command, and reads the answer to the end.
-const commandStatus = "status"
+// A client writes a request as JSON, and reads one reply, or many for a tail. Only
+// this program speaks the protocol; scripts use the commands.
+type request struct {
+	Command string
+	Meters  []string `json:",omitempty"`
+}
+
+type reply struct {
+	Error   string  `json:",omitempty"`
+	Status  Status  `json:",omitzero"`
+	Meters  []Meter `json:",omitempty"`
+	Line    string  `json:",omitempty"`
+	Skipped uint64  `json:",omitempty"`
+}
+
+const (
+	commandStatus = "status"
+	commandMeters = "meters"
+	commandForget = "forget"
+	commandTail   = "tail"
+	commandReload = "reload"
+)
 
 const (
 	maxClients     = 16
-	maxCommandSize = 1024
+	maxTails       = 8
+	maxRequestSize = 64 * 1024
 	// timeout is long enough for a status to wait behind a slow commit.
 	timeout = 15 * time.Second
 	// maxSocketPath is what sockaddr_un holds on every system.
@@ -33,12 +52,17 @@ const (
 // Node is what the server answers for.
 type Node interface {
 	Status() Status
+	Meters() []Meter
+	Forget(meter string) (Meter, error)
+	Reload(context.Context) error
+	Tail(ctx context.Context, meters []string, send func(line []byte, skipped uint64) error)
 }
 
 // Server answers on a Unix socket that only its owner can open.
 type Server struct {
 	path     string
 	listener *net.UnixListener
+	tails    atomic.Int32
 }
 
 // Listen makes the socket, in place of one that a dead node left.
@@ -109,52 +133,57 @@ func (s *Server) Serve(ctx context.Context, node Node) {
 		}
 		clients.Go(func() {
 			defer func() { <-slots }()
-			answer(ctx, conn, node)
+			s.answer(ctx, conn, node)
 		})
 	}
 }
 
-// answer ignores errors: a client that has gone is nobody's loss.
-func answer(ctx context.Context, conn net.Conn, node Node) {
+// answer ignores errors in writing: a client that has gone is nobody's loss.
+func (s *Server) answer(ctx context.Context, conn net.Conn, node Node) {
 	defer func() { _ = conn.Close() }()
 	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
 	_ = conn.SetDeadline(time.Now().Add(timeout))
-	line, _ := bufio.NewReader(io.LimitReader(conn, maxCommandSize)).ReadString('\n')
-	if strings.TrimSpace(line) == commandStatus {
-		_ = json.NewEncoder(conn).Encode(node.Status())
-	}
-}
-
-func dial(ctx context.Context, path string) (conn net.Conn, err error) {
-	err = withShortPath(path, func(short string) (err error) {
-		conn, err = (&net.Dialer{Timeout: timeout}).DialContext(ctx, "unix", short)
-		return err
-	})
+	var req request
+	var r reply
+	err := json.NewDecoder(io.LimitReader(conn, maxRequestSize)).Decode(&req)
 	switch {
-	case errors.Is(err, fs.ErrNotExist), errors.Is(err, syscall.ECONNREFUSED):
-		return nil, fmt.Errorf("no node answers on %s; start one with 'concentrator run' and the same config", path)
-	case errors.Is(err, fs.ErrPermission):
-		return nil, fmt.Errorf("%s is private to the user that runs the node; run this command as that user or as root", path)
+	case err != nil:
+	case req.Command == commandStatus:
+		r.Status = node.Status()
+	case req.Command == commandMeters:
+		r.Meters = node.Meters()
+	case req.Command == commandForget && len(req.Meters) == 1:
+		r.Meters = make([]Meter, 1)
+		r.Meters[0], err = node.Forget(req.Meters[0])
+	case req.Command == commandReload:
+		err = node.Reload(ctx)
+	case req.Command == commandTail:
+		err = s.tail(ctx, conn, node, req.Meters)
+	default:
+		err = errors.New("the running node is of another version, and does not know this command; restart it")
 	}
-	return conn, err
+	if err != nil {
+		r.Error = err.Error()
+	}
+	_ = json.NewEncoder(conn).Encode(r)
 }
 
-// AskStatus returns the status of the node at a socket.
-func AskStatus(ctx context.Context, path string) (status Status, err error) {
-	conn, err := dial(ctx, path)
-	if err != nil {
-		return status, err
+func (s *Server) tail(ctx context.Context, conn net.Conn, node Node, meters []string) error {
+	defer s.tails.Add(-1)
+	if s.tails.Add(1) > maxTails {
+		return fmt.Errorf("%d tails are running already; end one", maxTails)
 	}
-	defer func() { _ = conn.Close() }()
-	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
-	if err = conn.SetDeadline(time.Now().Add(timeout)); err == nil {
-		_, err = fmt.Fprintln(conn, commandStatus)
-	}
-	if err == nil {
-		err = json.NewDecoder(conn).Decode(&status)
-	}
-	if err != nil {
-		return status, fmt.Errorf("asking the node at %s: %w", path, err)
-	}
-	return status, nil
+	_ = conn.SetDeadline(time.Time{})
+	ctx, cancel := context.WithCancel(ctx)
+	var watcher sync.WaitGroup
+	defer watcher.Wait()
+	watcher.Go(func() {
+		_, _ = io.Copy(io.Discard, conn) // It ends when the client goes.
+		cancel()
+	})
+	out := json.NewEncoder(conn)
+	node.Tail(ctx, meters, func(line []byte, skipped uint64) error {
+		return out.Encode(reply{Line: string(line), Skipped: skipped})
+	})
+	return conn.Close()
 }

@@ -29,7 +29,9 @@ type Status struct {
 	Dropped  map[drop.Reason]uint64 `json:"dropped"`
 	// Meters is how many senders the node has templates for, and Held how many
 	// messages wait for one.
-	Meters   int          `json:"meters"`
+	Meters int `json:"meters"`
+	// Silent counts the meters that were heard since the start and are overdue.
+	Silent   int          `json:"silent"`
 	Held     int          `json:"held"`
 	Sequence collect.Loss `json:"sequence"`
 	// Conflicts lists the meter IDs that are claimed twice.
@@ -43,6 +45,21 @@ type Status struct {
 	Children  []link.ChildStatus `json:"children"`
 	Upstreams []forward.Status   `json:"upstreams"`
 	Sensors   []sensor.Status    `json:"sensors"`
+	Removed   []Removed          `json:"removed_upstreams"`
+
+	// Page is the URL of the status page, if there is one.
+	Page string `json:"page,omitempty"`
+	// ReloadError says why the last reload changed nothing.
+	ReloadError string `json:"reload_error,omitempty"`
+	// Problems says, a line each, what is wrong now. It is empty if all is well.
+	Problems []string `json:"problems"`
+}
+
+// Removed is an upstream that has left the config with a backlog.
+type Removed struct {
+	Name    string `json:"name"`
+	Backlog uint64 `json:"backlog"`
+	Evicted uint64 `json:"evicted"`
 }
 
 // Summaries describes the windows.
@@ -59,6 +76,9 @@ type Buffer struct {
 	Size    buffer.Size `json:"size"`
 	MaxSize buffer.Size `json:"max_size"`
 	Commits uint64      `json:"commits"`
+	// Repairs counts the times that damage was found and the file rebuilt.
+	Repairs uint64 `json:"repairs"`
+	InRAM   bool   `json:"in_ram"`
 	// Error says why the last commit failed, if it did.
 	Error string `json:"error,omitempty"`
 }

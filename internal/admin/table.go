@@ -17,7 +17,7 @@ func (s Status) WriteTable(w io.Writer) error {
 	t := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
 	fmt.Fprintf(t, "node\t%s, version %s, up %s, clock %s\n", clean(s.Node), s.Version, seconds(float64(s.Uptime)), s.Clock)
 	fmt.Fprintf(t, "readings\t%d accepted, %d own\n", s.Accepted, s.Own)
-	fmt.Fprintf(t, "meters\t%d known, %d messages waiting for a template\n", s.Meters, s.Held)
+	fmt.Fprintf(t, "meters\t%d known, %d silent, %d messages waiting for a template\n", s.Meters, s.Silent, s.Held)
 	fmt.Fprintf(t, "sequence\t%d missing, %d reordered, %d reboots, %d unknown\n",
 		s.Sequence.Missing, s.Sequence.Reordered, s.Sequence.Reboots, s.Sequence.Unknown)
 	fmt.Fprintf(t, "dropped\t%s\n", s.droppedText())
@@ -27,7 +27,7 @@ func (s Status) WriteTable(w io.Writer) error {
 	if s.Location != nil {
 		fmt.Fprintf(t, "location\tfrom %s, sent %d times\n", s.Location.Source, s.Location.Sent)
 	}
-	fmt.Fprintf(t, "buffer\t%s of %s, %d commits\n", s.Buffer.Size, s.Buffer.MaxSize, s.Buffer.Commits)
+	fmt.Fprintf(t, "buffer\t%s\n", s.Buffer)
 
 	if len(s.Listeners) > 0 {
 		fmt.Fprint(t, "\nLISTENER\tMESSAGES\tKERNEL DROPS\n")
@@ -61,21 +61,29 @@ func (s Status) WriteTable(w io.Writer) error {
 	for _, m := range s.Sensors {
 		fmt.Fprintf(t, "%s\t%d\t%d\n", clean(m.Element), m.Readings, m.Failures)
 	}
-	if problems := s.Problems(); len(problems) > 0 {
-		fmt.Fprintf(t, "\n%s\n", strings.Join(problems, "\n"))
+	if len(s.Problems) > 0 {
+		fmt.Fprintf(t, "\nPROBLEMS\n%s\n", strings.Join(s.Problems, "\n"))
+	} else {
+		fmt.Fprint(t, "\nAll is well.\n")
 	}
 	return t.Flush()
 }
 
-// Problems says, a line each, what is wrong now.
-func (s Status) Problems() []string {
-	var lines []string
+// FindProblems returns what Problems should hold.
+func (s Status) FindProblems() []string {
+	lines := []string{}
 	add := func(what, err string) {
 		if err != "" {
 			lines = append(lines, clean(what+": "+err))
 		}
 	}
 	add("buffer", s.Buffer.Error)
+	add("config not reloaded", strings.ReplaceAll(s.ReloadError, "\n", "; "))
+	for _, u := range s.Removed {
+		if u.Backlog > 0 {
+			add("upstream "+u.Name, fmt.Sprintf("no longer in the config, with %d readings waiting; add it or another to send them", u.Backlog))
+		}
+	}
 	if s.Location != nil {
 		add("gpsd", s.Location.Error)
 	}
@@ -126,4 +134,15 @@ func clean(text string) string {
 		}
 		return unicode.ReplacementChar
 	}, text)
+}
+
+func (b Buffer) String() string {
+	text := fmt.Sprintf("%s of %s, %d commits", b.Size, b.MaxSize, b.Commits)
+	if b.InRAM {
+		text += ", in RAM"
+	}
+	if b.Repairs > 0 {
+		text += fmt.Sprintf(", %d repairs", b.Repairs)
+	}
+	return text
 }

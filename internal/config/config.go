@@ -4,8 +4,10 @@ package config
 
 import (
 	"math"
+	"net"
 	"slices"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/rs/zerolog"
@@ -20,6 +22,7 @@ import (
 	"github.com/tinyipfix/concentrator/internal/records"
 	"github.com/tinyipfix/concentrator/internal/sensor"
 	"github.com/tinyipfix/concentrator/internal/textfile"
+	"github.com/tinyipfix/concentrator/internal/web"
 	"github.com/tinyipfix/concentrator/policy"
 	"github.com/tinyipfix/concentrator/reading"
 )
@@ -28,6 +31,11 @@ const (
 	maxFileSize = 4 * buffer.MiB
 	maxNameSize = 32
 )
+
+var topKeys = []string{
+	"node", "listen", "buffer", "upstreams", "elements", "element_files", "meters", "rules", "groups", "aggregate",
+	"sensors", "location", "limits", "admin", "log",
+}
 
 // Config is a checked configuration, with defaults filled in and paths absolute.
 type Config struct {
@@ -65,6 +73,11 @@ type Buffer struct {
 	Path string
 	buffer.Options
 	CommitInterval time.Duration
+	// InRAM says that the file is on tmpfs, and TrustRAM that it may still tell
+	// children that their readings are stored.
+	InRAM, TrustRAM bool
+	// StateFile, if set, keeps the identity and the templates outside the buffer.
+	StateFile string
 }
 
 // Limits bounds what senders can make a node keep.
@@ -79,6 +92,8 @@ type Limits struct {
 // Admin says where a running node answers.
 type Admin struct {
 	Socket string
+	// HTTP is a host and port, or empty for none.
+	HTTP string
 }
 
 // LogFormat is how log lines look.
@@ -116,6 +131,25 @@ func Peek(path string) (*Config, error) {
 	return read(&document{path: path, skipFiles: true}, text)
 }
 
+// Socket returns where the node of a config answers. A file that has been broken
+// since the node started still tells that, unless the fault is in those keys.
+func Socket(path string) (string, error) {
+	text, err := textfile.Read(path, int64(maxFileSize))
+	if err != nil {
+		return "", err
+	}
+	doc := &document{path: path}
+	root, ok := doc.parse(text)
+	top := root.section(topKeys...)
+	bufferPath := top.get("buffer").section("path").get("path").file("")
+	socket := top.get("admin").section("socket").get("socket").file(bufferPath + ".sock")
+	if !ok || socket == ".sock" {
+		_, err := read(&document{path: path, skipFiles: true}, text)
+		return "", err
+	}
+	return socket, nil
+}
+
 // Parse reads the text of the file at path.
 func Parse(path string, text []byte) (*Config, error) { return read(&document{path: path}, text) }
 
@@ -124,8 +158,7 @@ func read(doc *document, text []byte) (*Config, error) {
 	if !ok {
 		return nil, doc.err()
 	}
-	top := root.section("node", "listen", "buffer", "upstreams", "elements", "element_files", "meters", "rules", "groups", "aggregate",
-		"sensors", "location", "limits", "admin", "log")
+	top := root.section(topKeys...)
 	c := &Config{Node: readNode(top.get("node")), Buffer: readBuffer(top.get("buffer")), Log: readLog(top.get("log"))}
 	c.Catalogue = readElements(top.get("elements"), top.get("element_files"), c.Node.Enterprise, ownElements(c.Node.Enterprise))
 	c.Listeners = readListeners(top.get("listen"))
@@ -136,7 +169,7 @@ func read(doc *document, text []byte) (*Config, error) {
 	c.Location = readLocation(top.get("location"), true)
 	c.Sensors = readSensors(top.get("sensors"), c.Catalogue)
 	c.Limits = readLimits(top.get("limits"), c.Buffer.MaxSize, c.Aggregates)
-	c.Admin = Admin{Socket: top.get("admin").section("socket").get("socket").file(c.Buffer.Path + ".sock")}
+	c.Admin = readAdmin(top.get("admin"), c.Buffer.Path)
 	if len(c.Listeners) == 0 && len(c.Sensors) == 0 && c.Location == nil && len(doc.problems) == 0 {
 		top.get("listen").fail("there is nothing to collect from; add a sensor, or a listener: listen: [{url: 'udp://[::]:4739'}]")
 	}
@@ -163,20 +196,39 @@ func readNode(v value) Node {
 }
 
 func readBuffer(v value) Buffer {
-	s := v.section("path", "max_size", "commit_interval", "overflow")
+	s := v.section("path", "max_size", "commit_interval", "overflow", "state_file", "trust_ram")
 	s.get("path").need("buffer.db")
-	most := 64 * buffer.GiB
+	b := Buffer{
+		Path:           s.get("path").file(""),
+		CommitInterval: s.get("commit_interval").duration(10*time.Second, time.Millisecond, time.Hour),
+		StateFile:      s.get("state_file").file(""), TrustRAM: s.get("trust_ram").boolean(false),
+	}
+	b.Overflow = choice(s.get("overflow"), policy.EvictOldest, map[string]policy.Overflow{"oldest": policy.EvictOldest, "newest": policy.EvictNewest})
+	size, most := 64*buffer.MiB, 64*buffer.GiB
 	if strconv.IntSize == 32 {
 		most = 1000 * buffer.MiB // The whole file is mapped into memory.
 	}
-	return Buffer{
-		Path:           s.get("path").file(""),
-		CommitInterval: s.get("commit_interval").duration(10*time.Second, time.Millisecond, time.Hour),
-		Options: buffer.Options{
-			MaxSize:  s.get("max_size").size(64*buffer.MiB, buffer.MinSize, most),
-			Overflow: choice(s.get("overflow"), policy.EvictOldest, map[string]policy.Overflow{"oldest": policy.EvictOldest, "newest": policy.EvictNewest}),
-		},
+	if share, inRAM := ramShare(b.Path); inRAM {
+		b.InRAM, size = true, min(size, share)
 	}
+	b.MaxSize = s.get("max_size").size(size, buffer.MinSize, most)
+	if b.StateFile != "" && b.StateFile == b.Path {
+		s.get("state_file").fail("this is the buffer's own file; choose a path on flash")
+	}
+	return b
+}
+
+func readAdmin(v value, bufferPath string) Admin {
+	s := v.section("socket", "http")
+	a := Admin{Socket: s.get("socket").file(bufferPath + ".sock"), HTTP: strings.TrimSuffix(strings.TrimPrefix(s.get("http").str(""), "http://"), "/")}
+	switch _, port, err := net.SplitHostPort(a.HTTP); {
+	case a.HTTP == "":
+	case !web.Built:
+		s.get("http").fail("this is the lite build, which has no HTTP server; remove this, or install the full build")
+	case err != nil || strings.Trim(port, "0123456789") != "" || port == "":
+		s.get("http").fail("write HOST:PORT, such as 127.0.0.1:9739")
+	}
+	return a
 }
 
 // readLimits keeps all state within a share of the buffer, so that a full one is

@@ -31,7 +31,7 @@ func openChildren(n *Node, b *buffer.Batch) (*children, error) {
 	var seed [32]byte
 	_, _ = crand.Read(seed[:]) // It never fails.
 	parent := link.NewParent(link.ParentConfig{
-		MaxChildren: n.cfg.Limits.Children, CommitInterval: n.cfg.Buffer.CommitInterval, Random: rand.New(rand.NewChaCha8(seed)),
+		Mark: uint16(n.ring.Identity()), MaxChildren: n.cfg.Limits.Children, CommitInterval: n.cfg.Buffer.CommitInterval, Random: rand.New(rand.NewChaCha8(seed)),
 		Time: func() (uint32, bool) {
 			now := n.clock.Read()
 			return now.Settle(now.Time), now.Quality == clock.Synchronised
@@ -90,7 +90,7 @@ func (c *children) Commit(hurry bool) {
 }
 
 func (c *children) Trace(t link.Trace) {
-	for _, u := range c.node.upstreams {
+	for _, u := range c.node.setup.Load().upstreams {
 		u.Relay(forward.Trace(t))
 	}
 }

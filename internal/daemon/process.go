@@ -6,6 +6,7 @@ import (
 	"os"
 	"os/signal"
 	"path/filepath"
+	"sync"
 	"syscall"
 	"time"
 
@@ -18,16 +19,23 @@ import (
 // trialConfig is what runs without a config file.
 const trialConfig = `
 listen: [{url: "udp://127.0.0.1:4739"}]
-buffer: {path: buffer.db, commit_interval: 200ms}
+buffer: {path: buffer.db, commit_interval: 200ms, trust_ram: true}
 upstreams: [{name: stdout, url: stdout}]
 `
 
 // Main runs a node as the whole process, until the context ends. Without a config
 // file it prints what it hears on loopback, and keeps nothing.
 func Main(ctx context.Context, configPath string) (err error) {
+	// A closed pipe on standard output is one upstream's outage, not the end.
+	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE)
+	hangups := make(chan os.Signal, 1)
+	signal.Notify(hangups, syscall.SIGHUP)
+	supervisor := newSupervisor()
+	env := Env{Ready: func() { supervisor.notify("READY=1") }, Reloaded: func(cfg *config.Config) { zerolog.SetGlobalLevel(cfg.Log.Level) }}
 	var cfg *config.Config
 	if configPath != "" {
-		cfg, err = config.Load(configPath)
+		env.Load = func() (*config.Config, error) { return config.Load(configPath) }
+		cfg, err = env.Load()
 	} else {
 		dir, tempErr := os.MkdirTemp("", "concentrator-")
 		if tempErr != nil {
@@ -39,22 +47,37 @@ func Main(ctx context.Context, configPath string) (err error) {
 	if err != nil {
 		return err
 	}
-	// A closed pipe on standard output is one upstream's outage, not the end.
-	// The end of the terminal that started the node is none either.
-	ignored := make(chan os.Signal, 1)
-	signal.Notify(ignored, syscall.SIGPIPE, syscall.SIGHUP)
-	defer signal.Stop(ignored)
-	node, err := Open(cfg, Env{Log: newLogger(cfg.Log)})
+	env.Log = newLogger(cfg.Log.Format)
+	env.Reloaded(cfg)
+	stopWaiting := supervisor.extendStart()
+	node, err := Open(cfg, env)
+	stopWaiting()
 	if err != nil {
 		return err
 	}
+
+	var helpers sync.WaitGroup
+	defer helpers.Wait()
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	helpers.Go(func() { supervisor.watch(ctx, node.alive) })
+	helpers.Go(func() {
+		for {
+			select {
+			case <-ctx.Done():
+				return
+			case <-hangups:
+				_ = node.Reload(ctx) // The node logs the outcome.
+			}
+		}
+	})
 	return node.Run(ctx)
 }
 
-func newLogger(cfg config.Log) zerolog.Logger {
+func newLogger(format config.LogFormat) zerolog.Logger {
 	log := zerolog.New(os.Stderr)
-	if terminal := isatty.IsTerminal(os.Stderr.Fd()); cfg.Format == config.LogText || cfg.Format == config.LogAuto && terminal {
+	if terminal := isatty.IsTerminal(os.Stderr.Fd()); format == config.LogText || format == config.LogAuto && terminal {
 		log = log.Output(zerolog.ConsoleWriter{Out: os.Stderr, TimeFormat: time.TimeOnly, NoColor: !terminal || os.Getenv("NO_COLOR") != ""})
 	}
-	return log.Level(cfg.Level).With().Timestamp().Logger()
+	return log.With().Timestamp().Logger()
 }

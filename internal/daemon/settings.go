@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"slices"
 
+	"github.com/tinyipfix/concentrator/aggregate"
 	"github.com/tinyipfix/concentrator/internal/collect"
 	"github.com/tinyipfix/concentrator/internal/config"
 	"github.com/tinyipfix/concentrator/internal/intake"
@@ -58,4 +59,10 @@ func nameAll(node string, cfg *config.Config) naming {
 		n.intake.Specs = append(n.intake.Specs, spec)
 	}
 	return n
+}
+
+func (n *naming) isGroup(id reading.MeterID) bool {
+	return slices.ContainsFunc(n.intake.Specs, func(s aggregate.Spec) bool {
+		return slices.ContainsFunc(s.Groups, func(g aggregate.Group) bool { return g.ID == id })
+	})
 }

@@ -13,19 +13,20 @@ import (
 
 // Status returns the node's figures.
 func (n *Node) Status() admin.Status {
+	current := n.setup.Load()
 	counts, failure := n.intake.Committed()
 	ring := n.ring.Stats()
 	s := admin.Status{
 		Node: n.name, Version: version.String(), Uptime: int64(time.Since(n.started).Seconds()),
 		Clock: n.clock.Read().Quality.String(), Accepted: counts.Accepted, Own: counts.Own,
 		Summaries: admin.Summaries{Readings: counts.Summarised, Made: counts.Summaries}, Conflicts: n.directory.Conflicts(n.clock.Now().Unix),
-		Buffer:    admin.Buffer{Path: n.cfg.Buffer.Path, Size: ring.FileSize, MaxSize: ring.MaxSize, Commits: ring.Commits},
+		Buffer:    admin.Buffer{Path: current.cfg.Buffer.Path, InRAM: current.cfg.Buffer.InRAM, Repairs: ring.Repairs, Size: ring.FileSize, MaxSize: ring.MaxSize, Commits: ring.Commits},
 		Listeners: []admin.Listener{}, Upstreams: []forward.Status{}, Sensors: []sensor.Status{},
 	}
 	if failure != nil {
 		s.Buffer.Error = failure.Error()
 	}
-	for _, l := range n.listeners {
+	for _, l := range current.listeners {
 		s.Listeners = append(s.Listeners, l.status())
 	}
 	n.ring.Stage(func(b *buffer.Batch) {
@@ -33,6 +34,7 @@ func (n *Node) Status() admin.Status {
 		s.Rules, s.Summaries.Open = policy.Rules, policy.Windows
 		stats := n.collector.Stats()
 		s.Meters, s.Held, s.Sequence = stats.Meters, stats.Held, stats.Loss
+		s.Silent = n.watch.activity.CountSilent(time.Now())
 		s.Children = n.children.parent.Children(time.Now())
 	})
 	s.Dropped = n.drops.Counts()
@@ -42,20 +44,38 @@ func (n *Node) Status() admin.Status {
 		}
 	}
 	addDrops(drop.Overwritten, ring.Overwritten)
-	for _, u := range n.upstreams {
+	addDrops(drop.Damaged, ring.Lost)
+	for _, u := range current.upstreams {
 		status := u.Status()
 		s.Upstreams = append(s.Upstreams, status)
 		addDrops(drop.TooLarge, status.TooLarge)
 		addDrops(drop.Expired, status.Expired)
 	}
-	for _, m := range n.sensors {
+	for _, m := range current.measuring.sensors {
 		s.Sensors = append(s.Sensors, m.Status())
 	}
-	if n.cfg.Location != nil {
-		s.Location = new(n.trackers[0].Status())
+	if current.cfg.Location != nil {
+		s.Location = new(current.measuring.trackers[0].Status())
 	}
+	s.Removed = []admin.Removed{}
+	cursors, _ := strays(n.ring, current.cfg)
+	for _, c := range cursors {
+		if stats := c.Stats(); stats.Backlog+stats.Evicted > 0 {
+			s.Removed = append(s.Removed, admin.Removed{Name: c.Name(), Backlog: stats.Backlog, Evicted: stats.Evicted})
+		}
+	}
+	if current.refused != nil {
+		s.ReloadError = current.refused.Error()
+	}
+	if current.page != nil {
+		s.Page = current.page.server.URL()
+	}
+	s.Problems = s.FindProblems()
 	return s
 }
+
+// alive returns unless the node is stuck with the lock that every reading needs.
+func (n *Node) alive() { n.ring.Stage(func(*buffer.Batch) {}) }
 
 // health is what the node's own health sensor reports.
 func (n *Node) health() sensor.Health {

@@ -124,7 +124,7 @@ func (s Snapshot) problems() error {
 		if n.Waiting() > 0 {
 			errs = append(errs, fmt.Errorf("%s still held %d readings when the time was up", n.Name, n.Waiting()))
 		}
-		for _, problem := range n.Status.Problems() {
+		for _, problem := range n.Status.Problems {
 			errs = append(errs, fmt.Errorf("%s: %s", n.Name, problem))
 		}
 	}

@@ -30,6 +30,7 @@ const (
 	LayoutLimit  Reason = "layout_limit"
 	BufferBusy   Reason = "buffer_busy"
 	Overwritten  Reason = "overwritten"
+	Damaged      Reason = "damaged"
 	TooLarge     Reason = "too_large"
 
 	Rule       Reason = "rule"

@@ -57,6 +57,9 @@ type ChildConfig struct {
 	Store    Store
 	Clock    Clock
 	Random   *rand.Rand
+	// Welcomed, if not nil, is told the parent's mark and how far it has stored,
+	// before anything is read. It may move the store back.
+	Welcomed func(mark uint16, stored buffer.Offset)
 }
 
 // question is a transmission that asked for an acknowledgement.
@@ -379,6 +382,10 @@ func (c *Child) welcomed(now time.Time, w welcome) {
 	// Nothing is read before this, as a reading's time is settled when it is read.
 	c.timeAsked = now
 	c.setTime(w.Time)
+	if c.cfg.Welcomed != nil {
+		c.cfg.Welcomed(w.Mark, w.Stored.Offset)
+		c.out.packed = c.cfg.Store.Offset()
+	}
 	c.out.resume(w.Stored)
 }
 

@@ -53,6 +53,8 @@ type Sink interface {
 
 // ParentConfig describes the receiving end.
 type ParentConfig struct {
+	// Mark tells this parent from another that the child may reach.
+	Mark           uint16
 	MaxChildren    int
 	CommitInterval time.Duration
 	// Time returns the time to give to children, or 0.
@@ -135,7 +137,7 @@ func (p *Parent) greet(from Origin, h hello, name string) {
 		s = &session{origin: from, hello: h, name: name, born: p.clock, next: first, stored: first}
 		p.opening.Add(from.Peer, s)
 	}
-	w := welcome{Nonce: h.Nonce, First: s.next, Time: p.timeOfDay()}
+	w := welcome{Nonce: h.Nonce, First: s.next, Time: p.timeOfDay(), Mark: p.cfg.Mark}
 	w.CommitInterval = uint16(min(p.cfg.CommitInterval/(time.Second/10), math.MaxUint16))
 	if stream := p.streams[keyOf(from, h)]; stream != nil && len(stream.stored) > 0 {
 		w.Stored = stream.stored[0]

@@ -150,6 +150,8 @@ type welcome struct {
 	Time   timeOfDay
 	// CommitInterval is in tenths of a second.
 	CommitInterval uint16
+	// Mark comes from the identity of the parent's buffer.
+	Mark uint16
 }
 
 // timeOfDay is a parent's clock. Unix is 0 if it has none.

@@ -1,0 +1,102 @@
+package main
+
+import (
+	"encoding/json"
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"github.com/tinyipfix/concentrator/internal/admin"
+	"github.com/tinyipfix/concentrator/internal/config"
+)
+
+// askingCommand gives a command --config, and runs it with the node's socket.
+func askingCommand(cmd *cobra.Command, run func(socket string, args []string) error) *cobra.Command {
+	file := addConfigFlag(cmd)
+	cmd.RunE = func(_ *cobra.Command, args []string) error {
+		path, err := file.required()
+		if err != nil {
+			return err
+		}
+		socket, err := config.Socket(path)
+		if err != nil {
+			return err
+		}
+		return run(socket, args)
+	}
+	return cmd
+}
+
+func statusCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "status",
+		Short: "Show what a running node has taken, dropped and delivered",
+		Long: "Show what a running node has taken, dropped and delivered.\n\n" +
+			"The exit status is 0 if all is well, 2 if the table lists a problem, and 1 if no node answers.\n" +
+			"With --json it is 0 whenever the node answers; see \"problems\" there.",
+		Args: cobra.NoArgs,
+	}
+	asJSON := cmd.Flags().Bool("json", false, "print JSON")
+	return askingCommand(cmd, func(socket string, _ []string) error {
+		status, err := admin.AskStatus(cmd.Context(), socket)
+		switch {
+		case err != nil:
+			return err
+		case *asJSON:
+			return json.NewEncoder(cmd.OutOrStdout()).Encode(status)
+		}
+		if err := status.WriteTable(cmd.OutOrStdout()); err != nil || len(status.Problems) == 0 {
+			return err
+		}
+		return exitStatus(2)
+	})
+}
+
+func metersCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "meters", Short: "List a running node's meters, their last values, and which have gone silent", Args: cobra.NoArgs}
+	asJSON := cmd.Flags().Bool("json", false, "print JSON")
+	forget := &cobra.Command{
+		Use:   "forget ID|NAME|ADDRESS",
+		Short: "Remove a meter's templates and its entry; stored readings stay",
+		Args:  cobra.ExactArgs(1),
+	}
+	cmd.AddCommand(askingCommand(forget, func(socket string, args []string) error {
+		_, err := admin.AskForget(forget.Context(), socket, args[0])
+		if err == nil {
+			fmt.Fprintf(forget.OutOrStdout(), "forgot %q; if it sends again, its data waits for its next template\n", args[0])
+		}
+		return err
+	}))
+	return askingCommand(cmd, func(socket string, _ []string) error {
+		meters, err := admin.AskMeters(cmd.Context(), socket)
+		switch {
+		case err != nil:
+			return err
+		case *asJSON:
+			return json.NewEncoder(cmd.OutOrStdout()).Encode(meters)
+		}
+		return admin.WriteMeters(cmd.OutOrStdout(), meters)
+	})
+}
+
+func tailCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "tail [ID|NAME]...",
+		Short: "Print readings as JSON lines as they reach a running node",
+		Long:  "Print readings as JSON lines as they reach a running node, before any rule, until Ctrl-C.\nDelivery never waits for it.",
+	}
+	return askingCommand(cmd, func(socket string, args []string) error {
+		return admin.Tail(cmd.Context(), socket, args, cmd.OutOrStdout(), cmd.ErrOrStderr())
+	})
+}
+
+func reloadCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "reload", Short: "Have a running node read its config again, as SIGHUP does, and say how it went", Args: cobra.NoArgs}
+	return askingCommand(cmd, func(socket string, _ []string) error {
+		if err := admin.AskReload(cmd.Context(), socket); err != nil {
+			return fmt.Errorf("not reloaded: %w", err)
+		}
+		fmt.Fprintln(cmd.OutOrStdout(), "reloaded")
+		return nil
+	})
+}

@@ -1,0 +1,106 @@
+package admin
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"net"
+	"syscall"
+	"time"
+)
+
+func dial(ctx context.Context, path string) (conn net.Conn, err error) {
+	err = withShortPath(path, func(short string) (err error) {
+		conn, err = (&net.Dialer{Timeout: timeout}).DialContext(ctx, "unix", short)
+		return err
+	})
+	switch {
+	case errors.Is(err, fs.ErrNotExist), errors.Is(err, syscall.ECONNREFUSED):
+		return nil, fmt.Errorf("no node answers on %s; start one with 'concentrator run' and the same config", path)
+	case errors.Is(err, fs.ErrPermission):
+		return nil, fmt.Errorf("%s is private to the user that runs the node; run this command as that user or as root", path)
+	}
+	return conn, err
+}
+
+// ask sends a request, and gives read each reply until it reports false.
+func ask(ctx context.Context, path string, req request, read func(reply) bool) error {
+	conn, err := dial(ctx, path)
+	if err != nil {
+		return err
+	}
+	defer func() { _ = conn.Close() }()
+	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
+	if req.Command != commandTail {
+		err = conn.SetDeadline(time.Now().Add(timeout))
+	}
+	if err == nil {
+		err = json.NewEncoder(conn).Encode(req)
+	}
+	for in := json.NewDecoder(conn); err == nil; {
+		var r reply
+		if err = in.Decode(&r); err == nil && r.Error != "" {
+			return errors.New(r.Error)
+		} else if err == nil && !read(r) {
+			return nil
+		}
+	}
+	if errors.Is(err, io.EOF) {
+		return fmt.Errorf("the node at %s has stopped", path)
+	}
+	return fmt.Errorf("asking the node at %s: %w", path, err)
+}
+
+func askOnce(ctx context.Context, path string, req request) (answer reply, err error) {
+	err = ask(ctx, path, req, func(r reply) bool {
+		answer = r
+		return false
+	})
+	return answer, err
+}
+
+// AskStatus returns the status of the node at a socket.
+func AskStatus(ctx context.Context, path string) (Status, error) {
+	r, err := askOnce(ctx, path, request{Command: commandStatus})
+	return r.Status, err
+}
+
+// AskMeters returns the node's meters.
+func AskMeters(ctx context.Context, path string) ([]Meter, error) {
+	r, err := askOnce(ctx, path, request{Command: commandMeters})
+	return append([]Meter{}, r.Meters...), err
+}
+
+// AskForget has the node forget a meter, and returns it as it was.
+func AskForget(ctx context.Context, path, meter string) ([]Meter, error) {
+	r, err := askOnce(ctx, path, request{Command: commandForget, Meters: []string{meter}})
+	return r.Meters, err
+}
+
+// AskReload has the node read its config again, and returns why it did not.
+func AskReload(ctx context.Context, path string) error {
+	_, err := askOnce(ctx, path, request{Command: commandReload})
+	return err
+}
+
+// Tail writes the JSON lines of the given meters, or of all, to out as they come,
+// and notes to warn, until the context ends.
+func Tail(ctx context.Context, path string, meters []string, out, warn io.Writer) error {
+	var writeErr error
+	err := ask(ctx, path, request{Command: commandTail, Meters: meters}, func(r reply) bool {
+		if r.Skipped > 0 {
+			fmt.Fprintf(warn, "%d readings came too fast to show; they are delivered all the same\n", r.Skipped)
+		}
+		if r.Line != "" {
+			_, writeErr = io.WriteString(out, r.Line)
+		}
+		return writeErr == nil
+	})
+	if ctx.Err() != nil {
+		return nil
+	}
+	return errors.Join(err, writeErr)
+}

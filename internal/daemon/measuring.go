@@ -1,0 +1,63 @@
+package daemon
+
+import (
+	"context"
+	"reflect"
+	"time"
+
+	"github.com/tinyipfix/concentrator/internal/location"
+	"github.com/tinyipfix/concentrator/internal/sensor"
+	"github.com/tinyipfix/concentrator/reading"
+)
+
+// measuring is the node's own sensors and locations. A nil one has none.
+type measuring struct {
+	settings measuringSettings
+	sensors  []*sensor.Sensor
+	trackers []*location.Tracker
+	jobs     []func(context.Context)
+	crew     crew
+}
+
+type measuringSettings struct {
+	self       reading.MeterID
+	enterprise reading.Enterprise
+	sensors    []sensor.Config
+	places     []place
+}
+
+func (s *setup) measuringSettings() measuringSettings {
+	return measuringSettings{s.naming.self, s.cfg.Node.Enterprise, s.cfg.Sensors, s.naming.places}
+}
+
+func (m *measuring) serves(s *setup) bool {
+	return m != nil && reflect.DeepEqual(m.settings, s.measuringSettings())
+}
+
+func (n *Node) newMeasuring(s *setup) (*measuring, error) {
+	m := &measuring{settings: s.measuringSettings()}
+	take := func(layout *reading.Layout, value []byte) { n.intake.TakeOwn(m.settings.self, layout, value) }
+	for _, c := range m.settings.sensors {
+		source, err := sensor.New(c, sensor.Env{Log: n.log, Enterprise: m.settings.enterprise, Health: n.health})
+		if err != nil {
+			return nil, err
+		}
+		m.sensors, m.jobs = append(m.sensors, source), append(m.jobs, func(ctx context.Context) { source.Run(ctx, take) })
+	}
+	for _, p := range m.settings.places {
+		tracker := location.NewTracker(p.Config, n.log)
+		emit := func(place location.Place, moved bool) { n.intake.Locate(p.meter, place, moved) }
+		m.trackers, m.jobs = append(m.trackers, tracker), append(m.jobs, func(ctx context.Context) { tracker.Run(ctx, emit) })
+	}
+	return m, nil
+}
+
+func (m *measuring) launch() { m.crew.start(m.jobs...) }
+
+func (m *measuring) stop() {
+	if m != nil {
+		deadline, cancel := after(time.Second / 4)
+		defer cancel()
+		m.crew.stopBy(deadline)
+	}
+}

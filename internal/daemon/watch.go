@@ -1,0 +1,197 @@
+package daemon
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"fmt"
+	"slices"
+	"strconv"
+	"sync/atomic"
+	"time"
+
+	"github.com/tinyipfix/concentrator/buffer"
+	"github.com/tinyipfix/concentrator/internal/admin"
+	"github.com/tinyipfix/concentrator/internal/collect"
+	"github.com/tinyipfix/concentrator/internal/jsonline"
+	"github.com/tinyipfix/concentrator/internal/meters"
+	"github.com/tinyipfix/concentrator/policy"
+	"github.com/tinyipfix/concentrator/reading"
+)
+
+const (
+	// tailQueue is how many lines wait for a slow reader before some are skipped.
+	tailQueue = 1024
+	// listStep is how many meters are looked up while the listeners wait.
+	listStep = 256
+)
+
+// watch is what people see of the readings that pass. It is guarded by Stage.
+type watch struct {
+	activity *meters.Activity
+	encoder  *jsonline.Encoder
+	tails    []*tail
+}
+
+type tail struct {
+	meters  policy.Meters
+	lines   chan []byte
+	skipped atomic.Uint64
+}
+
+// observe is told of every reading before the rules are.
+func (n *Node) observe(r reading.Reading, via meters.Via, summary bool) {
+	if !summary || via.Relayed {
+		n.watch.activity.Observe(r, via, summary)
+	}
+	for _, t := range n.watch.tails {
+		switch {
+		case !t.meters.Has(r.Meter, n.directory.Name(r.Meter)):
+		case len(t.lines) == cap(t.lines):
+			t.skipped.Add(1)
+		default:
+			r.Time = reading.Time{Unix: n.clock.Settle(r.Time)}
+			t.lines <- n.watch.encoder.Append(nil, r)
+		}
+	}
+}
+
+// Tail gives send the lines of some meters, and how many were skipped before
+// each, until it fails or the context ends.
+func (n *Node) Tail(ctx context.Context, selected []string, send func(line []byte, skipped uint64) error) {
+	t := &tail{lines: make(chan []byte, tailQueue), meters: policy.Meters{Names: selected}}
+	for _, text := range selected {
+		if id, err := strconv.ParseUint(text, 10, 32); err == nil {
+			t.meters.IDs = append(t.meters.IDs, reading.MeterID(id))
+		}
+	}
+	n.ring.Stage(func(*buffer.Batch) { n.watch.tails = append(n.watch.tails, t) })
+	defer n.ring.Stage(func(*buffer.Batch) {
+		n.watch.tails = slices.DeleteFunc(n.watch.tails, func(other *tail) bool { return other == t })
+	})
+	for {
+		select {
+		case line := <-t.lines:
+			if send(line, t.skipped.Swap(0)) != nil {
+				return
+			}
+		case <-ctx.Done():
+			return
+		}
+	}
+}
+
+// listed is a meter with what Forget needs.
+type listed struct {
+	admin.Meter
+	sender collect.Sender
+}
+
+// Meters returns every meter that was heard, announced or has templates, by name
+// and ID.
+func (n *Node) Meters() []admin.Meter {
+	all := n.list()
+	list := make([]admin.Meter, len(all))
+	for i, m := range all {
+		list[i] = m.Meter
+	}
+	return list
+}
+
+func (n *Node) list() []listed {
+	var ids []reading.MeterID
+	var senders []collect.Sender
+	n.ring.Stage(func(*buffer.Batch) { ids, senders = n.watch.activity.IDs(), n.collector.Senders() })
+	known, byID := map[collect.Sender]collect.Known{}, map[reading.MeterID]collect.Sender{}
+	for some := range slices.Chunk(senders, listStep) {
+		n.ring.Stage(func(b *buffer.Batch) {
+			for _, sender := range some {
+				if k, ok := n.collector.Describe(b, sender); ok {
+					if known[sender] = k; !k.OwnIDs {
+						byID[k.ID], ids = sender, append(ids, k.ID)
+					}
+				}
+			}
+		})
+	}
+	ids = append(ids, n.directory.IDs()...)
+	slices.Sort(ids)
+
+	s, now := n.setup.Load(), time.Now()
+	encoder := jsonline.NewEncoder(jsonline.Options{Catalogue: s.cfg.Catalogue, Enterprise: s.cfg.Node.Enterprise})
+	var list []listed
+	for _, id := range slices.Compact(ids) {
+		var recent meters.Recent
+		var heard bool
+		n.ring.Stage(func(*buffer.Batch) { recent, heard = n.watch.activity.Get(id) })
+		if !heard && s.naming.isGroup(id) {
+			continue
+		}
+		announced := n.directory.Lookup(id)
+		m := listed{sender: byID[id], Meter: admin.Meter{
+			ID: id, Name: announced.Name, Node: announced.Node, Address: meters.Address(announced.Addr),
+			Silent: now.Sub(n.started) > meters.UnknownGap,
+		}}
+		if heard {
+			m.describe(&recent, now, encoder, s.cfg.Catalogue)
+		}
+		if k, ok := known[m.sender]; ok {
+			m.Node, m.Address, m.Dialect, m.Sequence = n.name, k.Sender.String(), k.Dialect.String(), k.Loss
+			if k.OwnIDs {
+				m.sender = collect.Sender{} // It serves other meters too.
+			}
+		}
+		list = append(list, m)
+	}
+	slices.SortStableFunc(list, func(a, b listed) int { return cmp.Compare(cmp.Or(a.Name, "\xff"), cmp.Or(b.Name, "\xff")) })
+	return list
+}
+
+func (m *listed) describe(recent *meters.Recent, now time.Time, encoder *jsonline.Encoder, catalogue *reading.Catalogue) {
+	m.Readings, m.Silent, m.LastSeen = recent.Readings, recent.Silent(now), new(int64(now.Sub(recent.At).Seconds()))
+	if m.sender = recent.Sender; recent.Relayed {
+		m.Via, m.sender = recent.Sender.String(), collect.Sender{}
+	}
+	var line struct{ Values json.RawMessage }
+	if json.Unmarshal(encoder.Append(nil, recent.Last), &line) == nil {
+		m.Values = line.Values
+	}
+	m.Units = map[string]string{}
+	for _, c := range catalogue.Columns(recent.Last.Layout) {
+		if c.Element.Unit != "" {
+			m.Units[c.Name] = c.Element.Unit
+		}
+	}
+	column, trend := recent.Trend()
+	m.TrendOf, m.Trend = column.Name, trend
+}
+
+// Forget removes the one meter that has the given ID, name or address.
+func (n *Node) Forget(text string) (admin.Meter, error) {
+	found := slices.DeleteFunc(n.list(), func(m listed) bool {
+		return text == "" || text != m.Name && text != m.Address && text != strconv.FormatUint(uint64(m.ID), 10)
+	})
+	if len(found) > 1 {
+		return admin.Meter{}, fmt.Errorf("%d meters match %q; give the ID of one", len(found), text)
+	}
+	var m listed
+	if len(found) == 1 {
+		m = found[0]
+	} else {
+		m.sender, _ = collect.ParseSender(text) // A sender whose readings have their own IDs is not listed.
+		m.Address = text
+	}
+	hadTemplates := false
+	n.ring.Stage(func(b *buffer.Batch) {
+		if hadTemplates = n.collector.Forget(b, m.sender); len(found) == 1 {
+			n.watch.activity.Forget(m.ID)
+			n.directory.Forget(b, m.ID)
+		}
+		b.Hurry()
+	})
+	if len(found) == 0 && !hadTemplates {
+		return admin.Meter{}, fmt.Errorf("no meter has the ID, name or address %q; 'concentrator meters' lists them", text)
+	}
+	n.log.Info().Str("meter", text).Msg("forgot a meter")
+	return m.Meter, nil
+}

@@ -55,6 +55,7 @@ type Config struct {
 	Location LocationPrivacy
 
 	Compressed CompressedOptions
+	IPFIX      IPFIXOptions
 
 	// A template is sent again after TemplateEvery data messages that use it,
 	// and before its first use in each TemplateInterval.
@@ -130,6 +131,11 @@ type Env struct {
 	Enterprise reading.Enterprise
 	// MeterName returns a meter's name, or "".
 	MeterName func(reading.MeterID) string
+	// MeterOrigin returns the node that a meter sends to and the address that it
+	// sends from, as far as they are known.
+	MeterOrigin func(reading.MeterID) (node string, addr netip.AddrPort)
+	// Dropped returns how many readings and messages the node could not take in.
+	Dropped func() uint64
 	// Connected is called when an upstream comes up, or moves to another URL.
 	Connected func(*buffer.Cursor)
 	Clock     Clock

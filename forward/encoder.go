@@ -23,6 +23,9 @@ type encoder interface {
 
 // newEncoder returns the upstream's format for packets of the given size.
 func (u *Upstream) newEncoder(size int, emit func(aggregate.Packet)) encoder {
+	if u.cfg.Format == IPFIX {
+		return u.newIPFIXEncoder(size, emit)
+	}
 	options := aggregate.PackerOptions{Size: size, TemplateEvery: u.cfg.TemplateEvery}
 	// A receiver may know an authenticated sender by its identity alone.
 	options.OneSession = u.credentials != nil

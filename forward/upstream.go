@@ -89,6 +89,8 @@ func New(cursor *buffer.Cursor, cfg Config, env Env) (*Upstream, error) {
 		u.courier = &sinkCourier{u, u.openStdout}
 	case cfg.Format == JSON && first.Scheme == transport.File:
 		u.courier = &sinkCourier{u, u.openFile}
+	case cfg.Format == IPFIX && first.Scheme == transport.File:
+		u.courier = &sinkCourier{u, u.openIPFIXFile}
 	case cfg.Format != JSON && first.Network() && cfg.Delivery != Acknowledged:
 		u.courier = newPlainCourier(u)
 	case cfg.Format == TinyIPFIX && first.Network() && cfg.Delivery == Acknowledged:

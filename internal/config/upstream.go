@@ -39,7 +39,7 @@ var (
 	plainKeys    = []string{"template_every", "template_interval", "settle", "renew", "probe"}
 	upstreamKeys = slices.Concat([]string{
 		"name", "url", "fallback", "failback", "format", "delivery", "packet_size", "max_delay", "rate", "server_name",
-	}, selectionKeys, plainKeys, compressedKeys, securityKeys, brokerKeys)
+	}, selectionKeys, plainKeys, compressedKeys, ipfixKeys, securityKeys, brokerKeys)
 )
 
 func readUpstreams(v value, c *Config) []Upstream {
@@ -87,12 +87,14 @@ func readUpstream(s section, url transport.URL) Upstream {
 	u.Failback = s.get("failback").duration(5*time.Minute, 0, 30*day)
 	readSelection(s, &u)
 	if readBroker(s, &u, url.Scheme) {
+		readIPFIX(s, u.Format, url)
 		return u
 	}
 	u.Security, u.Credentials = readClient(s, url)
 
 	u.Format = readFormat(s.get("format"), url.Scheme)
 	u.Compressed = readCompressed(s, u.Format)
+	u.IPFIX = readIPFIX(s, u.Format, url)
 	if !url.Network() {
 		for _, key := range append([]string{"delivery", "packet_size"}, plainKeys...) {
 			s.get(key).refuse("this is only for TinyIPFIX and IPFIX over a network")
@@ -184,7 +186,7 @@ func readPlain(s section, u *Upstream, scheme transport.Scheme) {
 			s.get(key).refuse("a connection needs each template only once")
 		}
 	} else {
-		u.TemplateEvery = whole(s.get("template_every"), 64, 0, 1000000)
+		u.TemplateEvery = whole(s.get("template_every"), defaultTemplateEvery(u.Format), 0, 1000000)
 		u.TemplateInterval = s.get("template_interval").duration(10*time.Minute, 0, 30*day)
 	}
 	u.Settle = s.get("settle").duration(0, 10*time.Millisecond, time.Hour)

@@ -1,0 +1,124 @@
+package forward
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"strings"
+)
+
+// unfinished ends the name of the file that is being written.
+const unfinished = ".part"
+
+// series is the numbered files of one upstream. A number, unlike the time, orders
+// them on a node that has no clock.
+type series struct {
+	dir, prefix, extension string
+	keep                   int
+}
+
+func newSeries(path string, keep int) series {
+	extension := filepath.Ext(path)
+	return series{filepath.Dir(path), strings.TrimSuffix(filepath.Base(path), extension) + "-", extension, keep}
+}
+
+func (s series) name(number uint64) string {
+	return fmt.Sprintf("%s%010d%s", s.prefix, number, s.extension)
+}
+
+func (s series) path(number uint64) string { return filepath.Join(s.dir, s.name(number)) }
+
+// numbers returns, in order, those of the files whose names have the suffix added.
+func (s series) numbers(suffix string) (numbers []uint64, err error) {
+	entries, err := os.ReadDir(s.dir)
+	if errors.Is(err, fs.ErrNotExist) {
+		err = fmt.Errorf("%w; create this folder", err)
+	}
+	for _, entry := range entries {
+		digits := strings.TrimSuffix(strings.TrimPrefix(entry.Name(), s.prefix), s.extension+suffix)
+		if n, err := strconv.ParseUint(digits, 10, 63); err == nil && entry.Name() == s.name(n)+suffix {
+			numbers = append(numbers, n)
+		}
+	}
+	slices.Sort(numbers)
+	return numbers, err
+}
+
+func (s series) create(number uint64) (*os.File, error) {
+	file, err := os.OpenFile(s.path(number)+unfinished, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o640)
+	s.syncNames()
+	return file, err
+}
+
+// syncNames keeps a power cut from taking a name away. Not every system can.
+func (s series) syncNames() {
+	if dir, err := os.Open(s.dir); err == nil {
+		_, _ = dir.Sync(), dir.Close()
+	}
+}
+
+// finish closes a file, with only its first size bytes, under its final name.
+func (s series) finish(file *os.File, number uint64, size int64) error {
+	defer s.syncNames()
+	if size == 0 {
+		return errors.Join(file.Close(), os.Remove(file.Name()))
+	}
+	if err := errors.Join(file.Truncate(size), file.Sync(), file.Close()); err != nil {
+		return err
+	}
+	if err := os.Rename(file.Name(), s.path(number)); err != nil || s.keep == 0 {
+		return err
+	}
+	numbers, err := s.numbers("")
+	for _, old := range numbers[:max(len(numbers)-s.keep, 0)] {
+		if problem := os.Remove(s.path(old)); !errors.Is(problem, fs.ErrNotExist) {
+			err = errors.Join(err, problem)
+		}
+	}
+	return err
+}
+
+// recover finishes what a crash has left. It returns the highest number, and that
+// file's last checkpoint.
+func (s series) recover() (uint64, checkpoint, error) {
+	numbers, err := s.numbers(unfinished)
+	if err != nil {
+		return 0, checkpoint{}, err
+	}
+	for _, number := range numbers {
+		last, err := readCheckpoint(s.path(number) + unfinished)
+		var file *os.File
+		if err == nil {
+			file, err = os.OpenFile(s.path(number)+unfinished, os.O_WRONLY, 0)
+		}
+		if err == nil {
+			err = s.finish(file, number, last.end)
+		}
+		if err != nil {
+			return 0, checkpoint{}, err
+		}
+	}
+	if numbers, err = s.numbers(""); err != nil || len(numbers) == 0 {
+		return 0, checkpoint{}, err
+	}
+	newest := numbers[len(numbers)-1]
+	last, _ := readCheckpoint(s.path(newest)) // A finished file is the user's. Without it, readings may be repeated.
+	return newest, last, nil
+}
+
+func readCheckpoint(path string) (checkpoint, error) {
+	file, err := os.Open(path)
+	if err != nil {
+		return checkpoint{}, err
+	}
+	defer func() { _ = file.Close() }() // It was only read.
+	info, err := file.Stat()
+	if err != nil {
+		return checkpoint{}, err
+	}
+	return lastCheckpoint(file, info.Size())
+}

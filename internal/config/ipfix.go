@@ -1,0 +1,50 @@
+package config
+
+import (
+	"os"
+	"time"
+
+	"github.com/tinyipfix/concentrator/buffer"
+	"github.com/tinyipfix/concentrator/forward"
+	"github.com/tinyipfix/concentrator/internal/transport"
+)
+
+// ipfixKeys ends in those that are only for files.
+var ipfixKeys = []string{"domains", "type_records", "rotate_size", "rotate_every", "keep"}
+
+func readIPFIX(s section, format forward.Format, url transport.URL) (o forward.IPFIXOptions) {
+	if format != forward.IPFIX {
+		for _, key := range ipfixKeys {
+			s.get(key).refuse("this is only for 'format: ipfix'")
+		}
+		return o
+	}
+	o.SingleDomain = choice(s.get("domains"), false, map[string]bool{"meter": false, "single": true})
+	o.OmitTypeRecords = !s.get("type_records").boolean(true)
+	if url.Scheme != transport.File {
+		for _, key := range ipfixKeys[2:] {
+			s.get(key).refuse("this is only for a file:// url")
+		}
+		return o
+	}
+	if info, err := os.Stat(url.Path); err == nil && !info.Mode().IsRegular() {
+		s.get("url").fail("give the name that the numbered files are to be called after, as in file://archive/readings.ipfix")
+	}
+	o.RotateSize = int64(s.get("rotate_size").size(16*buffer.MiB, 4*buffer.KiB, 1024*buffer.MiB))
+	o.RotateEvery = s.get("rotate_every").duration(day, 0, 366*day)
+	if o.RotateEvery > 0 && o.RotateEvery < time.Second {
+		s.get("rotate_every").fail("write at least 1s, or off")
+	}
+	o.Keep = whole(s.get("keep"), 0, 1, 1000000)
+	return o
+}
+
+// defaultTemplateEvery puts the template in every IPFIX datagram. A collector that
+// restarts between two of them gives no sign, and would drop readings until the
+// next template. On a radio that would cost too much.
+func defaultTemplateEvery(format forward.Format) int {
+	if format == forward.IPFIX {
+		return 1
+	}
+	return 64
+}

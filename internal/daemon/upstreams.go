@@ -144,6 +144,7 @@ func (n *Node) newUpstream(c config.Upstream, cfg *config.Config) (*upstream, er
 	u.Upstream, err = forward.New(cursor, c.Config, forward.Env{
 		Node: n.name, Log: n.log, Catalogue: cfg.Catalogue, Enterprise: cfg.Node.Enterprise,
 		Clock: upstreamClock{n.clock}, Resolver: n.env.Resolver, Stdout: n.env.Stdout,
+		MeterOrigin: n.meterOrigin, Dropped: n.dropped,
 		MeterName: n.directory.Name, Connected: n.repeatLocations(n.setup.Load().cfg == nil),
 	})
 	return u, err

@@ -91,4 +91,7 @@ type Listener struct {
 	Messages    uint64 `json:"messages"`
 	KernelDrops uint64 `json:"kernel_drops"`
 	Sessions    int    `json:"sessions"`
+	// These are of serial lines. Error says why the device is not open.
+	SkippedBytes uint64 `json:"skipped_bytes,omitempty"`
+	Error        string `json:"error,omitempty"`
 }

@@ -78,6 +78,9 @@ func (s Status) FindProblems() []string {
 		}
 	}
 	add("buffer", s.Buffer.Error)
+	for _, l := range s.Listeners {
+		add("listener "+l.URL, l.Error)
+	}
 	add("config not reloaded", strings.ReplaceAll(s.ReloadError, "\n", "; "))
 	for _, u := range s.Removed {
 		if u.Backlog > 0 {

@@ -55,6 +55,10 @@ type Arrival struct {
 	IdentifyBy IdentifyBy
 	// Stream says that the transport does not duplicate messages.
 	Stream bool
+	// Connection is set where templates last as long as a connection.
+	Connection *Connection
+	// Noisy says that the transport may change bytes unnoticed.
+	Noisy bool
 }
 
 // Origin says where a reading came from.
@@ -160,7 +164,7 @@ func (c *Collector) Receive(b *buffer.Batch, sender Sender, data []byte, arrival
 			c.adopt(b, sender, rule)
 		}
 	}
-	m, dialect := c.meter(b, sender, rule), rule.Dialect
+	m, dialect := c.meterOn(b, arrival.Connection, sender, rule), rule.Dialect
 	msg := message{raw: data, sender: sender, arrival: arrival}
 	var err error
 	if dialect == tinyipfix.Unknown {

@@ -49,11 +49,12 @@ type heldRecord struct {
 	Observed     bool
 	Stream       bool
 	SenderLength uint8
+	Connection   uint64
 }
 
 func (m *heldMessage) encode() []byte {
 	sender := m.sender.String()
-	fixed := heldRecord{m.origin, m.arrival.At.UnixMilli(), m.arrival.Time, m.observed, m.arrival.Stream, uint8(len(sender))}
+	fixed := heldRecord{m.origin, m.arrival.At.UnixMilli(), m.arrival.Time, m.observed, m.arrival.Stream, uint8(len(sender)), m.arrival.Connection.number()}
 	dst, _ := binary.Append(nil, binary.BigEndian, fixed) // The type is of fixed size.
 	return append(append(dst, sender...), m.data...)
 }
@@ -69,7 +70,7 @@ func decodeHeld(key, value []byte) (*heldMessage, bool) {
 	return &heldMessage{
 		number: binary.BigEndian.Uint64(key), origin: fixed.Origin, sender: sender,
 		observed: fixed.Observed, data: bytes.Clone(value[end:]),
-		arrival: Arrival{At: time.UnixMilli(fixed.UnixMilli), Time: fixed.Time, Stream: fixed.Stream},
+		arrival: Arrival{At: time.UnixMilli(fixed.UnixMilli), Time: fixed.Time, Stream: fixed.Stream, Connection: connectionNumbered(fixed.Connection)},
 	}, ok
 }
 
@@ -130,10 +131,10 @@ func (s *heldStore) remove(b *buffer.Batch, m *heldMessage) {
 }
 
 // take removes and returns a sender's messages that are ready, in order.
-func (s *heldStore) take(b *buffer.Batch, sender Sender, ready func(data []byte) bool) []*heldMessage {
+func (s *heldStore) take(b *buffer.Batch, sender Sender, ready func(*heldMessage) bool) []*heldMessage {
 	var taken []*heldMessage
 	for _, m := range s.bySender[sender] {
-		if ready(m.data) {
+		if ready(m) {
 			taken = append(taken, m)
 		}
 	}

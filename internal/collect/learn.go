@@ -27,7 +27,8 @@ func (c *Collector) learn(b *buffer.Batch, m *meter, dialect tinyipfix.Dialect, 
 		if dialect != m.dialect {
 			c.setDialect(m, dialect)
 		}
-		if c.define(b, m, t, arrival) {
+		// A change that noise may have made counts only once another template comes.
+		if doubted := stale && arrival.Noisy; !doubted && c.define(b, m, t, arrival) {
 			changed = true
 		} else if stale {
 			// The meter now means something else, so its data must wait rather
@@ -85,9 +86,9 @@ func (c *Collector) hold(b *buffer.Batch, msg *message, data []byte) {
 // release reads the meter's held messages that now have a template, each with
 // the time at which it arrived.
 func (c *Collector) release(b *buffer.Batch, m *meter) {
-	ready := func(data []byte) bool {
-		msg, dialect := m.parse(data)
-		if dialect == tinyipfix.Unknown {
+	ready := func(held *heldMessage) bool {
+		msg, dialect := m.parse(held.data)
+		if dialect == tinyipfix.Unknown || !m.mayRead(held) {
 			return false
 		}
 		sets, err := msg.Sets(dialect)

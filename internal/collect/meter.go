@@ -34,6 +34,8 @@ type meter struct {
 	templates []template
 	standing  standing
 	seen      uint32 // As stored.
+	// connection is the number of the Connection that owns the meter, or 0.
+	connection uint64
 
 	// weighed is templates as the cache last saw it. Neither is changed in place.
 	weighed   []template
@@ -263,6 +265,9 @@ func (c *Collector) shapeOf(t tinyipfix.Template, rule *Rule) (*Shape, error) {
 
 // store stages the meter's record, or reports false if there is no room for it.
 func (c *Collector) store(b *buffer.Batch, m *meter, arrival Arrival) bool {
+	if m.connection != 0 {
+		return c.storeConnected(b, m, arrival)
+	}
 	m.seen = arrival.Time.Unix
 	key, record := []byte(m.sender.String()), m.encode()
 	p, _ := storedPlace(m.sender, key, record)

@@ -4,8 +4,11 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+	"strings"
+	"time"
 
 	"github.com/tinyipfix/concentrator/buffer"
+	"github.com/tinyipfix/concentrator/forward"
 	"github.com/tinyipfix/concentrator/internal/collect"
 	"github.com/tinyipfix/concentrator/internal/secure"
 	"github.com/tinyipfix/concentrator/internal/transport"
@@ -14,6 +17,9 @@ import (
 const (
 	maxListeners = 32
 	maxAllowed   = 1024
+	// defaultIdle is long, because a meter that sleeps may not notice the end of its
+	// session and would lose readings.
+	defaultIdle = 7 * day
 )
 
 // Listener describes one place where meters and children are heard.
@@ -25,12 +31,18 @@ type Listener struct {
 	// Server holds the credentials of an encrypted listener.
 	Server       *secure.Server
 	ConnectionID bool
+	// IdleTimeout ends a silent session; zero is never.
+	IdleTimeout time.Duration
+	Framing     transport.Framing
+	Baud        int
 }
 
 func readListeners(v value) []Listener {
 	var listeners []Listener
 	for _, item := range v.items(maxListeners) {
-		s := item.section(append([]string{"url", "allow", "identify_by", "receive_buffer", "allow_names"}, securityKeys...)...)
+		s := item.section(append([]string{
+			"url", "allow", "identify_by", "receive_buffer", "idle_timeout", "format", "baud", "allow_names",
+		}, securityKeys...)...)
 		s.get("url").need("udp://[::]:4739")
 		l := Listener{
 			IdentifyBy:    s.get("identify_by").identifyBy(collect.ByDefault),
@@ -40,6 +52,7 @@ func readListeners(v value) []Listener {
 		l.URL, ok = s.get("url").url(transport.ListenSchemes())
 		if ok {
 			l.Server, l.ConnectionID = readServer(s, l.URL.Scheme), s.get("connection_id").boolean(false)
+			l.readTransport(s)
 		}
 		anyPort := l.URL.Network() && l.URL.Port == 0
 		if ok && !anyPort && slices.ContainsFunc(listeners, func(other Listener) bool { return other.URL == l.URL }) {
@@ -54,6 +67,40 @@ func readListeners(v value) []Listener {
 		listeners = append(listeners, l)
 	}
 	return listeners
+}
+
+// readTransport reads the keys that only some schemes have.
+func (l *Listener) readTransport(s section) {
+	scheme := l.URL.Scheme
+	if scheme.Reliable() || scheme == transport.DTLS {
+		l.IdleTimeout = s.get("idle_timeout").duration(defaultIdle, 0, 365*day)
+	} else {
+		s.get("idle_timeout").refuse("this is only for dtls://, tcp://, tls:// and sctp://, which have connections")
+	}
+	if scheme.Reliable() {
+		l.Framing = choice(s.get("format"), transport.ByLength, map[string]transport.Framing{
+			string(forward.TinyIPFIX): transport.ByLength, string(forward.Compressed): transport.BySecondByte,
+		})
+	} else {
+		s.get("format").refuse("this is only for tcp://, tls:// and sctp://; udp:// and dtls:// take both formats, and serial:// TinyIPFIX")
+	}
+	if scheme.Reliable() || scheme == transport.Serial {
+		s.get("receive_buffer").refuse("this is only for udp:// and dtls://")
+	}
+	if scheme != transport.Serial {
+		s.get("baud").refuse("this is only for serial://")
+		return
+	}
+	for _, key := range []string{"allow", "identify_by"} {
+		s.get(key).refuse("a serial line has no addresses; 'id_field' under 'meters' tells the meters on it apart")
+	}
+	if len(l.URL.Path) > maxIdentity {
+		s.get("url").fail(fmt.Sprintf("the path is the meter's identity, and may have %d bytes; name a shorter link to the device", maxIdentity))
+	}
+	rates := transport.BaudRates()
+	if l.Baud = whole(s.get("baud"), 9600, rates[0], rates[len(rates)-1]); !slices.Contains(rates, l.Baud) {
+		s.get("baud").fail("choose from " + strings.Trim(fmt.Sprint(rates), "[]"))
+	}
 }
 
 func (v value) identifyBy(unset collect.IdentifyBy) collect.IdentifyBy {

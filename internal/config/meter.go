@@ -19,7 +19,7 @@ const (
 	maxMeters    = 20000
 	maxTemplates = 64
 	maxFields    = 255
-	maxIdentity  = 64
+	maxIdentity  = collect.MaxIdentity
 )
 
 // NamedMeter is a meter that has a name or a location.

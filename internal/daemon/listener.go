@@ -11,10 +11,12 @@ import (
 	"github.com/hashicorp/golang-lru/v2/simplelru"
 	"github.com/rs/zerolog"
 
+	"github.com/tinyipfix/concentrator/buffer"
 	"github.com/tinyipfix/concentrator/internal/admin"
 	"github.com/tinyipfix/concentrator/internal/collect"
 	"github.com/tinyipfix/concentrator/internal/config"
 	"github.com/tinyipfix/concentrator/internal/drop"
+	"github.com/tinyipfix/concentrator/internal/link"
 	"github.com/tinyipfix/concentrator/internal/transport"
 	"github.com/tinyipfix/concentrator/policy"
 )
@@ -22,9 +24,8 @@ import (
 const (
 	// rememberRefused is how many refused senders are not logged a second time.
 	rememberRefused = 256
-	// sessionIdle ends the session of a peer that has gone without a word. It is
-	// long, because a meter that sleeps may not notice and would lose readings.
-	sessionIdle = 7 * 24 * time.Hour
+	// messageRoom is more than the readings of one message take in the buffer.
+	messageRoom = 16 * buffer.KiB
 )
 
 // endpoint is what every kind of listener has opened.
@@ -59,12 +60,31 @@ func (n *Node) listen(cfg config.Listener) (*listener, error) {
 	case transport.DTLS:
 		dtls, err := transport.ListenDTLS(cfg.URL, transport.DTLSListenOptions{
 			Server: cfg.Server, Allow: cfg.Allow, ReceiveBuffer: int(cfg.ReceiveBuffer), ConnectionID: cfg.ConnectionID,
-			MaxSessions: n.cfg.Limits.Sessions, MaxHandshakes: n.cfg.Limits.Handshakes, Idle: sessionIdle,
+			MaxSessions: n.cfg.Limits.Sessions, MaxHandshakes: n.cfg.Limits.Handshakes, Idle: cfg.IdleTimeout,
 		})
 		if err != nil {
 			return nil, err
 		}
-		l.endpoint, l.run = dtls, func(ctx context.Context) error { return dtls.Serve(ctx, sessionHandler{l}) }
+		l.endpoint, l.run = dtls, func(ctx context.Context) error { return dtls.Serve(ctx, sessionHandler{listener: l}) }
+	case transport.TCP, transport.TLS, transport.SCTP:
+		room := min(messageRoom, n.cfg.Buffer.MaxSize/32)
+		stream, err := transport.ListenStream(cfg.URL, transport.StreamListenOptions{
+			Server: cfg.Server, Allow: cfg.Allow, Framing: cfg.Framing, Idle: cfg.IdleTimeout,
+			MaxSessions: n.cfg.Limits.Sessions, MaxHandshakes: n.cfg.Limits.Handshakes,
+			// The link has its own way to push back.
+			Ready: func(message []byte) bool { return link.Is(message) || l.hasRoom(room) },
+		})
+		if err != nil {
+			return nil, err
+		}
+		handler := sessionHandler{l, map[transport.Session]*collect.Connection{}}
+		l.endpoint, l.run = stream, func(ctx context.Context) error { return stream.Serve(ctx, handler) }
+	case transport.Serial:
+		line, err := transport.ListenSerial(cfg.URL, cfg.Baud)
+		if err != nil {
+			return nil, err
+		}
+		l.endpoint, l.run = line, func(ctx context.Context) error { return line.Serve(ctx, lineHandler{l}) }
 	default:
 		socket, err := transport.ListenUDP(cfg.URL, int(cfg.ReceiveBuffer))
 		if err != nil {
@@ -85,6 +105,12 @@ func (l *listener) serve(ctx context.Context) error {
 
 func (l *listener) arrival() collect.Arrival {
 	return collect.Arrival{At: time.Now(), Time: l.node.clock.Now(), IdentifyBy: l.cfg.IdentifyBy}
+}
+
+// hasRoom reports whether so much more may wait for the next commit.
+func (l *listener) hasRoom(size buffer.Size) (ok bool) {
+	l.node.ring.Stage(func(b *buffer.Batch) { ok = b.Room() > size })
+	return ok
 }
 
 // handled counts messages, and now and then what the kernel has dropped.
@@ -120,6 +146,12 @@ func (l *listener) status() admin.Listener {
 	s := admin.Listener{URL: l.url.String(), Messages: l.messages.Load(), KernelDrops: l.countKernelDrops()}
 	if counter, ok := l.endpoint.(interface{ Sessions() int }); ok {
 		s.Sessions = counter.Sessions()
+	}
+	if line, ok := l.endpoint.(*transport.SerialLine); ok {
+		s.SkippedBytes = line.Skipped()
+		if err := line.Err(); err != nil {
+			s.Error = err.Error()
+		}
 	}
 	return s
 }

@@ -46,11 +46,21 @@ type udpPeer struct {
 func (p udpPeer) Send(message []byte) { _ = p.socket.WriteTo(message, p.path) }
 
 // sessionHandler takes the messages of a listener that has connections.
-type sessionHandler struct{ *listener }
+type sessionHandler struct {
+	*listener
+	// connections is nil unless the listener's sessions are streams.
+	connections map[transport.Session]*collect.Connection
+}
 
 func (h sessionHandler) Message(s transport.Session, message []byte) {
 	n, arrival := h.node, h.arrival()
 	arrival.From = s.Addr().Addr()
+	if h.connections != nil {
+		if h.connections[s] == nil {
+			h.connections[s] = collect.NewConnection()
+		}
+		arrival.Stream, arrival.Connection = true, h.connections[s]
+	}
 	sender := collect.Sender{Identity: s.Identity()}
 	if sender.Identity == "" {
 		sender.Addr = s.Addr()
@@ -66,7 +76,13 @@ func (h sessionHandler) Message(s transport.Session, message []byte) {
 }
 
 func (h sessionHandler) Closed(s transport.Session) {
-	h.node.ring.Stage(func(*buffer.Batch) { h.node.children.parent.Closed(sessionPeer{s}) })
+	h.node.ring.Stage(func(*buffer.Batch) {
+		h.node.children.parent.Closed(sessionPeer{s})
+		if conn := h.connections[s]; conn != nil {
+			conn.Close()
+		}
+	})
+	delete(h.connections, s)
 }
 
 // Refused relies on each refusal having the name of its drop reason.

@@ -49,6 +49,9 @@ const (
 	BadCertificate  Reason = "bad_certificate"
 	UnlistedName    Reason = "unlisted_name"
 	HandshakeFailed Reason = "handshake_failed"
+
+	BadStream Reason = "bad_stream"
+	Noise     Reason = "noise"
 )
 
 // advice says what happened and what to do. A reason without any is not logged.
@@ -76,6 +79,9 @@ var advice = map[Reason]string{
 	BadCertificate:  "refused a certificate",
 	UnlistedName:    "refused a certificate whose name is not in this listener's allow_names",
 	HandshakeFailed: "a handshake failed",
+
+	BadStream: "ended a connection whose bytes are not messages",
+	Noise:     "skipped bytes on a serial line; if this goes on, check 'baud' and the cable",
 }
 
 const logInterval = time.Minute

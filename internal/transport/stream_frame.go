@@ -19,22 +19,26 @@ const (
 	BySecondByte
 )
 
-// lengthBytes is how much of a message tells its length.
-const lengthBytes = 2
+const (
+	// lengthBytes is how much of a message tells its length.
+	lengthBytes = 2
+	// tlsHandshake is the first byte of a TLS connection.
+	tlsHandshake = 0x16
+)
 
 var (
 	errNotTinyIPFIX = errors.New("the bytes are not TinyIPFIX; if they are Compressed IPFIX, give the listener 'format: compressed-ipfix'")
 	errNotCompact   = errors.New("the bytes are not Compressed IPFIX; if they are TinyIPFIX, remove the listener's 'format'")
 	errPlainIPFIX   = errors.New("the stream starts like IPFIX version 10")
 	errUnwantedTLS  = errors.New("the sender speaks TLS; point it at a tls:// listener")
-	errCutMessage   = fmt.Errorf("the connection ended within a message: %w", io.ErrUnexpectedEOF)
+	errCutMessage   = errors.New("the connection ended within a message")
 )
 
 // measure returns the length of the message that b starts with. It looks at as
 // much of the message as b has, at least lengthBytes, and fails as soon as that
 // cannot be a message.
 func (f Framing) measure(b []byte) (int, error) {
-	if len(b) > 2 && b[0] == 0x16 && b[1] == 3 && b[2] <= 4 {
+	if len(b) > 2 && b[0] == tlsHandshake && b[1] == 3 && b[2] <= 4 {
 		return 0, errUnwantedTLS
 	}
 	if f == BySecondByte {
@@ -47,7 +51,7 @@ func (f Framing) measure(b []byte) (int, error) {
 		}
 		return length, nil
 	}
-	length, h := int(b[0]&3)<<8|int(b[1]), headerOf(b[0])
+	length, h := lengthOf(b), headerOf(b[0])
 	switch {
 	case length >= h.Size() && bodyFits(b[:min(len(b), length)], h, length):
 		return length, nil
@@ -56,6 +60,8 @@ func (f Framing) measure(b []byte) (int, error) {
 	}
 	return 0, errNotTinyIPFIX
 }
+
+func lengthOf(b []byte) int { return int(b[0]&3)<<8 | int(b[1]) }
 
 // headerOf returns what the first byte of a TinyIPFIX header says.
 func headerOf(first byte) tinyipfix.Header {
@@ -113,7 +119,7 @@ func newFrameReader(r io.Reader, f Framing) frameReader {
 func (r frameReader) next() ([]byte, error) {
 	for need := lengthBytes; ; need = r.in.Buffered() + 1 {
 		if b, err := r.in.Peek(need); err != nil && len(b) > 0 {
-			return nil, errors.Join(errCutMessage, err)
+			return nil, fmt.Errorf("%w: %w", errCutMessage, err)
 		} else if err != nil {
 			return nil, err
 		}

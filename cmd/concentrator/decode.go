@@ -25,7 +25,8 @@ func decodeCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "decode [FILE|HEX|-]...",
 		Short: "Explain messages field by field, or show the byte where they break",
-		Long: `Explain TinyIPFIX messages field by field, or show the byte where they break.
+		Long: `Explain TinyIPFIX and Compressed IPFIX messages field by field, or show the byte
+where they break.
 
 The input is hex (one message per line or argument, or a hex dump), raw messages
 back to back, or a pcap or pcapng file. Without an argument it is standard input.
@@ -69,7 +70,7 @@ The exit status is 1 if a message is broken or an input cannot be read.`,
 	return cmd
 }
 
-const decodeDialectNames = "auto, rfc8272, bare, esp32 or arduino"
+const decodeDialectNames = "auto, rfc8272, bare, esp32, arduino, compressed or vermont"
 
 func decodeDialect(name string) (tinyipfix.Dialect, error) {
 	if strings.EqualFold(name, "auto") {

@@ -12,7 +12,7 @@ func TestDecodeFlags(t *testing.T) {
 		"--dialect RFC8272 -":             "packetDeltaCount = 7",
 		"--input-format hex --port 4739":  "packetDeltaCount = 7",
 		"--dialect esp32":                 "2 broken messages",
-		"--dialect contiki":               "use auto, rfc8272, bare, esp32 or arduino",
+		"--dialect contiki":               "use auto, rfc8272, bare, esp32, arduino, compressed or vermont",
 		"--input-format pcap":             "neither pcap nor pcapng",
 		"--input-format csv 080500800600": "use auto, hex, raw or pcap",
 	} {

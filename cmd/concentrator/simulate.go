@@ -48,7 +48,7 @@ func simulateCommand() *cobra.Command {
 	f.StringVar(&s.run.To, "to", "127.0.0.1:4739", "send to `HOST:PORT` or udp://HOST:PORT")
 	f.Float64Var(&s.run.Rate, "rate", 0, "at most `N` datagrams a second overall; 0 is unlimited (default 1000 with --csv or --hex)")
 	f.BoolVar(&s.dryRun, "dry-run", false, "print the datagrams as lines of hex instead of sending them")
-	f.StringVar(&s.dialect, "dialect", "rfc8272", "`NAME` of the dialect: rfc8272, bare, esp32, arduino or mixed")
+	f.StringVar(&s.dialect, "dialect", "rfc8272", "`NAME` of the dialect: rfc8272, bare, esp32, arduino, compressed, vermont or mixed")
 	f.IntVar(&s.synthetic.Meters, "meters", 5, "number of synthetic meters")
 	f.IntVar(&s.synthetic.Count, "count", 10, "readings per meter")
 	f.DurationVar(&s.synthetic.Interval, "interval", time.Second, "time between a meter's data messages")

@@ -146,15 +146,28 @@ func Detect(raw []byte) Format {
 	return Hex
 }
 
-// split divides messages that lie back to back.
+// split divides messages that lie back to back. They are Compressed IPFIX, whose
+// Length has only 8 bits, if all of them can be, or more than can be TinyIPFIX.
 func split(raw []byte) ([]Datagram, error) {
+	compressed, compressedErr := splitBy(raw, compressedLength)
+	if compressedErr == nil {
+		return compressed, nil
+	}
+	datagrams, err := splitBy(raw, messageLength)
+	if err != nil && len(compressed) > len(datagrams) {
+		return compressed, compressedErr
+	}
+	return datagrams, err
+}
+
+func splitBy(raw []byte, length func([]byte) int) ([]Datagram, error) {
 	var datagrams []Datagram
 	for at := 0; at < len(raw); {
 		if len(datagrams) == maxDatagrams {
 			return datagrams, errTooMany
 		}
 		rest := raw[at:]
-		n := messageLength(rest)
+		n := length(rest)
 		if n < tinyipfix.MinHeaderSize || n > len(rest) {
 			return datagrams, fmt.Errorf("raw message %d, at byte %d: its Length is %d, with %d bytes left; "+
 				"raw input must be whole messages back to back", len(datagrams)+1, at, n, len(rest))
@@ -179,6 +192,15 @@ func messageLength(b []byte) int {
 		}
 	}
 	return be16(b) & tinyipfix.MaxMessageSize
+}
+
+// compressedLength is messageLength for Compressed IPFIX, and 0 for all else.
+func compressedLength(b []byte) int {
+	const version = 8
+	if len(b) < 2 || b[0]>>4 != version {
+		return 0
+	}
+	return int(b[1])
 }
 
 func be16(b []byte) int { return int(binary.BigEndian.Uint16(b)) }

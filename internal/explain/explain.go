@@ -1,5 +1,5 @@
-// Package explain shows TinyIPFIX messages field by field, for people who write
-// or debug firmware.
+// Package explain shows TinyIPFIX and Compressed IPFIX messages field by field,
+// for people who write or debug firmware.
 package explain
 
 import (
@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/tinyipfix/concentrator/internal/capture"
+	"github.com/tinyipfix/concentrator/internal/link"
 	"github.com/tinyipfix/concentrator/reading"
 	"github.com/tinyipfix/concentrator/tinyipfix"
 )
@@ -74,23 +75,43 @@ func Run(out io.Writer, stdin io.Reader, args []string, o Options) error {
 }
 
 func (e *explainer) message(m message) {
-	parsed, err := tinyipfix.Parse(m.Data)
-	if err != nil {
-		e.title(m, tinyipfix.Unknown)
-		e.unparsed(err)
+	if link.Is(m.Data) {
+		e.linkMessage(m)
 		return
 	}
-	d, err := e.senders.dialect(m, parsed)
+	d, parsed, err := e.senders.parse(m)
+	if errors.Is(err, tinyipfix.ErrAmbiguous) {
+		e.title(m, tinyipfix.Unknown)
+		e.failOn(fmt.Errorf("%w; choose with --dialect, and give the meter's 'dialect' in a config", err))
+		e.rest("")
+		return
+	}
+	if !d.IsCompressed() && e.senders.pinned == tinyipfix.Unknown && onlyCompressed(m.Data) {
+		e.unknownCompressed(m, err)
+		return
+	}
+	if errors.Is(err, tinyipfix.ErrLength) || errors.Is(err, tinyipfix.ErrIPFIX) {
+		e.title(m, tinyipfix.Unknown)
+		e.unparsed(err, d)
+		return
+	}
 	lookup := parsed.Header.Lookup
 	if lookup.Reserved() {
 		d = tinyipfix.Unknown
 	}
 	e.title(m, d)
 	foreign := d != tinyipfix.Unknown && !parsed.Fits(d)
-	if foreign {
+	switch {
+	case foreign && d.IsCompressed():
+		e.fail(0, fmt.Errorf("wrong header at byte 0: the %s dialect begins with 80 to 8f", d))
+	case foreign:
 		e.fail(0, fmt.Errorf("wrong header at byte 0: the %s dialect does not use SetID Lookup %d", d, lookup))
 	}
-	e.header(parsed.Header)
+	if d.IsCompressed() && !foreign {
+		e.compressedHeader(parsed.Header.Compressed, d)
+	} else {
+		e.header(parsed.Header)
+	}
 	switch {
 	case err != nil:
 		e.failOn(err)
@@ -101,16 +122,36 @@ func (e *explainer) message(m message) {
 		e.note("no records")
 	case lookup.Reserved():
 		e.undecoded = true
-		e.rest("not decoded: no meter uses this Lookup; the acknowledged link between concentrators does")
+		e.rest("not decoded: no meter uses this Lookup")
 	case d == tinyipfix.Unknown:
 		e.noTemplate(m, len(parsed.Body), "template")
 	default:
 		e.senders.dialects[m.From] = d
 		e.sets(m, parsed, d)
 	}
-	if (e.broken || e.undecoded) && compressedIPFIX(m.Data) {
-		e.note("this may be Compressed IPFIX, which is not TinyIPFIX and is not read")
+	if (e.broken || e.undecoded) && !d.IsCompressed() && compressedSets(m.Data) {
+		e.note("this may be Compressed IPFIX; try --dialect compressed")
 	}
+}
+
+// linkMessage names a message of the acknowledged link. Its body depends on the
+// session, and is not explained.
+func (e *explainer) linkMessage(m message) {
+	const controlLookup = 14
+	e.title(m, tinyipfix.Unknown)
+	parsed, err := tinyipfix.Parse(m.Data)
+	if err != nil {
+		e.unparsed(err, tinyipfix.Unknown)
+		return
+	}
+	kind := "a numbered message"
+	if parsed.Header.Lookup == controlLookup {
+		kind = "a control message"
+	}
+	e.undecoded = true
+	e.firstWord()
+	e.rest("")
+	e.note("not decoded: " + kind + " of the acknowledged link between concentrators")
 }
 
 func (e *explainer) title(m message, d tinyipfix.Dialect) {
@@ -138,13 +179,15 @@ func (e *explainer) failOn(err error) {
 
 // unparsed shows a message whose header is wrong. That may be any other UDP
 // traffic, so only its start is shown.
-func (e *explainer) unparsed(err error) {
+func (e *explainer) unparsed(err error, d tinyipfix.Dialect) {
 	const shown = 4 * bytesPerRow
 	e.failOn(err)
 	switch {
 	case errors.Is(err, tinyipfix.ErrIPFIX):
 		e.row(2, "IPFIX version 10")
 		e.row(2, fmt.Sprintf("IPFIX length %d", len(e.data)))
+	case len(e.data) >= 2 && d.IsCompressed() && e.data[0]>>4 == compressedVersion:
+		e.compressedWord()
 	case len(e.data) >= 2:
 		e.firstWord()
 	}
@@ -184,19 +227,4 @@ func (e *explainer) header(h tinyipfix.Header) {
 	if h.HasSetID {
 		e.row(1, fmt.Sprintf("Ext. SetID %d", h.SetID))
 	}
-}
-
-// compressedIPFIX reports whether sets fill b exactly after a Compressed IPFIX
-// header, whose first byte gives the sizes of an export time and a sequence
-// number.
-func compressedIPFIX(b []byte) bool {
-	if b[0]&0xf0 != 0x80 || int(b[1]) != len(b) {
-		return false
-	}
-	sizes := [...]int{0, 1, 2, 4}
-	at, sets := 2+sizes[b[0]>>2&3]+sizes[b[0]&3], 0
-	for ; at+1 < len(b) && b[at+1] >= tinyipfix.SetHeaderSize; sets++ {
-		at += int(b[at+1])
-	}
-	return sets > 0 && at == len(b)
 }

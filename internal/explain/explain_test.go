@@ -102,6 +102,27 @@ func TestRun(t *testing.T) {
 			want:    []string{`name = "\u001b[2J"`},
 		},
 		{
+			name: "ESP32 humidity", args: []string{"000e00020b8001800204abcdabcd", "000e01020b8101800204abcdabcd", "000f02 800642480000 810641a80000"},
+			want: []string{": humidity (", ": temperature (", "humidity = 50", "temperature = 21"},
+		},
+		{
+			name: "TelosB template", args: []string{"0417ff 01000002 80a00002f0aa00aa 80a40002f0aa00aa"},
+			want: []string{"4037673130/160, 2 bytes: temperature", "4037673130/164, 2 bytes: battery"},
+		},
+		{
+			name: "ambiguous", args: []string{"800e 020c 8001 80010002 00080004"},
+			want: []string{"BROKEN: ambiguous dialect", "--dialect"}, wantError: "1 broken message",
+		},
+		{
+			name: "ambiguous but pinned", options: Options{Dialect: tinyipfix.Vermont}, args: []string{"800e 020c 8001 80010002 00080004", seven},
+			want: []string{"junk", "sourceIPv4Address", "begins with 80 to 8f"}, wantError: "1 broken message, starting with message 2",
+		},
+		{
+			name: "raw Compressed IPFIX", stdin: "\x81\x0b\x01\x02\x08\x80\x01\x00\x02\x00\x04\x81\x09\x02\x80\x06\x00\x00\x00\x07", args: []string{"-"},
+			want: []string{"dialect compressed", "packetDeltaCount = 7"},
+		},
+		{name: "link", args: []string{"3805 14 0000"}, want: []string{"a control message of the acknowledged link", "1 not decoded"}},
+		{
 			name: "bad line", stdin: packetsTemplate + "\noops\n", args: []string{"-"},
 			want: []string{"1 message,"}, wantError: "standard input: line 2",
 		},
@@ -164,7 +185,7 @@ func TestFirmwareCaptures(t *testing.T) {
 	if err != nil || len(paths) == 0 {
 		t.Fatalf("found no captures: %v", err)
 	}
-	faulty := map[string]string{"contiki-aggr-badtemplate": "the header says 263 bytes", "vermont-compressed": "Compressed IPFIX"}
+	faulty := map[string]string{"contiki-aggr-badtemplate": "the header says 263 bytes"}
 	for _, path := range paths {
 		name := filepath.Base(filepath.Dir(path))
 		t.Run(name, func(t *testing.T) {
@@ -221,7 +242,7 @@ func FuzzListing(f *testing.F) {
 	}
 	catalogue := reading.NewCatalogue()
 	f.Fuzz(func(t *testing.T, a, b []byte, dialect uint8) {
-		o := Options{Catalogue: catalogue, Dialect: tinyipfix.Dialect(dialect % 5)}
+		o := Options{Catalogue: catalogue, Dialect: tinyipfix.Dialect(dialect % 7)}
 		listing, err := explain(o, fmt.Sprintf("% x\n% x\n", a, b), "-")
 		if len(a) == 0 || len(b) == 0 {
 			return

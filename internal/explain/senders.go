@@ -23,7 +23,8 @@ type templateKey struct {
 }
 
 type definition struct {
-	layout *reading.Layout
+	layout  *reading.Layout
+	dialect tinyipfix.Dialect
 	// message is the number of the one that held the template.
 	message int
 }
@@ -33,11 +34,7 @@ type definition struct {
 func preview(messages []message, pinned tinyipfix.Dialect) *senders {
 	s := &senders{pinned, map[netip.AddrPort]tinyipfix.Dialect{}, map[templateKey]definition{}, map[netip.Addr]uint16{}}
 	for _, m := range messages {
-		parsed, err := tinyipfix.Parse(m.Data)
-		if err != nil {
-			continue
-		}
-		d, err := s.dialect(m, parsed)
+		d, parsed, err := s.parse(m)
 		if err != nil || !parsed.Fits(d) {
 			continue
 		}
@@ -53,7 +50,7 @@ func preview(messages []message, pinned tinyipfix.Dialect) *senders {
 			templates, _ := set.Templates(d)
 			for _, t := range templates {
 				if _, known := s.templates[templateKey{m.From, t.ID}]; !known {
-					s.define(m, t)
+					s.define(m, t, d)
 				}
 			}
 		}
@@ -61,25 +58,33 @@ func preview(messages []message, pinned tinyipfix.Dialect) *senders {
 	return s
 }
 
-// dialect returns the pinned dialect, else that of the message's own templates,
-// else the sender's.
-func (s *senders) dialect(m message, parsed tinyipfix.Message) (tinyipfix.Dialect, error) {
-	if s.pinned != tinyipfix.Unknown {
-		return s.pinned, nil
+// parse reads a message in the pinned dialect, else in that of its own templates,
+// else in the sender's.
+func (s *senders) parse(m message) (tinyipfix.Dialect, tinyipfix.Message, error) {
+	d, known := s.pinned, s.dialects[m.From]
+	var detectErr error
+	if d == tinyipfix.Unknown {
+		d, detectErr = tinyipfix.Detect(m.Data, known)
 	}
-	d, err := parsed.Detect()
-	if err != nil || d != tinyipfix.Unknown {
-		return d, err
+	// A broken TinyIPFIX template may be of any dialect, but a header of Compressed
+	// IPFIX cannot be shown without one.
+	if d == tinyipfix.Unknown && (detectErr == nil || known.IsCompressed()) {
+		d = known
 	}
-	return s.dialects[m.From], nil
+	parsed, err := d.Parse(m.Data)
+	if s.pinned == tinyipfix.Unknown {
+		// Detect has checked the header of either kind.
+		return d, parsed, detectErr
+	}
+	return d, parsed, err
 }
 
 // define remembers a template. One that cannot be used still ends an earlier
 // definition, which no longer describes what the sender sends.
-func (s *senders) define(m message, t tinyipfix.Template) {
+func (s *senders) define(m message, t tinyipfix.Template, d tinyipfix.Dialect) {
 	key := templateKey{m.From, t.ID}
 	if layout, err := reading.NewLayout(reading.Stamp{}, t.Fields); err == nil {
-		s.templates[key] = definition{layout, m.number}
+		s.templates[key] = definition{layout, d, m.number}
 		s.ports[m.From.Addr()] = m.From.Port()
 	} else if s.templates[key].message <= m.number {
 		delete(s.templates, key)

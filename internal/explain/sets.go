@@ -3,6 +3,7 @@ package explain
 import (
 	"bytes"
 	"fmt"
+	"slices"
 
 	"github.com/tinyipfix/concentrator/reading"
 	"github.com/tinyipfix/concentrator/tinyipfix"
@@ -55,7 +56,7 @@ func (e *explainer) templateSet(m message, set tinyipfix.Set, d tinyipfix.Dialec
 	for _, t := range templates {
 		key := templateKey{m.From, t.ID}
 		old := e.senders.templates[key]
-		e.senders.define(m, t)
+		e.senders.define(m, t, d)
 		e.template(t, d)
 		if now := e.senders.templates[key]; old.layout != nil && now.layout != nil && old.layout.Encoding() != now.layout.Encoding() {
 			e.note(fmt.Sprintf("  this replaces the different template %d of message %d", t.ID, old.message))
@@ -82,7 +83,13 @@ func (e *explainer) template(t tinyipfix.Template, d tinyipfix.Dialect) {
 	for _, f := range t.Fields {
 		recordSize += int(f.Length)
 	}
-	e.row(headerSize, fmt.Sprintf("  template %d: %s, %s a record", t.ID, count(len(t.Fields), "field"), count(recordSize, "byte")))
+	junk := 0
+	if d == tinyipfix.Vermont {
+		junk = headerSize - len(tinyipfix.Template{}.AppendRecord(nil, tinyipfix.Compressed))
+	}
+	e.row(headerSize-junk, fmt.Sprintf("  template %d: %s, %s a record", t.ID, count(len(t.Fields), "field"), count(recordSize, "byte")))
+	e.row(junk, "    junk, skipped")
+	columns := e.columns(t, d)
 	for i, f := range t.Fields {
 		check(i + 1)
 		const enterpriseBit, enterpriseSize = 0x80, 4
@@ -90,18 +97,37 @@ func (e *explainer) template(t tinyipfix.Template, d tinyipfix.Dialect) {
 		if e.data[e.at]&enterpriseBit != 0 {
 			size += enterpriseSize
 		}
-		e.row(size, "    "+e.describe(f))
+		text := fmt.Sprintf("    element %s, %s", f.Key, count(int(f.Length), "byte"))
+		var own []reading.Column
+		if columns != nil {
+			own = columns[i:]
+		} else { // The sound fields of an unusable template are named one by one.
+			own = e.columns(tinyipfix.Template{ID: t.ID, Fields: t.Fields[i : i+1]}, d)
+		}
+		if own != nil && named(own[0].Element) {
+			text += fmt.Sprintf(": %s (%s)", own[0].Element.Name, own[0].Element.Type)
+		}
+		e.row(size, text)
 	}
 }
 
-func (e *explainer) describe(f reading.Field) string {
-	text := fmt.Sprintf("element %s, %s", f.Key, count(int(f.Length), "byte"))
-	if layout, err := reading.NewLayout(reading.Stamp{}, []reading.Field{f}); err == nil {
-		if element := e.catalogue.Columns(layout)[0].Element; named(element) {
-			text += fmt.Sprintf(": %s (%s)", element.Name, element.Type)
+// columns names a template's fields as a node would, or is nil if it is unusable.
+// What an element means can depend on the fields beside it.
+func (e *explainer) columns(t tinyipfix.Template, d tinyipfix.Dialect) []reading.Column {
+	layout, err := reading.NewLayout(reading.Stamp{}, t.Fields)
+	if err != nil {
+		return nil
+	}
+	// Only the template's ID tells an ESP32's humidity from its temperature. A node
+	// adds that ID as a field, which is what the catalogue goes by.
+	const humidityTemplate, templateID = 128, 145
+	if d == tinyipfix.ESP32 && t.ID == humidityTemplate {
+		tag := reading.Field{Key: reading.Key{ID: templateID}, Length: 2}
+		if tagged, err := reading.NewLayout(reading.Stamp{}, append(slices.Clip(t.Fields), tag)); err == nil {
+			layout = tagged
 		}
 	}
-	return text
+	return e.catalogue.Columns(layout)[:len(t.Fields)]
 }
 
 func named(element reading.Element) bool { return element.Name != element.Key.String() }
@@ -124,7 +150,7 @@ func (e *explainer) dataSet(m message, set tinyipfix.Set) {
 		e.brokenSet(set, err)
 		return
 	}
-	columns := e.catalogue.Columns(t.layout)
+	columns := e.columns(tinyipfix.Template{ID: set.ID, Fields: t.layout.Fields()}, t.dialect)
 	for i := range n {
 		e.note(fmt.Sprintf("  record %d of %d", i+1, n))
 		for _, c := range columns {

@@ -15,18 +15,20 @@ const templateEvery = 20
 // Dialects are given to the meters in turn. None means RFC 8272 for all.
 type Dialects []tinyipfix.Dialect
 
-// ParseDialects reads the name of one dialect, or "mixed" for all of them.
+// ParseDialects reads the name of one dialect, or "mixed" for those of TinyIPFIX.
 func ParseDialects(name string) (Dialects, error) {
 	if strings.EqualFold(name, "mixed") {
-		return tinyipfix.Dialects(), nil
+		return slices.DeleteFunc(tinyipfix.Dialects(), tinyipfix.Dialect.IsCompressed), nil
 	}
 	for _, d := range tinyipfix.Dialects() {
 		if strings.EqualFold(name, d.String()) {
 			return Dialects{d}, nil
 		}
 	}
-	return nil, fmt.Errorf("--dialect %q is unknown; use rfc8272, bare, esp32, arduino or mixed", name)
+	return nil, fmt.Errorf("--dialect %q is unknown; use rfc8272, bare, esp32, arduino, compressed, vermont or mixed", name)
 }
+
+func (d Dialects) anyCompressed() bool { return slices.ContainsFunc(d, tinyipfix.Dialect.IsCompressed) }
 
 func (d Dialects) of(meter int) tinyipfix.Dialect {
 	if len(d) == 0 {
@@ -53,8 +55,10 @@ func newFirmware(d tinyipfix.Dialect, elements []reading.Element) *firmware {
 		f.template.ID, f.header.Sequence = tinyipfix.BareTemplateID, 1
 	case tinyipfix.ESP32:
 		f.template.ID = 129
-	case tinyipfix.Arduino:
+	case tinyipfix.Arduino, tinyipfix.Vermont:
 		f.template.ID = 130
+	case tinyipfix.Compressed:
+		f.header.Compressed = tinyipfix.CompressedHeader{SequenceSize: 1, Sequence: 1}
 	}
 	for _, e := range elements {
 		f.template.Fields = append(f.template.Fields, reading.Field{Key: e.Key, Length: uint16(e.Type.Size())})
@@ -73,6 +77,8 @@ func (f *firmware) frame(records []byte) (template, data []byte, err error) {
 			h.Sequence = 0xffff
 		case tinyipfix.ESP32:
 			f.header.Sequence++
+		case tinyipfix.Compressed:
+			f.header.Compressed.Sequence++
 		}
 		if template, err = tinyipfix.AppendTemplates(nil, f.dialect, h, f.template); err != nil {
 			return nil, nil, err
@@ -90,9 +96,12 @@ func (f *firmware) frame(records []byte) (template, data []byte, err error) {
 		sets = append(sets, tinyipfix.Set{ID: f.template.ID, Body: body})
 	}
 	data, err = tinyipfix.AppendData(nil, f.dialect, f.header, sets...)
-	if f.dialect == tinyipfix.Standard {
+	switch f.dialect {
+	case tinyipfix.Standard:
 		f.header.Sequence += uint16(len(records) / f.recordSize)
-	} else {
+	case tinyipfix.Compressed:
+		f.header.Compressed.Sequence++
+	default:
 		f.header.Sequence++
 	}
 	return template, data, err

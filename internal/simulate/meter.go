@@ -14,8 +14,10 @@ import (
 const (
 	// RecordSize is the length of a synthetic meter's record.
 	RecordSize = 12
-	// MaxRecords is the most records that fit one message in every dialect.
+	// MaxRecords is the most records that fit one message in every TinyIPFIX dialect.
 	MaxRecords = (tinyipfix.MaxMessageSize - tinyipfix.MinHeaderSize) / (tinyipfix.SetHeaderSize + RecordSize)
+	// maxCompressedRecords is the same for Compressed IPFIX, whose header is no longer here.
+	maxCompressedRecords = (tinyipfix.MaxCompressedSize - tinyipfix.MinHeaderSize - tinyipfix.SetHeaderSize) / RecordSize
 
 	// firstElementID is where the user's IDs begin in the default enterprise.
 	firstElementID reading.ElementID = 100
@@ -61,7 +63,8 @@ func NewMeter(number uint32, dialect tinyipfix.Dialect, seed uint64) *Meter {
 
 // Next returns a data message with the meter's next readings, which are numbered
 // from 1, and the template message to send before it, or nil if none is due.
-// The caller owns both. It panics unless records is from 1 to MaxRecords.
+// The caller owns both. It panics unless records is from 1 to MaxRecords, or to
+// 20 in Compressed IPFIX.
 func (m *Meter) Next(records int) (template, data []byte) {
 	if records < 1 || records > MaxRecords {
 		panic(fmt.Sprintf("simulate: %d records in one message", records))
@@ -80,7 +83,7 @@ func (m *Meter) Next(records int) (template, data []byte) {
 	}
 	template, data, err := m.firmware.frame(body)
 	if err != nil {
-		panic(err) // The layout is fixed, and MaxRecords of it fit every dialect.
+		panic(err) // The layout is fixed, so there are too many records.
 	}
 	return template, data
 }
@@ -120,6 +123,8 @@ func Synthetic(o SyntheticOptions) (Script, error) {
 		return Script{}, fmt.Errorf("--count must be from 1 to %d, not %d", math.MaxInt32, o.Count)
 	case o.Records < 1 || o.Records > MaxRecords:
 		return Script{}, fmt.Errorf("--records must be from 1 to %d, not %d", MaxRecords, o.Records)
+	case o.Records > maxCompressedRecords && o.Dialects.anyCompressed():
+		return Script{}, fmt.Errorf("--records must be from 1 to %d for Compressed IPFIX, not %d", maxCompressedRecords, o.Records)
 	case o.Interval < 0:
 		return Script{}, fmt.Errorf("--interval must be 0 or more, not %s", o.Interval)
 	}

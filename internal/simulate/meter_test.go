@@ -12,15 +12,16 @@ import (
 
 func TestSyntheticMetersFollowTheirFirmware(t *testing.T) {
 	t.Parallel()
+	mixed, _ := ParseDialects("mixed")
 	for _, records := range []int{1, 7, MaxRecords} {
 		count := 300*records - records/2 // Wraps 8 bits, and ends on a short message.
-		meters, counts := receive(t, synthetic(t, SyntheticOptions{Meters: 4, Count: count, Records: records, Dialects: tinyipfix.Dialects()}))
+		meters, counts := receive(t, synthetic(t, SyntheticOptions{Meters: 4, Count: count, Records: records, Dialects: mixed}))
 		if len(meters) != 4 || counts.Readings != int64(4*count) {
 			t.Fatal(counts)
 		}
 		for i, datagrams := range meters {
 			dialect, messages := decode(t, datagrams, RecordSize)
-			if dialect != tinyipfix.Dialects()[i] {
+			if dialect != mixed[i] {
 				t.Fatalf("meter %d speaks %s", i+1, dialect)
 			}
 			data, readings, last := 0, 0, 0.0
@@ -52,6 +53,30 @@ func TestSyntheticMetersFollowTheirFirmware(t *testing.T) {
 			if readings != count || len(messages)-data != 15 {
 				t.Errorf("%s sent %d readings and %d templates", dialect, readings, len(messages)-data)
 			}
+		}
+	}
+}
+
+func TestCompressedMeters(t *testing.T) {
+	t.Parallel()
+	for _, d := range []tinyipfix.Dialect{tinyipfix.Compressed, tinyipfix.Vermont} {
+		o := SyntheticOptions{Meters: 1, Count: 300 * maxCompressedRecords, Records: maxCompressedRecords, Dialects: Dialects{d}}
+		var counter recordCounter
+		messages, readings := 0, 0
+		for datagram := range synthetic(t, o).Datagrams {
+			messages, readings = messages+1, readings+counter.count(datagram.Data)
+			m, err := d.Parse(datagram.Data)
+			want := tinyipfix.CompressedHeader{}
+			if d == tinyipfix.Compressed {
+				want = tinyipfix.CompressedHeader{SequenceSize: 1, Sequence: uint32(messages % 256)}
+			}
+			if err != nil || m.Header.Compressed != want || counter.dialect != d {
+				t.Fatalf("%s message %d is %x: %v", d, messages, datagram.Data, err)
+			}
+		}
+		o.Records++
+		if _, err := Synthetic(o); err == nil || readings != o.Count {
+			t.Errorf("%s: %d readings; %v for a message that is too long", d, readings, err)
 		}
 	}
 }

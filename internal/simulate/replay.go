@@ -74,12 +74,12 @@ type recordCounter struct {
 
 // count returns the number of records that can be read in a message.
 func (c *recordCounter) count(data []byte) int {
-	m, err := tinyipfix.Parse(data)
+	if d, _ := tinyipfix.Detect(data, c.dialect); d != tinyipfix.Unknown && d != c.dialect {
+		c.dialect, c.sizes = d, map[tinyipfix.SetID]int{}
+	}
+	m, err := c.dialect.Parse(data)
 	if err != nil {
 		return 0
-	}
-	if d, _ := m.Detect(); d != tinyipfix.Unknown && d != c.dialect {
-		c.dialect, c.sizes = d, map[tinyipfix.SetID]int{}
 	}
 	sets, err := m.Sets(c.dialect)
 	if err != nil || !m.Fits(c.dialect) {

@@ -7,6 +7,7 @@ import (
 	"flag"
 	"fmt"
 	"reflect"
+	"slices"
 	"strings"
 	"testing"
 
@@ -50,16 +51,17 @@ type contents struct {
 
 // decode reads a message as dialect d, or as the one detected if d is Unknown.
 func decode(b []byte, d tinyipfix.Dialect) (contents, error) {
-	m, err := tinyipfix.Parse(b)
+	detected, err := tinyipfix.Detect(b, d)
+	if d == tinyipfix.Unknown {
+		if d = detected; err != nil {
+			return contents{}, err
+		}
+	}
+	m, err := d.Parse(b)
 	if err != nil {
 		return contents{}, err
 	}
-	c := contents{header: m.Header}
-	if c.detected, err = m.Detect(); d == tinyipfix.Unknown {
-		if d = c.detected; err != nil {
-			return c, err
-		}
-	}
+	c := contents{header: m.Header, detected: detected}
 	if !m.Fits(d) {
 		return c, errForeign
 	}
@@ -180,7 +182,7 @@ func TestRoundTrip(t *testing.T) {
 			reading.Enterprise(rapid.OneOf(rapid.Just[uint32](0), rapid.Uint32()).Draw(t, "enterprise")),
 			reading.ElementID(rapid.Uint16Max(0x7fff).Draw(t, "element")), rapid.Uint16Range(1, 8).Draw(t, "length"))
 	})
-	for _, d := range tinyipfix.Dialects() {
+	for _, d := range slices.DeleteFunc(tinyipfix.Dialects(), tinyipfix.Dialect.IsCompressed) {
 		t.Run(d.String(), rapid.MakeCheck(func(t *rapid.T) {
 			h := tinyipfix.Header{HasSetID: rapid.Bool().Draw(t, "E1"), WideSequence: rapid.Bool().Draw(t, "E2")}
 			if h.Sequence = rapid.Uint16().Draw(t, "sequence"); !h.WideSequence {
@@ -261,7 +263,7 @@ func TestParsingDataDoesNotAllocate(t *testing.T) {
 		wire, records := unhex(c.dataHead[3]+c.data), 0
 		allocations := testing.AllocsPerRun(10, func() {
 			m, _ := tinyipfix.Parse(wire)
-			_, _ = m.Detect()
+			_, _ = tinyipfix.Detect(wire, c.dialect)
 			sets, _ := m.Sets(c.dialect)
 			set, _ := sets.Next()
 			records, _ = set.Count(2)

@@ -46,9 +46,6 @@ func TestFirmwareCaptures(t *testing.T) {
 	}
 	for _, path := range paths {
 		name := filepath.Base(filepath.Dir(path))
-		if name == "vermont-compressed" { // Not TinyIPFIX.
-			continue
-		}
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			checkCapture(t, name)
@@ -66,10 +63,13 @@ func checkCapture(t *testing.T, name string) {
 		want = append(want, r)
 	}
 	d := tinyipfix.Bare
-	if strings.HasPrefix(name, "esp32") {
+	switch {
+	case strings.HasPrefix(name, "esp32"):
 		d = tinyipfix.ESP32
-	} else if name == "esp-arduino" {
+	case name == "esp-arduino":
 		d = tinyipfix.Arduino
+	case name == "vermont-compressed":
+		d = tinyipfix.Vermont
 	}
 
 	// Templates are gathered first, because data may come before them.
@@ -85,6 +85,9 @@ func checkCapture(t *testing.T, name string) {
 		}
 		if err != nil || (c.detected == d) != (c.templates != nil) {
 			t.Fatalf("line %d: detected %s, %v", i, c.detected, err)
+		}
+		if alone, err := tinyipfix.Detect(unhex(line), tinyipfix.Unknown); alone != c.detected || err != nil {
+			t.Fatalf("line %d: detected %s, %v from an unknown sender", i, alone, err)
 		}
 		for _, template := range c.templates {
 			templates[template.ID] = template.Fields

@@ -14,6 +14,9 @@ func FuzzBare(f *testing.F)     { fuzz(f, tinyipfix.Bare) }
 func FuzzESP32(f *testing.F)    { fuzz(f, tinyipfix.ESP32) }
 func FuzzArduino(f *testing.F)  { fuzz(f, tinyipfix.Arduino) }
 
+func FuzzCompressed(f *testing.F) { fuzz(f, tinyipfix.Compressed) }
+func FuzzVermont(f *testing.F)    { fuzz(f, tinyipfix.Vermont) }
+
 // fuzz checks that any input is either refused at a byte within it, or means the
 // same after being written and read again.
 func fuzz(f *testing.F, d tinyipfix.Dialect) {
@@ -26,10 +29,21 @@ func fuzz(f *testing.F, d tinyipfix.Dialect) {
 	for _, c := range malformed {
 		f.Add(unhex(c.wire), false)
 	}
+	for _, c := range collisions {
+		f.Add(unhex(c.wire), true)
+	}
 	f.Fuzz(func(t *testing.T, wire []byte, mendLength bool) {
 		// Otherwise few mutations would get past the header.
-		if mendLength && len(wire) >= 2 {
+		if mendLength && len(wire) >= 2 && d.IsCompressed() {
+			wire = append([]byte{0x80 | wire[0]&0x0f, byte(len(wire))}, wire[2:]...)
+		} else if mendLength && len(wire) >= 2 {
 			wire = append([]byte{wire[0]&^3 | byte(len(wire)>>8)&3, byte(len(wire))}, wire[2:]...)
+		}
+		// A dialect that is detected must be able to read the message.
+		if found, _ := tinyipfix.Detect(wire, d); found != tinyipfix.Unknown {
+			if c, err := decode(wire, found); err != nil || c.templates == nil {
+				t.Fatalf("detected %s, but read %+v, %v", found, c, err)
+			}
 		}
 		c, err := decode(wire, d)
 		if err != nil {

@@ -234,6 +234,8 @@ func FuzzReceive(f *testing.F) {
 	for _, messages := range [][][]byte{
 		{data(rfc, 0, set(128, 1), set(129, 2)), define(rfc, tmpl(128, 405)), unusable, define(rfc, tmpl(129, 1))},
 		{data(bare, 0, set(256, 1)), define(bare, tmpl(256, 1)), define(esp32, tmpl(128, 2)), data(esp32, 1, set(128, 3))},
+		{data(compressed, 0, set(128, 1)), define(compressed, tmpl(128, 1)), ambiguousTemplate, define(vermont, tmpl(128, 2)),
+			counted(4, 9, set(128, 1), set(129, 2)), counted(1, 3, set(128, 1))},
 		{data(arduino, 0, set(130, 1)), define(arduino, tinyipfix.Template{ID: 130, Fields: []reading.Field{field(322, 4)}})},
 	} {
 		var script []byte

@@ -40,6 +40,9 @@ func TestSequence(t *testing.T) {
 		"records":              {[]int{250, 253, -256, 0, 6, 9}, 3, false, Loss{Missing: 3}},
 	} {
 		for _, d := range tinyipfix.Dialects() {
+			if d.IsCompressed() {
+				continue
+			}
 			var s sequence
 			for _, n := range c.numbers {
 				number := uint16(max(n, -n))

@@ -46,6 +46,11 @@ func TestMain(m *testing.M) {
 }
 
 func buildAndRun(m *testing.M) error {
+	// A machine without Go is given the binary.
+	if program = os.Getenv("CONCENTRATOR_TEST_PROGRAM"); program != "" {
+		m.Run()
+		return nil
+	}
 	dir, err := os.MkdirTemp("", "concentrator-test-")
 	if err != nil {
 		return err

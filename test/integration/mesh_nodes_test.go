@@ -114,7 +114,7 @@ type meshStatus struct {
 func (n *node) statusOutput(flags ...string) string {
 	n.t.Helper()
 	out := cli(n.t, nil, append([]string{"status", "--config", n.path("config.yaml")}, flags...)...)
-	if out.code != 0 {
+	if out.code != 0 && out.code != 2 { // 2 says that the status lists problems.
 		n.t.Fatalf("status: %+v", out)
 	}
 	return out.stdout

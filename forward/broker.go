@@ -2,6 +2,7 @@ package forward
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -85,13 +86,17 @@ func (s *brokerSink) put(e buffer.Entry) (int, error) {
 	if !s.encoder.Shows(e.Reading, e.Housekeeping) {
 		return 0, nil
 	}
-	u, name := s.upstream, ""
+	u := s.upstream
+	var node, name string
+	if u.env.MeterOrigin != nil {
+		node, _ = u.env.MeterOrigin(e.Meter)
+	}
 	if u.env.MeterName != nil {
 		name = u.env.MeterName(e.Meter)
 	}
 	s.line = s.encoder.Append(s.line[:0], e.Reading)
 	m := broker.Message{
-		Topic: s.pattern.Topic(u.env.Node, name, uint32(e.Meter)), Payload: bytes.Clone(s.line[:len(s.line)-1]), Series: uint32(e.Meter),
+		Topic: s.pattern.Topic(cmp.Or(node, u.env.Node), name, uint32(e.Meter)), Payload: bytes.Clone(s.line[:len(s.line)-1]), Series: uint32(e.Meter),
 		// A location must not take the place of the meter's last reading.
 		Retain: u.cfg.Broker.Retain && !e.Housekeeping,
 	}

@@ -164,12 +164,20 @@ func (c *Conn) answer(tag uint16, err error) {
 // Publish sends the messages and sets their outcomes. If any stays unconfirmed it
 // says why, and the connection has ended.
 func (c *Conn) Publish(batch []Message) error {
-	if err := c.publish(batch); err != nil {
-		c.Abort(err)
-		return c.Err()
+	err := c.publish(batch)
+	if err == nil {
+		return nil
 	}
-	return nil
+	c.Abort(err)
+	// A server may hang up right after it has refused, but the refusal says more.
+	if _, ok := errors.AsType[refusal](err); ok {
+		return err
+	}
+	return c.Err()
 }
+
+// refusal is a server's reason for not taking a message.
+type refusal struct{ error }
 
 func (c *Conn) publish(batch []Message) error {
 	if len(batch) == 0 {
@@ -210,7 +218,7 @@ func (c *Conn) publish(batch []Message) error {
 			case errors.Is(a.err, errTooLarge):
 				queue.finish(i, TooLarge)
 			case a.err != nil:
-				return fmt.Errorf("%s: %w", batch[i].Topic, a.err)
+				return refusal{fmt.Errorf("%s: %w", batch[i].Topic, a.err)}
 			default:
 				queue.finish(i, Confirmed)
 				c.accepting = true

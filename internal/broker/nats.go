@@ -6,7 +6,6 @@ import (
 	"bytes"
 	"cmp"
 	"crypto/tls"
-	"crypto/x509"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -46,18 +45,15 @@ func (d dialed) Dial(string, string) (net.Conn, error) { return d.socket, nil }
 func (c *Client) greetNATS(conn *Conn, host, id string) error {
 	s := c.secrets()
 	options := nats.GetDefaultOptions()
-	options.Url, options.CustomDialer, options.SkipHostLookup = "nats://server", dialed{conn.socket}, true
+	// If the server wants TLS the library tries it unasked. No certificate has this name.
+	options.Url, options.CustomDialer, options.SkipHostLookup = "nats://server.invalid", dialed{conn.socket}, true
 	options.Name, options.AllowReconnect, options.IgnoreDiscoveredServers = id, false, true
 	options.Timeout, options.PingInterval, options.MaxPingsOut = 2*connectTimeout, pingInterval, 1
 	options.User, options.Password, options.Token = c.username, string(s.password), string(s.token)
 	options.ClosedCB = func(client *nats.Conn) { conn.Abort(explainNATS(cmp.Or(client.LastError(), io.EOF))) }
 	options.AsyncErrorCB = func(_ *nats.Conn, _ *nats.Subscription, err error) { conn.Abort(explainNATS(err)) }
-	if options.TLSConfig = c.tlsFor(host); options.TLSConfig != nil {
-		options.Secure = true
-	} else {
-		// The library would go over to TLS unasked. Trusting no one stops that.
-		options.TLSConfig = &tls.Config{RootCAs: x509.NewCertPool(), MinVersion: tls.VersionTLS12}
-	}
+	options.TLSConfig = c.tlsFor(host)
+	options.Secure = options.TLSConfig != nil
 	if s.credentials != nil {
 		options.UserJWT = func() (string, error) { return nkeys.ParseDecoratedJWT(bytes.Clone(s.credentials)) }
 		options.SignatureCB = func(nonce []byte) ([]byte, error) {

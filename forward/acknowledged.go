@@ -144,14 +144,20 @@ func (s *linkSession) run(ctx context.Context, inbox <-chan []byte, failure <-ch
 	timer := time.NewTimer(0)
 	defer timer.Stop()
 	done := ctx.Done()
-	var endBy time.Time
+	var endBy, holdUntil time.Time
 	for {
 		now := time.Now()
+		if holdUntil.IsZero() && s.child.Open() {
+			holdUntil = now.Add(min(traceLead+4*s.child.RoundTrip(), maxTraceLead))
+		}
 		if t, due := s.loops.tick(now); due {
 			s.child.Trace(t)
 		}
-		s.child.Pause(s.loops.looped())
+		s.child.Pause(s.loops.looped() || now.Before(holdUntil))
 		wake := s.send(now)
+		if now.Before(holdUntil) {
+			wake = earliest(wake, holdUntil)
+		}
 		if err := cmp.Or(s.err, s.reader.Err(), s.child.Err()); err != nil {
 			return err
 		}

@@ -14,6 +14,10 @@ const (
 	// back for loopMemory, the loop is gone.
 	retraceEvery = 10 * time.Second
 	loopMemory   = 35 * time.Second
+	// Readings follow a session's first trace after traceLead and a few round
+	// trips, so that a short loop is found before any has gone round it.
+	traceLead    = 200 * time.Millisecond
+	maxTraceLead = 2 * time.Second
 	// rememberedTraces is how many traces are known again when two paths meet.
 	rememberedTraces = 64
 )

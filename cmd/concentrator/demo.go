@@ -1,6 +1,7 @@
 package main
 
 import (
+	"fmt"
 	"os"
 	"os/signal"
 	"syscall"
@@ -11,19 +12,36 @@ import (
 	"github.com/tinyipfix/concentrator/internal/demo"
 )
 
+// demoAddress is where the demo's page is unless another is given.
+const demoAddress = "127.0.0.1:9739"
+
 func demoCommand() *cobra.Command {
-	return &cobra.Command{
-		Use:   "demo",
+	cmd := &cobra.Command{
+		Use:   "demo [--http [ADDRESS]]",
 		Short: "Watch a small mesh get through two outages; needs no set-up",
 		Long: "Run four nodes and simulated meters on loopback for about 15 seconds, with lossy links,\n" +
 			"a cut uplink and a stopped node, and count what arrives. It leaves no files behind.\n" +
-			"The exit code is 1 if a reading is missing or came twice.",
-		Args: cobra.NoArgs,
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			// Clean up also when the pipe or the terminal goes away.
-			ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGPIPE, syscall.SIGHUP)
-			defer stop()
-			return demo.Run(ctx, cmd.OutOrStdout(), isatty.IsTerminal(os.Stdout.Fd()) && os.Getenv("TERM") != "dumb")
-		},
+			"The exit code is 1 if a reading is missing or came twice.\n\n" +
+			"With --http the mesh runs until Ctrl-C, and its hub serves the status page.",
+		Args:                  cobra.MaximumNArgs(1),
+		DisableFlagsInUseLine: true,
 	}
+	address := cmd.Flags().String("http", "", "keep running, with the status page on this `ADDRESS`")
+	cmd.Flags().Lookup("http").NoOptDefVal = demoAddress
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		// A flag whose value is optional takes it only after "=".
+		if len(args) > 0 && *address != demoAddress {
+			return fmt.Errorf("unexpected %q; see 'concentrator demo --help'", args[0])
+		} else if len(args) > 0 {
+			*address = args[0]
+		}
+		// Clean up also when the pipe or the terminal goes away.
+		ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGPIPE, syscall.SIGHUP)
+		defer stop()
+		if *address != "" {
+			return demo.Serve(ctx, cmd.OutOrStdout(), *address)
+		}
+		return demo.Run(ctx, cmd.OutOrStdout(), isatty.IsTerminal(os.Stdout.Fd()) && os.Getenv("TERM") != "dumb")
+	}
+	return cmd
 }

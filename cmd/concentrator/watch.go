@@ -43,7 +43,7 @@ func statusCommand() *cobra.Command {
 		case err != nil:
 			return err
 		case *asJSON:
-			return json.NewEncoder(cmd.OutOrStdout()).Encode(status)
+			return json.NewEncoder(admin.Printable(cmd.OutOrStdout())).Encode(status)
 		}
 		if err := status.WriteTable(cmd.OutOrStdout()); err != nil || len(status.Problems) == 0 {
 			return err
@@ -73,7 +73,7 @@ func metersCommand() *cobra.Command {
 		case err != nil:
 			return err
 		case *asJSON:
-			return json.NewEncoder(cmd.OutOrStdout()).Encode(meters)
+			return json.NewEncoder(admin.Printable(cmd.OutOrStdout())).Encode(meters)
 		}
 		return admin.WriteMeters(cmd.OutOrStdout(), meters)
 	})
@@ -86,17 +86,32 @@ func tailCommand() *cobra.Command {
 		Long:  "Print readings as JSON lines as they reach a running node, before any rule, until Ctrl-C.\nDelivery never waits for it.",
 	}
 	return askingCommand(cmd, func(socket string, args []string) error {
-		return admin.Tail(cmd.Context(), socket, args, cmd.OutOrStdout(), cmd.ErrOrStderr())
+		// Only the end of the process interrupts a write to a reader that has stopped.
+		ended := make(chan error, 1)
+		go func() { ended <- admin.Tail(cmd.Context(), socket, args, cmd.OutOrStdout(), cmd.ErrOrStderr()) }()
+		select {
+		case err := <-ended:
+			return err
+		case <-cmd.Context().Done():
+			return nil
+		}
 	})
 }
 
 func reloadCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "reload", Short: "Have a running node read its config again, as SIGHUP does, and say how it went", Args: cobra.NoArgs}
+	discard := cmd.Flags().Bool("discard-removed", false, "give up the backlogs of upstreams that are no longer in the config")
 	return askingCommand(cmd, func(socket string, _ []string) error {
-		if err := admin.AskReload(cmd.Context(), socket); err != nil {
+		if err := admin.AskReload(cmd.Context(), socket, *discard); err != nil {
 			return fmt.Errorf("not reloaded: %w", err)
 		}
 		fmt.Fprintln(cmd.OutOrStdout(), "reloaded")
-		return nil
+		status, err := admin.AskStatus(cmd.Context(), socket)
+		for _, u := range status.Removed {
+			if u.Backlog > 0 {
+				fmt.Fprintf(cmd.ErrOrStderr(), "upstream %s is no longer in the config; its %d readings are kept until --discard-removed\n", u.Name, u.Backlog)
+			}
+		}
+		return err
 	})
 }

@@ -80,9 +80,10 @@ func AskForget(ctx context.Context, path, meter string) ([]Meter, error) {
 	return r.Meters, err
 }
 
-// AskReload has the node read its config again, and returns why it did not.
-func AskReload(ctx context.Context, path string) error {
-	_, err := askOnce(ctx, path, request{Command: commandReload})
+// AskReload has the node read its config again, and returns why it did not. With
+// discard, the node gives up the backlogs of upstreams that have left the config.
+func AskReload(ctx context.Context, path string, discard bool) error {
+	_, err := askOnce(ctx, path, request{Command: commandReload, Discard: discard})
 	return err
 }
 

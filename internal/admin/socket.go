@@ -21,6 +21,7 @@ import (
 type request struct {
 	Command string
 	Meters  []string `json:",omitempty"`
+	Discard bool     `json:",omitempty"`
 }
 
 type reply struct {
@@ -43,8 +44,8 @@ const (
 	maxClients     = 16
 	maxTails       = 8
 	maxRequestSize = 64 * 1024
-	// timeout is long enough for a status to wait behind a slow commit.
-	timeout = 15 * time.Second
+	// timeout is long enough for a reload to stop upstreams and wait for a slow commit.
+	timeout = 30 * time.Second
 	// maxSocketPath is what sockaddr_un holds on every system.
 	maxSocketPath = 100
 )
@@ -54,7 +55,7 @@ type Node interface {
 	Status() Status
 	Meters() []Meter
 	Forget(meter string) (Meter, error)
-	Reload(context.Context) error
+	Reload(ctx context.Context, discard bool) error
 	Tail(ctx context.Context, meters []string, send func(line []byte, skipped uint64) error)
 }
 
@@ -156,7 +157,7 @@ func (s *Server) answer(ctx context.Context, conn net.Conn, node Node) {
 		r.Meters = make([]Meter, 1)
 		r.Meters[0], err = node.Forget(req.Meters[0])
 	case req.Command == commandReload:
-		err = node.Reload(ctx)
+		err = node.Reload(ctx, req.Discard)
 	case req.Command == commandTail:
 		err = s.tail(ctx, conn, node, req.Meters)
 	default:

@@ -3,6 +3,8 @@
 package admin
 
 import (
+	"time"
+
 	"github.com/tinyipfix/concentrator/buffer"
 	"github.com/tinyipfix/concentrator/forward"
 	"github.com/tinyipfix/concentrator/internal/collect"
@@ -53,7 +55,12 @@ type Status struct {
 	ReloadError string `json:"reload_error,omitempty"`
 	// Problems says, a line each, what is wrong now. It is empty if all is well.
 	Problems []string `json:"problems"`
+	// Evicting names the upstreams that lost readings within RecentEviction.
+	Evicting []string `json:"-"`
 }
+
+// RecentEviction is how long the loss of readings to a full buffer is a problem.
+const RecentEviction = 5 * time.Minute
 
 // Removed is an upstream that has left the config with a backlog.
 type Removed struct {

@@ -9,7 +9,6 @@ import (
 	"strings"
 	"text/tabwriter"
 	"time"
-	"unicode"
 )
 
 // WriteTable writes the status for a person.
@@ -28,6 +27,9 @@ func (s Status) WriteTable(w io.Writer) error {
 		fmt.Fprintf(t, "location\tfrom %s, sent %d times\n", s.Location.Source, s.Location.Sent)
 	}
 	fmt.Fprintf(t, "buffer\t%s\n", s.Buffer)
+	if s.Page != "" {
+		fmt.Fprintf(t, "page\t%s\n", s.Page)
+	}
 
 	if len(s.Listeners) > 0 {
 		fmt.Fprint(t, "\nLISTENER\tMESSAGES\tKERNEL DROPS\n")
@@ -69,22 +71,35 @@ func (s Status) WriteTable(w io.Writer) error {
 	return t.Flush()
 }
 
-// FindProblems returns what Problems should hold.
-func (s Status) FindProblems() []string {
+// Failures returns the problems that cost readings now. An upstream that is down
+// is not among them while the buffer has room, for that is what a buffer is for.
+func (s Status) Failures() []string {
 	lines := []string{}
+	if s.Buffer.Error != "" {
+		lines = append(lines, clean("buffer: "+s.Buffer.Error))
+	}
+	for _, name := range s.Evicting {
+		lines = append(lines, clean("upstream "+name+": the buffer is full, and readings are being lost; mend the link, or raise its rate or buffer.max_size"))
+	}
+	return lines
+}
+
+// FindProblems returns what Problems should hold, with the Failures first.
+func (s Status) FindProblems() []string {
+	lines := s.Failures()
 	add := func(what, err string) {
 		if err != "" {
 			lines = append(lines, clean(what+": "+err))
 		}
 	}
-	add("buffer", s.Buffer.Error)
 	for _, l := range s.Listeners {
 		add("listener "+l.URL, l.Error)
 	}
 	add("config not reloaded", strings.ReplaceAll(s.ReloadError, "\n", "; "))
 	for _, u := range s.Removed {
 		if u.Backlog > 0 {
-			add("upstream "+u.Name, fmt.Sprintf("no longer in the config, with %d readings waiting; add it or another to send them", u.Backlog))
+			add("upstream "+u.Name, fmt.Sprintf("no longer in the config, with %d readings waiting; "+
+				"add it or another to send them, or run 'concentrator reload --discard-removed'", u.Backlog))
 		}
 	}
 	if s.Location != nil {
@@ -127,16 +142,6 @@ func seconds(n float64) string {
 		return "-"
 	}
 	return time.Duration(n * float64(time.Second)).Round(100 * time.Microsecond).String()
-}
-
-// clean keeps text from steering the terminal or breaking the table.
-func clean(text string) string {
-	return strings.Map(func(r rune) rune {
-		if unicode.IsPrint(r) {
-			return r
-		}
-		return unicode.ReplacementChar
-	}, text)
 }
 
 func (b Buffer) String() string {

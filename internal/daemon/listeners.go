@@ -51,10 +51,10 @@ func (l *runningListener) become(next config.Listener) {
 	l.settings = next
 }
 
-// replaceListeners returns the listeners of a config. If it fails, the old ones
-// are as they were.
-func (n *Node) replaceListeners(old *setup, cfg *config.Config) ([]*runningListener, error) {
-	next, leaving := make([]*runningListener, len(cfg.Listeners)), slices.Clone(old.listeners)
+// openListeners returns the listeners of a config, and the old ones that it has no
+// use for. If it fails, the old ones are as they were.
+func (n *Node) openListeners(old *setup, cfg *config.Config) (next, leaving []*runningListener, err error) {
+	next, leaving = make([]*runningListener, len(cfg.Listeners)), slices.Clone(old.listeners)
 	for i, c := range cfg.Listeners {
 		sameLimits := old.cfg != nil && old.cfg.Limits.Sessions == cfg.Limits.Sessions && old.cfg.Limits.Handshakes == cfg.Limits.Handshakes
 		if j := slices.IndexFunc(leaving, func(l *runningListener) bool { return l.canBecome(c) }); j >= 0 && (sameLimits || c.URL.Scheme == transport.UDP) {
@@ -76,21 +76,19 @@ func (n *Node) replaceListeners(old *setup, cfg *config.Config) ([]*runningListe
 			}
 			l, err := n.listen(c)
 			if err != nil {
-				return nil, errors.Join(err, n.restoreListeners(old, opened, closed))
+				return nil, nil, errors.Join(err, n.restoreListeners(old, opened, closed))
 			}
 			next[i] = &runningListener{listener: l, settings: c}
 			opened = append(opened, next[i])
 		}
 	}
-	for _, l := range leaving {
-		l.retire()
-	}
-	for i, l := range next {
-		if !slices.Contains(opened, l) {
-			l.become(cfg.Listeners[i])
+	if len(closed) > 0 {
+		// Traffic is flowing to these ports, and the rest of a reload can take seconds.
+		for _, l := range opened {
+			l.launch()
 		}
 	}
-	return next, nil
+	return next, leaving, nil
 }
 
 func (l *runningListener) retire() {

@@ -54,16 +54,22 @@ type Node struct {
 	directory *meters.Directory
 	volatile  *volatile // Nil unless the buffer is in RAM.
 	admin     *admin.Server
-	reloads   chan chan error
+	reloads   chan reloadRequest
 	failures  chan error
 
 	// These are guarded by the ring's Stage.
 	collector *collect.Collector
 	children  *children
 	watch     watch
+	// pastLoss is what the collectors that reloads have replaced had counted.
+	pastLoss   collect.Loss
+	lastCommit time.Time
 
-	// cfg is the config that is being put into effect. It belongs to Open and Run.
-	cfg   *config.Config
+	// cfg is the config that is being put into effect. It belongs to Open and Run,
+	// as committing does.
+	cfg        *config.Config
+	committing crew
+
 	setup atomic.Pointer[setup]
 }
 
@@ -75,8 +81,11 @@ type setup struct {
 	upstreams []*upstream
 	measuring *measuring
 	page      *page
-	// refused says why the last reload changed nothing, if it did not.
+	past      pastDrops
+	// refused says why the last reload failed, if it did. partial says that some
+	// part may not match cfg.
 	refused error
+	partial bool
 }
 
 // Open opens the buffer and the sockets. The caller must then call Run, which
@@ -87,7 +96,7 @@ func Open(cfg *config.Config, env Env) (*Node, error) {
 	}
 	n := &Node{
 		env: env, log: env.Log, started: time.Now(), clock: clock.New(cfg.Node.Clock, env.Machine), drops: drop.NewLedger(env.Log),
-		reloads: make(chan chan error), failures: make(chan error, 1), watch: watch{activity: meters.NewActivity(cfg.Limits.Meters)},
+		reloads: make(chan reloadRequest), failures: make(chan error, 1), watch: watch{activity: meters.NewActivity()},
 	}
 	n.setup.Store(new(setup))
 	if err := n.openBuffer(cfg); err != nil {
@@ -149,7 +158,9 @@ func (n *Node) close() error {
 // commit, the upstreams, and a commit of their cursors.
 func (n *Node) Run(ctx context.Context) (err error) {
 	serving := start(func(ctx context.Context) { n.admin.Serve(ctx, n) })
-	committing := start(n.intake.Run, n.volatile.run)
+	saving := start(n.volatile.run)
+	n.committing.start(n.intake.Run)
+	err = n.retire(nil, false)
 	n.launch()
 	n.log.Info().Str("node", n.name).Strs("listen", n.setup.Load().urls()).Str("buffer", n.cfg.Buffer.Path).Msg("ready")
 	if n.env.Ready != nil {
@@ -159,8 +170,8 @@ func (n *Node) Run(ctx context.Context) (err error) {
 		select {
 		case <-ctx.Done():
 		case err = <-n.failures:
-		case result := <-n.reloads:
-			result <- n.reload()
+		case request := <-n.reloads:
+			request.result <- n.reload(request.discard)
 		}
 	}
 
@@ -169,7 +180,8 @@ func (n *Node) Run(ctx context.Context) (err error) {
 		l.stop()
 	}
 	s.measuring.stop()
-	committing.stop()
+	n.committing.stop()
+	saving.stop()
 	_ = n.intake.Commit() // The next one reports it if this lasts.
 	n.stopUpstreams(s.upstreams)
 	err = errors.Join(err, n.intake.Commit())
@@ -208,6 +220,8 @@ func (s *setup) urls() []string {
 
 // checkpoint stages, before each commit, the state that must match its readings.
 func (n *Node) checkpoint(b *buffer.Batch) func() {
+	n.noteEvictions()
+	n.lastCommit = time.Now()
 	stored := n.children.save(b)
 	if n.volatile == nil {
 		return stored

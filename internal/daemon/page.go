@@ -2,6 +2,8 @@ package daemon
 
 import (
 	"context"
+	"errors"
+	"strings"
 
 	"github.com/tinyipfix/concentrator/internal/config"
 	"github.com/tinyipfix/concentrator/internal/web"
@@ -21,11 +23,14 @@ func (p *page) serves(cfg *config.Config) bool {
 	return p.address == cfg.Admin.HTTP
 }
 
-func (n *Node) openPage(cfg *config.Config) (*page, error) {
+func (n *Node) openPage(old *page, cfg *config.Config) (*page, error) {
 	if cfg.Admin.HTTP == "" {
 		return nil, nil
 	}
 	server, err := web.Listen(cfg.Admin.HTTP, n)
+	if err != nil && old != nil && strings.HasSuffix(cfg.Admin.HTTP, old.address[strings.LastIndexByte(old.address, ':'):]) {
+		return nil, errors.New("admin.http has changed its host but not its port, which takes a restart; restart the node, or change it back")
+	}
 	if err != nil {
 		return nil, err
 	}

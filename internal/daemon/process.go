@@ -13,6 +13,7 @@ import (
 	"github.com/mattn/go-isatty"
 	"github.com/rs/zerolog"
 
+	"github.com/tinyipfix/concentrator/internal/admin"
 	"github.com/tinyipfix/concentrator/internal/config"
 )
 
@@ -67,7 +68,7 @@ func Main(ctx context.Context, configPath string) (err error) {
 			case <-ctx.Done():
 				return
 			case <-hangups:
-				_ = node.Reload(ctx) // The node logs the outcome.
+				_ = node.Reload(ctx, false) // The node logs the outcome.
 			}
 		}
 	})
@@ -75,9 +76,10 @@ func Main(ctx context.Context, configPath string) (err error) {
 }
 
 func newLogger(format config.LogFormat) zerolog.Logger {
-	log := zerolog.New(os.Stderr)
+	out := admin.Printable(os.Stderr)
+	log := zerolog.New(out)
 	if terminal := isatty.IsTerminal(os.Stderr.Fd()); format == config.LogText || format == config.LogAuto && terminal {
-		log = log.Output(zerolog.ConsoleWriter{Out: os.Stderr, TimeFormat: time.TimeOnly, NoColor: !terminal || os.Getenv("NO_COLOR") != ""})
+		log = log.Output(zerolog.ConsoleWriter{Out: out, TimeFormat: time.TimeOnly, NoColor: !terminal || os.Getenv("NO_COLOR") != ""})
 	}
 	return log.With().Timestamp().Logger()
 }

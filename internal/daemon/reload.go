@@ -12,19 +12,26 @@ import (
 	"github.com/tinyipfix/concentrator/internal/jsonline"
 )
 
+// reloadRequest asks Run for a reload.
+type reloadRequest struct {
+	discard bool
+	result  chan error
+}
+
 // Reload reads the config again and puts it into effect. If it returns an error,
-// nothing has changed.
-func (n *Node) Reload(ctx context.Context) error {
-	result := make(chan error, 1)
+// nothing has changed unless the error says so. With discard, it gives up the
+// backlogs of upstreams that are no longer in the config.
+func (n *Node) Reload(ctx context.Context, discard bool) error {
+	request := reloadRequest{discard, make(chan error, 1)}
 	select {
-	case n.reloads <- result:
-		return <-result
+	case n.reloads <- request:
+		return <-request.result
 	case <-ctx.Done():
 		return ctx.Err()
 	}
 }
 
-func (n *Node) reload() error {
+func (n *Node) reload(discard bool) error {
 	old := n.setup.Load()
 	if n.env.Load == nil {
 		return errors.New("this node was started without a config file")
@@ -36,21 +43,27 @@ func (n *Node) reload() error {
 	if err == nil {
 		err = n.apply(cfg)
 	}
-	if err != nil {
-		kept := *n.setup.Load()
-		kept.refused, n.cfg = err, kept.cfg
-		n.setup.Store(&kept)
-	}
 	n.launch()
-	if err != nil {
+	applied := n.setup.Load().cfg == cfg
+	if applied {
+		if err = errors.Join(err, n.retire(old.upstreams, discard)); n.env.Reloaded != nil {
+			n.env.Reloaded(cfg)
+		}
+	}
+	switch {
+	case err == nil:
+		n.log.Info().Strs("listen", n.setup.Load().urls()).Msg("reloaded")
+		return nil
+	case applied:
+		err = fmt.Errorf("%w; the rest of the file is in effect: mend this and reload again", err)
+		n.log.Error().Err(err).Msg("reloaded only in part")
+	default:
 		n.log.Error().Err(err).Msg("did not reload; the node runs on with its last good settings")
-		return err
 	}
-	if n.env.Reloaded != nil {
-		n.env.Reloaded(cfg)
-	}
-	n.log.Info().Strs("listen", n.setup.Load().urls()).Msg("reloaded")
-	return nil
+	kept := *n.setup.Load()
+	kept.refused, kept.partial, n.cfg = err, kept.partial || applied, kept.cfg
+	n.setup.Store(&kept)
+	return err
 }
 
 // needsRestart names a setting that cannot change while the node runs.
@@ -79,7 +92,8 @@ func needsRestart(old, cfg *config.Config) error {
 }
 
 // apply replaces the parts whose settings differ, and leaves the new ones to be
-// launched. All that can fail comes first.
+// launched. All that a config can make fail comes first; after that it takes a
+// damaged buffer, or a key file that changes at this moment.
 func (n *Node) apply(cfg *config.Config) (err error) {
 	old := n.setup.Load()
 	n.cfg = cfg
@@ -89,15 +103,16 @@ func (n *Node) apply(cfg *config.Config) (err error) {
 			return err
 		}
 	}
-	if err := checkUpstreams(n.ring, cfg); err != nil {
+	if err := n.checkUpstreams(old, cfg); err != nil {
 		return err
 	}
 	if !old.page.serves(cfg) {
-		if s.page, err = n.openPage(cfg); err != nil {
+		if s.page, err = n.openPage(old.page, cfg); err != nil {
 			return err
 		}
 	}
-	if s.listeners, err = n.replaceListeners(old, cfg); err != nil {
+	var leaving []*runningListener
+	if s.listeners, leaving, err = n.openListeners(old, cfg); err != nil {
 		if s.page != old.page {
 			s.page.stop()
 		}
@@ -110,9 +125,24 @@ func (n *Node) apply(cfg *config.Config) (err error) {
 	if s.page != old.page {
 		old.page.stop()
 	}
-	s.upstreams, err = n.replaceUpstreams(old, s)
+	filtered, err := n.replaceUpstreams(old, s)
 	n.directory.SetLabels(s.naming.labels)
-	n.ring.Stage(func(b *buffer.Batch) { err = errors.Join(err, n.configure(b, old, s)) })
+	n.ring.Stage(func(b *buffer.Batch) { err = errors.Join(err, n.configureIntake(b, old, s)) })
+	if len(filtered) > 0 && old.cfg != nil {
+		// Readings that were staged before the routes changed are for every cursor.
+		err = errors.Join(err, n.commitNow())
+		for _, cursor := range filtered {
+			cursor.Skip()
+		}
+	}
+	n.ring.Stage(func(b *buffer.Batch) { err = errors.Join(err, n.configureCollector(b, old, s)) })
+	for _, l := range leaving {
+		l.retire()
+	}
+	for i, l := range s.listeners {
+		l.become(cfg.Listeners[i])
+	}
+	s.past = old.past.with(old.upstreams, s.upstreams)
 	n.setup.Store(s)
 	if err != nil && old.cfg == nil {
 		s.page.stop()
@@ -123,24 +153,39 @@ func (n *Node) apply(cfg *config.Config) (err error) {
 	return err
 }
 
-// configure changes what happens to readings between a listener and the buffer.
-func (n *Node) configure(b *buffer.Batch, old, s *setup) error {
+// commitNow commits out of turn.
+func (n *Node) commitNow() error {
+	n.committing.stop()
+	defer n.committing.start(n.intake.Run)
+	return n.intake.Commit()
+}
+
+// configureIntake changes what happens to a reading on its way into the buffer.
+func (n *Node) configureIntake(b *buffer.Batch, old, s *setup) error {
 	cfg := s.cfg
-	n.watch.activity.SetCatalogue(cfg.Catalogue)
+	n.watch.activity.Configure(cfg.Catalogue, cfg.Limits.Meters)
 	n.watch.encoder = jsonline.NewEncoder(jsonline.Options{Catalogue: cfg.Catalogue, Enterprise: cfg.Node.Enterprise, Name: n.directory.Name})
-	if !reflect.DeepEqual(old.naming.intake, s.naming.intake) {
-		if err := n.intake.Configure(b, s.naming.intake); err != nil {
-			return err
-		}
+	if !old.partial && reflect.DeepEqual(old.naming.intake, s.naming.intake) {
+		return nil
 	}
-	if n.collector != nil && reflect.DeepEqual(old.naming.rules, s.naming.rules) && old.cfg.Limits.Limits == cfg.Limits.Limits {
+	return n.intake.Configure(b, s.naming.intake)
+}
+
+// configureCollector changes how the meters' messages are read.
+func (n *Node) configureCollector(b *buffer.Batch, old, s *setup) error {
+	limits := s.cfg.Limits.Limits
+	if n.collector != nil && !old.partial && reflect.DeepEqual(old.naming.rules, s.naming.rules) && old.cfg.Limits.Limits == limits {
 		return nil
 	}
 	collector, err := collect.New(b, collect.Config{
-		Node: n.name, Rules: s.naming.rules, Limits: cfg.Limits.Limits, Take: n.intake.Take, Drops: n.drops, Log: n.log,
+		Node: n.name, Rules: s.naming.rules, Limits: limits, Take: n.intake.Take, Drops: n.drops, Log: n.log,
 	})
-	if err == nil {
-		n.collector = collector
+	if err != nil {
+		return err
 	}
-	return err
+	if n.collector != nil {
+		n.pastLoss = n.loss()
+	}
+	n.collector = collector
+	return nil
 }

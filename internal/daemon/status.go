@@ -1,11 +1,13 @@
 package daemon
 
 import (
+	"slices"
 	"time"
 
 	"github.com/tinyipfix/concentrator/buffer"
 	"github.com/tinyipfix/concentrator/forward"
 	"github.com/tinyipfix/concentrator/internal/admin"
+	"github.com/tinyipfix/concentrator/internal/collect"
 	"github.com/tinyipfix/concentrator/internal/drop"
 	"github.com/tinyipfix/concentrator/internal/sensor"
 	"github.com/tinyipfix/concentrator/internal/version"
@@ -33,7 +35,13 @@ func (n *Node) Status() admin.Status {
 		policy := n.intake.Stats(b)
 		s.Rules, s.Summaries.Open = policy.Rules, policy.Windows
 		stats := n.collector.Stats()
-		s.Meters, s.Held, s.Sequence = stats.Meters, stats.Held, stats.Loss
+		s.Meters, s.Held, s.Sequence = stats.Meters, stats.Held, n.loss()
+		n.noteEvictions()
+		for _, u := range current.upstreams {
+			if !u.evictedAt.IsZero() && time.Since(u.evictedAt) < admin.RecentEviction {
+				s.Evicting = append(s.Evicting, u.settings.Name)
+			}
+		}
 		s.Silent = n.watch.activity.CountSilent(time.Now())
 		s.Children = n.children.parent.Children(time.Now())
 	})
@@ -45,6 +53,8 @@ func (n *Node) Status() admin.Status {
 	}
 	addDrops(drop.Overwritten, ring.Overwritten)
 	addDrops(drop.Damaged, ring.Lost)
+	addDrops(drop.TooLarge, current.past.tooLarge)
+	addDrops(drop.Expired, current.past.expired)
 	for _, u := range current.upstreams {
 		status := u.Status()
 		s.Upstreams = append(s.Upstreams, status)
@@ -72,6 +82,37 @@ func (n *Node) Status() admin.Status {
 	}
 	s.Problems = s.FindProblems()
 	return s
+}
+
+// Backlogs returns each upstream's backlog, at far less cost than Status.
+func (n *Node) Backlogs() map[string]uint64 {
+	backlogs := map[string]uint64{}
+	for _, u := range n.setup.Load().upstreams {
+		backlogs[u.settings.Name] = u.Status().Backlog
+	}
+	return backlogs
+}
+
+// pastDrops is what the upstreams that reloads have replaced had dropped.
+type pastDrops struct{ tooLarge, expired uint64 }
+
+func (p pastDrops) with(before, now []*upstream) pastDrops {
+	for _, u := range before {
+		if !slices.Contains(now, u) {
+			status := u.Status()
+			p.tooLarge, p.expired = p.tooLarge+status.TooLarge, p.expired+status.Expired
+		}
+	}
+	return p
+}
+
+// loss is called inside Stage.
+func (n *Node) loss() collect.Loss {
+	now, past := n.collector.Stats().Loss, n.pastLoss
+	return collect.Loss{
+		Missing: past.Missing + now.Missing, Reordered: past.Reordered + now.Reordered,
+		Reboots: past.Reboots + now.Reboots, Unknown: past.Unknown + now.Unknown,
+	}
 }
 
 // alive returns unless the node is stuck with the lock that every reading needs.

@@ -2,7 +2,6 @@ package daemon
 
 import (
 	"errors"
-	"fmt"
 	"reflect"
 	"slices"
 	"time"
@@ -21,6 +20,10 @@ type upstream struct {
 	settings config.Upstream
 	cursor   *buffer.Cursor
 	crew     crew
+
+	// evicted is the cursor's count as of evictedAt. Stage guards both.
+	evicted   uint64
+	evictedAt time.Time
 }
 
 // canBecome reports whether the upstream can go on as it is. Which readings it
@@ -43,104 +46,65 @@ func (n *Node) stopUpstreams(upstreams []*upstream) {
 	}
 }
 
-// strays returns the cursors that no upstream of the config has, and the names of
-// the upstreams that have no cursor.
-func strays(ring *buffer.Ring, cfg *config.Config) (cursors []*buffer.Cursor, names []string) {
-	cursors = ring.Cursors()
-	for _, c := range cfg.Upstreams {
-		if i := slices.IndexFunc(cursors, func(cursor *buffer.Cursor) bool { return cursor.Name() == c.Name }); i >= 0 {
-			cursors = slices.Delete(cursors, i, i+1)
-		} else {
-			names = append(names, c.Name)
-		}
-	}
-	return cursors, names
-}
-
-func checkUpstreams(ring *buffer.Ring, cfg *config.Config) error {
-	if cursors, names := strays(ring, cfg); len(ring.Cursors())+max(len(names)-len(cursors), 0) > buffer.MaxCursors {
-		return fmt.Errorf("with those that were removed with a backlog, there would be over %d upstreams; remove some", buffer.MaxCursors)
-	}
-	return nil
-}
-
-// replaceUpstreams returns the upstreams of a setup, and gives it their routes.
-func (n *Node) replaceUpstreams(old, s *setup) (next []*upstream, err error) {
+// replaceUpstreams gives a setup its upstreams and their routes. Those that have
+// left the config for good run on until retire. It returns the new cursors that
+// must not get what is in the buffer, which was not put to their filter.
+func (n *Node) replaceUpstreams(old, s *setup) (filtered []*buffer.Cursor, err error) {
 	cfg := s.cfg
 	sameEnv := old.cfg != nil && old.cfg.Node.Enterprise == cfg.Node.Enterprise && reflect.DeepEqual(old.cfg.Catalogue, cfg.Catalogue)
+	heirs, fresh := n.findHeirs(old, cfg)
 	kept := map[string]*upstream{}
-	var leaving []*upstream
+	var changed []*upstream
 	for _, u := range old.upstreams {
-		if sameEnv && slices.ContainsFunc(cfg.Upstreams, u.canBecome) {
-			kept[u.settings.Name] = u
-		} else {
-			leaving = append(leaving, u)
+		switch name := u.settings.Name; {
+		case sameEnv && slices.ContainsFunc(cfg.Upstreams, u.canBecome):
+			kept[name] = u
+		case heirs[u.cursor] != "" || slices.ContainsFunc(cfg.Upstreams, func(c config.Upstream) bool { return c.Name == name }):
+			changed = append(changed, u)
 		}
 	}
-	n.stopUpstreams(leaving)
-	fresh := n.handOver(cfg)
+	n.stopUpstreams(changed)
+	n.handOver(heirs)
 	for _, c := range cfg.Upstreams {
+		cursor, openErr := n.ring.Cursor(c.Name)
+		if openErr != nil {
+			err = errors.Join(err, openErr)
+			continue
+		}
+		if slices.Contains(fresh, c.Name) && (c.Readings == intake.Raw || c.Readings == intake.Summaries || !reflect.ValueOf(c.Meters).IsZero()) {
+			if filtered = append(filtered, cursor); cursor.Stats().Backlog > 0 {
+				n.log.Warn().Str("upstream", c.Name).Uint64("readings", cursor.Stats().Backlog).
+					Msg("a new upstream with 'readings' or 'meters' gets what comes from now on, not what is in the buffer")
+			}
+			cursor.Skip()
+		}
+		// Even if it cannot start, its readings must wait for it.
+		s.naming.intake.Routes = append(s.naming.intake.Routes, intake.Route{Audience: cursor.Audience(), Readings: c.Readings, Meters: c.Meters})
 		u := kept[c.Name]
 		if u == nil {
-			var openErr error
-			if u, openErr = n.newUpstream(c, cfg); openErr != nil {
+			if u, openErr = n.newUpstream(cursor, c, cfg); openErr != nil {
 				err = errors.Join(err, openErr)
 				continue
 			}
 		}
-		// What is in the buffer was not put to this upstream's filter.
-		if slices.Contains(fresh, c.Name) && (c.Readings == intake.Raw || c.Readings == intake.Summaries || !reflect.ValueOf(c.Meters).IsZero()) {
-			u.cursor.Skip()
-		}
-		next = append(next, u)
-		s.naming.intake.Routes = append(s.naming.intake.Routes, intake.Route{Audience: u.cursor.Audience(), Readings: c.Readings, Meters: c.Meters})
+		s.upstreams = append(s.upstreams, u)
 	}
-	s.naming.intake.Retired = n.retire(cfg)
-	return next, err
+	s.naming.intake.Retired = n.retired(cfg)
+	return filtered, err
 }
 
-// handOver takes an upstream that comes as another goes for the same one under a
-// new name. It returns the names of those that are new altogether.
-func (n *Node) handOver(cfg *config.Config) (fresh []string) {
-	cursors, names := strays(n.ring, cfg)
-	// With a choice, it is a backlog that must not be left behind.
-	slices.SortStableFunc(cursors, func(a, b *buffer.Cursor) int { return int(min(b.Stats().Backlog, 1)) - int(min(a.Stats().Backlog, 1)) })
-	for i, name := range names {
-		if i >= len(cursors) {
-			fresh = append(fresh, name)
-		} else if renamed, err := cursors[i].Rename(name); err == nil {
-			n.log.Warn().Str("upstream", cursors[i].Name()).Str("to", name).Uint64("backlog", renamed.Stats().Backlog).
-				Msg("this upstream is no longer in the config; the new one takes its place and its backlog")
+// noteEvictions is called inside Stage. Only commits evict, so what is new dates
+// from the last one.
+func (n *Node) noteEvictions() {
+	for _, u := range n.setup.Load().upstreams {
+		if evicted := u.cursor.Stats().Evicted; evicted != u.evicted {
+			u.evicted, u.evictedAt = evicted, n.lastCommit
 		}
 	}
-	return fresh
 }
 
-// retire removes the cursors that no upstream has, and returns those that it
-// keeps for their backlog.
-func (n *Node) retire(cfg *config.Config) (retired buffer.Audience) {
-	cursors, _ := strays(n.ring, cfg)
-	for _, cursor := range cursors {
-		backlog := cursor.Stats().Backlog
-		// Readings that are staged may be for it too.
-		if staged := !n.ring.Pending().Data.IsZero() && n.collector != nil; backlog == 0 && !staged {
-			cursor.Remove()
-			continue
-		}
-		if retired |= cursor.Audience(); backlog > 0 {
-			n.log.Warn().Str("upstream", cursor.Name()).Uint64("backlog", backlog).
-				Msg("this upstream is no longer in the config; its backlog is kept, while there is room, for when it or a new one is added")
-		}
-	}
-	return retired
-}
-
-func (n *Node) newUpstream(c config.Upstream, cfg *config.Config) (*upstream, error) {
-	cursor, err := n.ring.Cursor(c.Name)
-	if err != nil {
-		return nil, err
-	}
-	u := &upstream{settings: c, cursor: cursor}
+func (n *Node) newUpstream(cursor *buffer.Cursor, c config.Upstream, cfg *config.Config) (u *upstream, err error) {
+	u = &upstream{settings: c, cursor: cursor, evicted: cursor.Stats().Evicted}
 	u.Upstream, err = forward.New(cursor, c.Config, forward.Env{
 		Node: n.name, Log: n.log, Catalogue: cfg.Catalogue, Enterprise: cfg.Node.Enterprise,
 		Clock: upstreamClock{n.clock}, Resolver: n.env.Resolver, Stdout: n.env.Stdout,

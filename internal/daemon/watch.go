@@ -5,8 +5,10 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
+	"net/netip"
 	"slices"
 	"strconv"
+	"strings"
 	"sync/atomic"
 	"time"
 
@@ -101,7 +103,7 @@ func (n *Node) Meters() []admin.Meter {
 func (n *Node) list() []listed {
 	var ids []reading.MeterID
 	var senders []collect.Sender
-	n.ring.Stage(func(*buffer.Batch) { ids, senders = n.watch.activity.IDs(), n.collector.Senders() })
+	n.ring.Stage(func(*buffer.Batch) { senders = n.collector.Senders() })
 	known, byID := map[collect.Sender]collect.Known{}, map[reading.MeterID]collect.Sender{}
 	for some := range slices.Chunk(senders, listStep) {
 		n.ring.Stage(func(b *buffer.Batch) {
@@ -114,36 +116,78 @@ func (n *Node) list() []listed {
 			}
 		})
 	}
+	return n.describe(n.glance(ids), func(m *listed) (collect.Known, bool) {
+		if m.LastSeen == nil {
+			m.sender = byID[m.ID]
+		}
+		k, ok := known[m.sender]
+		return k, ok
+	})
+}
+
+// glimpse is the little that every meter is sorted, counted and searched by.
+type glimpse struct {
+	id         reading.MeterID
+	name, node string
+	// via is the address of the child that it comes through, if any.
+	via    netip.Addr
+	silent bool
+}
+
+// glance returns the given meters and all that were heard or announced, by name
+// and ID.
+func (n *Node) glance(ids []reading.MeterID) []glimpse {
+	n.ring.Stage(func(*buffer.Batch) { ids = append(ids, n.watch.activity.IDs()...) })
 	ids = append(ids, n.directory.IDs()...)
 	slices.Sort(ids)
-
+	ids = slices.Compact(ids)
 	s, now := n.setup.Load(), time.Now()
-	encoder := jsonline.NewEncoder(jsonline.Options{Catalogue: s.cfg.Catalogue, Enterprise: s.cfg.Node.Enterprise})
-	var list []listed
-	for _, id := range slices.Compact(ids) {
+	all := make([]glimpse, 0, len(ids))
+	for some := range slices.Chunk(ids, listStep) {
+		n.ring.Stage(func(*buffer.Batch) {
+			for _, id := range some {
+				announced := n.directory.Lookup(id)
+				g := glimpse{id: id, name: announced.Name, node: announced.Node, silent: now.Sub(n.started) > meters.UnknownGap}
+				via, silent, heard := n.watch.activity.Glance(id, now)
+				switch {
+				case heard && via.Relayed:
+					g.via, g.silent = via.Sender.Addr.Addr(), silent
+				case heard:
+					g.node, g.silent = n.name, silent
+				case s.naming.isGroup(id):
+					continue
+				}
+				all = append(all, g)
+			}
+		})
+	}
+	slices.SortFunc(all, func(a, b glimpse) int {
+		return cmp.Or(strings.Compare(cmp.Or(a.name, "\xff"), cmp.Or(b.name, "\xff")), cmp.Compare(a.id, b.id))
+	})
+	return all
+}
+
+// describe adds the details. sender finds what the collector knows of a meter.
+func (n *Node) describe(some []glimpse, sender func(*listed) (collect.Known, bool)) []listed {
+	cfg, now := n.setup.Load().cfg, time.Now()
+	encoder := jsonline.NewEncoder(jsonline.Options{Catalogue: cfg.Catalogue, Enterprise: cfg.Node.Enterprise})
+	list := make([]listed, len(some))
+	for i, g := range some {
+		m := &list[i]
+		m.Meter = admin.Meter{ID: g.id, Name: g.name, Node: g.node, Address: meters.Address(n.directory.Lookup(g.id).Addr), Silent: g.silent}
 		var recent meters.Recent
 		var heard bool
-		n.ring.Stage(func(*buffer.Batch) { recent, heard = n.watch.activity.Get(id) })
-		if !heard && s.naming.isGroup(id) {
-			continue
-		}
-		announced := n.directory.Lookup(id)
-		m := listed{sender: byID[id], Meter: admin.Meter{
-			ID: id, Name: announced.Name, Node: announced.Node, Address: meters.Address(announced.Addr),
-			Silent: now.Sub(n.started) > meters.UnknownGap,
-		}}
+		n.ring.Stage(func(*buffer.Batch) { recent, heard = n.watch.activity.Get(g.id) })
 		if heard {
-			m.describe(&recent, now, encoder, s.cfg.Catalogue)
+			m.describe(&recent, now, encoder, cfg.Catalogue)
 		}
-		if k, ok := known[m.sender]; ok {
+		if k, ok := sender(m); ok {
 			m.Node, m.Address, m.Dialect, m.Sequence = n.name, k.Sender.String(), k.Dialect.String(), k.Loss
 			if k.OwnIDs {
 				m.sender = collect.Sender{} // It serves other meters too.
 			}
 		}
-		list = append(list, m)
 	}
-	slices.SortStableFunc(list, func(a, b listed) int { return cmp.Compare(cmp.Or(a.Name, "\xff"), cmp.Or(b.Name, "\xff")) })
 	return list
 }
 

@@ -89,7 +89,9 @@ type meter struct {
 // Mesh is three tiers of nodes in a temporary folder. It is safe for concurrent
 // use, with one Measure at a time.
 type Mesh struct {
-	dir     string
+	dir string
+	// http is where the hub serves its page, or empty.
+	http    string
 	members []*member // Children come before their parents.
 	meters  []meter
 	tally   tally
@@ -99,13 +101,14 @@ type Mesh struct {
 	mu        sync.Mutex
 }
 
-// Open starts every node. The caller must Close the mesh.
-func Open() (*Mesh, error) {
+// Open starts every node. With an address, the meters have names and the hub serves
+// its page there. The caller must Close the mesh.
+func Open(http string) (*Mesh, error) {
 	dir, err := os.MkdirTemp("", "concentrator-demo-")
 	if err != nil {
 		return nil, fmt.Errorf("%w; set TMPDIR to a folder that can be written", err)
 	}
-	m := &Mesh{dir: dir, members: []*member{{name: Gateway1, parent: Hub}, {name: Gateway2, parent: Hub}, {name: Hub, parent: Top}, {name: Top}}}
+	m := &Mesh{dir: dir, http: http, members: []*member{{name: Gateway1, parent: Hub}, {name: Gateway2, parent: Hub}, {name: Hub, parent: Top}, {name: Top}}}
 	if err := m.open(); err != nil {
 		return nil, errors.Join(err, m.Close())
 	}
@@ -113,16 +116,6 @@ func Open() (*Mesh, error) {
 }
 
 func (m *Mesh) open() error {
-	for i, n := range m.members {
-		if err := m.configure(n, uint64(i)); err != nil {
-			return err
-		}
-	}
-	for _, n := range slices.Backward(m.members) {
-		if err := m.Start(n.name); err != nil {
-			return err
-		}
-	}
 	dialects := tinyipfix.Dialects()
 	for i := range meterCount {
 		socket, err := listenOnLoopback()
@@ -134,6 +127,16 @@ func (m *Mesh) open() error {
 			gateway = Gateway2
 		}
 		m.meters = append(m.meters, meter{simulate.NewMeter(uint32(i+1), dialects[i%len(dialects)], 1), socket, gateway})
+	}
+	for i, n := range m.members {
+		if err := m.configure(n, uint64(i)); err != nil {
+			return err
+		}
+	}
+	for _, n := range slices.Backward(m.members) {
+		if err := m.Start(n.name); err != nil {
+			return err
+		}
 	}
 	return nil
 }
@@ -148,6 +151,9 @@ func (m *Mesh) configure(n *member, seed uint64) (err error) {
 	if n.name == Top {
 		n.config += topUpstream + simulate.Script{Elements: simulate.Elements()}.ElementsYAML()
 		return nil
+	}
+	if m.http != "" {
+		n.config += m.pageConfig(n.name)
 	}
 	if n.uplink, err = newRelay(n.parent == Hub, seed); err != nil {
 		return err

@@ -55,7 +55,7 @@ func Run(ctx context.Context, out io.Writer, terminal bool) error {
 
 func (s script) run(ctx context.Context, d *display) error {
 	began := time.Now()
-	mesh, err := Open()
+	mesh, err := Open("")
 	if err != nil {
 		return err
 	}

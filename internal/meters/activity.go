@@ -43,6 +43,8 @@ type Recent struct {
 	trendOf  *reading.Column
 	trendLen uint8
 	trendAt  uint32
+	// offTrend counts the readings in a row whose main field was another.
+	offTrend uint8
 }
 
 // Silent reports whether the meter is overdue.
@@ -51,6 +53,16 @@ func (r *Recent) Silent(now time.Time) bool {
 		return now.Sub(r.At) > UnknownGap
 	}
 	return now.Sub(r.At) > silentGaps*r.gap+silentSlack
+}
+
+// gapTo returns the pause before a reading. A child that works off a backlog sends
+// far faster than the meter measures, so there the readings' own times count too.
+func (r *Recent) gapTo(next reading.Reading, via Via) time.Duration {
+	gap := via.At.Sub(r.At)
+	if last := r.Last.Time.Unix; via.Relayed && last != 0 && next.Time.Unix > last {
+		gap = max(gap, min(time.Duration(next.Time.Unix-last)*time.Second, UnknownGap))
+	}
+	return gap
 }
 
 // Trend returns the meter's main field and its last values, the oldest first.
@@ -68,14 +80,15 @@ type Activity struct {
 	main   *plans.Cache[*reading.Column]
 }
 
-// NewActivity returns an empty record of at most limit meters.
-func NewActivity(limit int) *Activity {
-	lru, _ := simplelru.NewLRU[reading.MeterID, *Recent](max(limit, 1), nil) // The size is positive.
+// NewActivity returns an empty record. Configure it before use.
+func NewActivity() *Activity {
+	lru, _ := simplelru.NewLRU[reading.MeterID, *Recent](1, nil) // The size is positive.
 	return &Activity{meters: lru}
 }
 
-// SetCatalogue says what fields mean. Call it before Observe.
-func (a *Activity) SetCatalogue(catalogue *reading.Catalogue) {
+// Configure says what fields mean, and how many meters are followed at most.
+func (a *Activity) Configure(catalogue *reading.Catalogue, limit int) {
+	a.meters.Resize(max(limit, 1))
 	// The main field is the first number that has a unit, or else the first number.
 	a.main = plans.New(func(l *reading.Layout) (main *reading.Column) {
 		for _, c := range catalogue.Columns(l) {
@@ -93,7 +106,7 @@ func (a *Activity) Observe(r reading.Reading, via Via, summary bool) {
 	if !ok {
 		m = new(Recent)
 		a.meters.Add(r.Meter, m)
-	} else if gap := via.At.Sub(m.At); gap >= time.Second/10 { // Less is one burst.
+	} else if gap := m.gapTo(r, via); gap >= time.Second/10 { // Less is one burst.
 		m.gap = max(gap, m.gap-m.gap/8)
 	}
 	m.Via, m.Readings = via, m.Readings+1
@@ -102,8 +115,18 @@ func (a *Activity) Observe(r reading.Reading, via Via, summary bool) {
 		return
 	}
 	c := a.main.For(r.Layout)
-	if c == nil || m.trendOf != nil && m.trendOf.Element.Key != c.Element.Key {
+	if c == nil {
 		return
+	}
+	// A meter may take turns between layouts, so another field takes over only
+	// when the first stays away. A reload may change what the first one means.
+	if m.trendOf != nil && m.trendOf.Element.Key != c.Element.Key {
+		if m.offTrend++; m.offTrend < trendLength {
+			return
+		}
+	}
+	if m.offTrend = 0; m.trendOf != nil && m.trendOf.Element != c.Element {
+		m.trendLen = 0
 	}
 	if x, ok := c.Element.Number(c.In(r.Value)); ok && math.Abs(x) <= math.MaxFloat32 {
 		if m.trendLen == trendLength {
@@ -115,6 +138,14 @@ func (a *Activity) Observe(r reading.Reading, via Via, summary bool) {
 
 // IDs returns the meters that have been heard.
 func (a *Activity) IDs() []reading.MeterID { return a.meters.Keys() }
+
+// Glance is a cheap Get.
+func (a *Activity) Glance(id reading.MeterID, now time.Time) (via Via, silent, heard bool) {
+	if m, ok := a.meters.Peek(id); ok {
+		return m.Via, m.Silent(now), true
+	}
+	return Via{}, false, false
+}
 
 // Get returns a copy of what has been heard from a meter.
 func (a *Activity) Get(id reading.MeterID) (Recent, bool) {

@@ -1,21 +1,14 @@
-// Package web serves the status page, /metrics and /healthz.
+//go:build lite
+
 package web
 
 import (
 	"context"
 	"errors"
-
-	"github.com/tinyipfix/concentrator/internal/admin"
 )
 
 // Built says whether this build has an HTTP server.
 const Built = false
-
-// Node is what the server shows.
-type Node interface {
-	Status() admin.Status
-	Meters() []admin.Meter
-}
 
 // Server is not in this build.
 type Server struct{}

@@ -3,6 +3,7 @@ package aggregate
 import (
 	"fmt"
 	"hash/fnv"
+	"slices"
 	"time"
 
 	"github.com/tinyipfix/concentrator/internal/records"
@@ -60,8 +61,13 @@ type Spec struct {
 	Groups []Group
 	Input  Input
 	// WrapsAt is the number on the wire at which a counter returns to 0. Zero
-	// means when its field overflows.
+	// means when its field overflows. For a float it is in the element's unit.
 	WrapsAt uint64
+}
+
+func (s *Spec) selects(meter reading.MeterID, name string) bool {
+	return s.Meters.Has(meter, name) &&
+		(s.Groups == nil || slices.ContainsFunc(s.Groups, func(g Group) bool { return g.Members.Has(meter, name) }))
 }
 
 func (s *Spec) seconds() uint32 { return uint32(s.Window / time.Second) }

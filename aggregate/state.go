@@ -41,6 +41,7 @@ func (s *Summarizer) Save(put func(key, value []byte)) {
 	for key := range s.changedWindows {
 		var value []byte
 		if w := s.windows[key]; w != nil {
+			w.saved = true
 			if r, err := s.reading(key, w); err == nil {
 				layout := r.Layout.Encoding()
 				value = appendFixed(nil, windowHeader{w.clock, s.options.Enterprise, uint16(len(layout))})
@@ -52,6 +53,7 @@ func (s *Summarizer) Save(put func(key, value []byte)) {
 	for key := range s.changedCounters {
 		var value []byte
 		if c, ok := s.counters.Peek(key); ok {
+			c.saved = true
 			value = appendFixed(nil, counterRecord{[16]byte(c.value.Append(nil)), c.kind, c.at})
 		}
 		put(appendFixed([]byte{savedCounter}, key), value)
@@ -77,7 +79,7 @@ func (s *Summarizer) Restore(now Moment, key, value []byte) {
 			s.changedCounters[k] = struct{}{}
 			return
 		}
-		s.counters.Add(k, &counter{records.Integer(c.Value[:], true), c.Kind, c.At})
+		s.counters.Add(k, &counter{records.Integer(c.Value[:], true), c.Kind, c.At, true})
 	}
 }
 
@@ -91,8 +93,9 @@ func (s *Summarizer) restoreWindow(now Moment, key, value []byte) {
 		return
 	}
 	layout, err := reading.ParseLayout(value[n:end])
-	w := &window{clock: h.Clock, closeAt: now.At}
+	w := &window{clock: h.Clock, closeAt: now.At, saved: true}
 	if err != nil || layout.Size() != len(value)-end || !w.summary.Parse(h.Enterprise, reading.Reading{Layout: layout, Value: value[end:]}) {
+		s.changedWindows[k] = struct{}{}
 		return
 	}
 	if i := slices.Index(s.marks, k.Spec); i >= 0 {

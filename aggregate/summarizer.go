@@ -2,8 +2,8 @@ package aggregate
 
 import (
 	"hash/fnv"
-	"maps"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/hashicorp/golang-lru/v2/simplelru"
@@ -13,8 +13,9 @@ import (
 	"github.com/tinyipfix/concentrator/reading"
 )
 
-// unsetBefore is 2001: an earlier time from an untrusted clock counts from a boot.
-const unsetBefore = 1e9
+// unsetBefore is 2025. An untrusted clock that shows less has not been set, and may
+// show the same after every boot.
+const unsetBefore = 1735689600
 
 // Moment is the present.
 type Moment struct {
@@ -29,7 +30,7 @@ type SummarizerOptions struct {
 	Catalogue *reading.Catalogue
 	// Enterprise is that of the summaries' own elements.
 	Enterprise reading.Enterprise
-	// MaxWindows bounds the open windows, and the counters that are followed.
+	// MaxWindows bounds the open windows, and the meters whose counters are followed.
 	MaxWindows int
 }
 
@@ -40,6 +41,8 @@ type Summarizer struct {
 	options SummarizerOptions
 	marks   []uint64
 	plans   *plans.Cache[*layoutPlan]
+	// merging says for each spec that it has taken a summary.
+	merging []bool
 
 	windows  map[windowKey]*window
 	counters *simplelru.LRU[counterKey, *counter]
@@ -51,11 +54,14 @@ type Summarizer struct {
 	changedCounters map[counterKey]struct{}
 
 	parsed, input records.Summary
+	// parsedColumns names the fields of parsed.
+	parsedColumns []reading.Column
 }
 
 // layoutPlan says how each spec reads a layout.
 type layoutPlan struct {
-	summary bool
+	// counted is set for a raw reading that is in a summary already.
+	summary, counted bool
 	// columns holds for each spec its fields, with a zero Length where absent.
 	columns [][]reading.Column
 }
@@ -66,25 +72,44 @@ func NewSummarizer(options SummarizerOptions) *Summarizer {
 		options: options, windows: map[windowKey]*window{},
 		changedWindows: map[windowKey]struct{}{}, changedCounters: map[counterKey]struct{}{},
 	}
+	counters := 1
 	for i := range options.Specs {
+		if options.Specs[i].Functions&Increase != 0 {
+			counters = max(counters, options.MaxWindows*len(options.Specs[i].Fields))
+		}
 		mark := options.Specs[i].mark()
 		for slices.Contains(s.marks, mark) {
 			mark++
 		}
 		s.marks = append(s.marks, mark)
 	}
-	s.plans = plans.New(s.plan)
-	s.counters, _ = simplelru.NewLRU(max(options.MaxWindows, 1), func(key counterKey, _ *counter) { s.changedCounters[key] = struct{}{} })
+	s.plans, s.merging = plans.New(s.plan), make([]bool, len(options.Specs))
+	s.counters, _ = simplelru.NewLRU(counters, func(key counterKey, c *counter) { forget(s.changedCounters, key, c.saved) })
 	return s
 }
 
+// forget notes that an entry is gone. One that came and went between two calls of
+// Save leaves no trace.
+func forget[K comparable](changed map[K]struct{}, key K, saved bool) {
+	if delete(changed, key); saved {
+		changed[key] = struct{}{}
+	}
+}
+
+func find(columns []reading.Column, name string) int {
+	return slices.IndexFunc(columns, func(c reading.Column) bool {
+		return c.Name == name || strings.Contains(name, "/") && c.Element.Key.String() == name
+	})
+}
+
 func (s *Summarizer) plan(l *reading.Layout) *layoutPlan {
-	p := &layoutPlan{summary: records.IsSummary(s.options.Enterprise, l)}
+	mark, _ := records.InSummary(s.options.Enterprise)
+	p := &layoutPlan{summary: records.IsSummary(s.options.Enterprise, l), counted: slices.Contains(l.Fields(), mark)}
 	all := s.options.Catalogue.Columns(l)
 	for _, spec := range s.options.Specs {
 		columns := make([]reading.Column, len(spec.Fields))
 		for i, name := range spec.Fields {
-			if j := slices.IndexFunc(all, func(c reading.Column) bool { return c.Name == name || c.Element.Key.String() == name }); j >= 0 {
+			if j := find(all, name); j >= 0 {
 				columns[i] = all[j]
 			}
 		}
@@ -94,26 +119,30 @@ func (s *Summarizer) plan(l *reading.Layout) *layoutPlan {
 }
 
 // Add counts a reading of the meter with the given name, and reports whether any
-// window took it. None does if its time is unknown, or if it is a summary that
-// lacks a function or straddles the end of a window.
+// window took it. None does if its time is unknown, if it is marked as being in a
+// summary, or if it is a summary that lacks a function or straddles the end of a
+// window.
 func (s *Summarizer) Add(now Moment, r reading.Reading, name string) (taken bool) {
 	if len(s.options.Specs) == 0 || r.Time.Unix == 0 {
 		return false
 	}
 	p := s.plans.For(r.Layout)
-	if p.summary && (!s.parsed.Parse(s.options.Enterprise, r) || s.parsed.Seconds > r.Time.Unix) {
+	if p.counted || p.summary && (!s.parsed.Parse(s.options.Enterprise, r) || s.parsed.Seconds > r.Time.Unix) {
 		return false
+	}
+	if p.summary {
+		s.parsedColumns = s.parsed.Columns(s.parsedColumns[:0], s.options.Catalogue)
 	}
 	for i := range s.options.Specs {
 		spec := &s.options.Specs[i]
-		if !spec.Meters.Has(r.Meter, name) || spec.Input == RawOnly && p.summary || spec.Input == SummariesOnly && !p.summary {
+		if !spec.selects(r.Meter, name) || spec.Input == RawOnly && p.summary || spec.Input == SummariesOnly && !p.summary {
 			continue
 		}
 		key, from := windowKey{Spec: s.marks[i], Meter: r.Meter}, r.Time.Unix
 		if p.summary {
 			key.Fields, from = s.readSummary(spec), from-s.parsed.Seconds
 		} else {
-			key.Fields = s.readRaw(spec, key.Spec, p.columns[i], r)
+			key.Fields = s.readRaw(now, spec, key.Spec, p.columns[i], r)
 		}
 		key.Start = from - from%spec.seconds()
 		if r.Time.Unix < unsetBefore {
@@ -122,12 +151,14 @@ func (s *Summarizer) Add(now Moment, r reading.Reading, name string) (taken bool
 		if end := key.Start + spec.seconds(); len(s.input.Fields) == 0 || r.Time.Unix > end || end < key.Start {
 			continue
 		}
+		s.merging[i] = s.merging[i] || p.summary
 		if spec.Groups == nil {
 			taken = s.add(now, spec, key, from, r.Time.Clock, p.summary) || taken
 		}
 		for _, group := range spec.Groups {
 			if key.Meter = group.ID; group.Members.Has(r.Meter, name) {
-				taken = s.add(now, spec, key, from, r.Time.Clock, p.summary) || taken
+				// The node's own meters may open a window that summaries will join.
+				taken = s.add(now, spec, key, from, r.Time.Clock, s.merging[i]) || taken
 			}
 		}
 	}
@@ -144,7 +175,7 @@ func (g *signature) add(index int, unit string) {
 }
 
 // readRaw makes s.input the summary of one reading.
-func (s *Summarizer) readRaw(spec *Spec, mark uint64, columns []reading.Column, r reading.Reading) uint64 {
+func (s *Summarizer) readRaw(now Moment, spec *Spec, mark uint64, columns []reading.Column, r reading.Reading) uint64 {
 	var g signature
 	s.input = records.Summary{Count: 1, Functions: spec.functions(), Fields: s.input.Fields[:0]}
 	for i, c := range columns {
@@ -167,7 +198,7 @@ func (s *Summarizer) readRaw(spec *Spec, mark uint64, columns []reading.Column, 
 			f.Values[j] = n
 		}
 		if f.Values[records.Increase] = (records.Number{}); spec.Functions&Increase != 0 {
-			f.Values[records.Increase] = s.increase(counterKey{mark, r.Meter, uint8(i)}, &f, r.Time, spec.WrapsAt)
+			f.Values[records.Increase] = s.increase(now, counterKey{mark, r.Meter, uint8(i)}, &f, r.Time, spec.WrapsAt)
 		}
 		s.input.Fields, s.input.Profile = append(s.input.Fields, f), max(s.input.Profile, e.Profile)
 		g.add(i, e.Unit)
@@ -175,12 +206,13 @@ func (s *Summarizer) readRaw(spec *Spec, mark uint64, columns []reading.Column, 
 	return g.hash
 }
 
-func (s *Summarizer) increase(key counterKey, f *records.FieldSummary, at reading.Time, wrapsAt uint64) records.Number {
+func (s *Summarizer) increase(now Moment, key counterKey, f *records.FieldSummary, at reading.Time, wrapsAt uint64) records.Number {
+	_, undeleted := s.changedCounters[key]
 	s.changedCounters[key] = struct{}{}
 	if c, ok := s.counters.Get(key); ok {
-		return c.advance(f, at, wrapsAt)
+		return c.advance(now, f, at, wrapsAt)
 	}
-	s.counters.Add(key, &counter{f.Values[records.Last], f.Kind, at})
+	s.counters.Add(key, &counter{value: f.Values[records.Last], kind: f.Kind, at: at, saved: undeleted})
 	return records.Number{}
 }
 
@@ -193,12 +225,9 @@ func (s *Summarizer) readSummary(spec *Spec) uint64 {
 		return 0
 	}
 	for i, name := range spec.Fields {
-		for _, f := range s.parsed.Fields {
-			if e := s.parsed.Element(&f, s.options.Catalogue); e.Name == name || f.Key.String() == name {
-				s.input.Fields = append(s.input.Fields, f)
-				g.add(i, e.Unit)
-				break
-			}
+		if j := find(s.parsedColumns, name); j >= 0 {
+			s.input.Fields = append(s.input.Fields, s.parsed.Fields[j])
+			g.add(i, s.parsedColumns[j].Element.Unit)
 		}
 	}
 	return g.hash
@@ -212,6 +241,7 @@ func (s *Summarizer) add(now Moment, spec *Spec, key windowKey, from uint32, clo
 			return false // The caller has not been able to close any.
 		}
 		w = &window{summary: records.Summary{Seconds: spec.seconds(), Functions: spec.functions()}, clock: clock}
+		_, w.saved = s.changedWindows[key] // An earlier window of this key is yet to be deleted.
 		wait := spec.Wait
 		if relayed {
 			wait *= 3 // Other children wait as long, and then have to send.
@@ -221,7 +251,8 @@ func (s *Summarizer) add(now Moment, spec *Spec, key windowKey, from uint32, clo
 	} else if later := now.At.Add(min(lateIdle, max(spec.Wait, time.Second))); later.Before(w.latest) && later.After(w.closeAt) {
 		w.closeAt = later
 	}
-	if w.clock.Boot != clock.Boot || max(w.clock.Epoch-clock.Epoch, clock.Epoch-w.clock.Epoch) > 2 {
+	// A time that counts from a boot must never pass for a trusted one.
+	if key.Boot == 0 && (w.clock.Boot != clock.Boot || max(w.clock.Epoch-clock.Epoch, clock.Epoch-w.clock.Epoch) > 2) {
 		w.clock = reading.Clock{}
 	}
 	w.merge(&s.input, from-key.Start, s.options.Catalogue)
@@ -230,7 +261,12 @@ func (s *Summarizer) add(now Moment, spec *Spec, key windowKey, from uint32, clo
 }
 
 func (s *Summarizer) open(key windowKey, w *window) {
-	if s.windows[key] = w; s.due.IsZero() || w.closeAt.Before(s.due) {
+	s.windows[key] = w
+	s.watch(w)
+}
+
+func (s *Summarizer) watch(w *window) {
+	if s.due.IsZero() || w.closeAt.Before(s.due) {
 		s.due = w.closeAt
 	}
 }
@@ -255,31 +291,38 @@ func (s *Summarizer) Close(now time.Time, emit func(reading.Reading) bool) {
 	if len(s.windows) > s.options.MaxWindows {
 		excess = len(s.windows) - s.options.MaxWindows*7/8
 	}
-	s.close(emit, func(w *window) bool {
-		excess--
-		return excess >= 0 || !now.Before(w.closeAt)
-	})
+	s.close(emit, excess, func(w *window) bool { return !now.Before(w.closeAt) })
 }
 
 // CloseAll is Close for every window.
 func (s *Summarizer) CloseAll(emit func(reading.Reading) bool) {
-	s.close(emit, func(*window) bool { return true })
+	s.close(emit, 0, func(*window) bool { return true })
 }
 
-func (s *Summarizer) close(emit func(reading.Reading) bool, due func(*window) bool) {
+// close closes the oldest windows, as many as excess, and those that are due.
+func (s *Summarizer) close(emit func(reading.Reading) bool, excess int, due func(*window) bool) {
 	s.due = time.Time{}
+	var keys []windowKey
+	for key, w := range s.windows {
+		if excess > 0 || due(w) {
+			keys = append(keys, key)
+		} else {
+			s.watch(w)
+		}
+	}
+	slices.SortFunc(keys, windowKey.compare)
 	accepting := true
-	for _, key := range slices.SortedFunc(maps.Keys(s.windows), windowKey.compare) {
+	for i, key := range keys {
 		w := s.windows[key]
-		if accepting && due(w) {
+		if accepting && (i < excess || due(w)) {
 			if r, err := s.reading(key, w); err != nil || emit(r) {
 				delete(s.windows, key)
-				s.changedWindows[key] = struct{}{}
+				forget(s.changedWindows, key, w.saved)
 				continue
 			}
 			accepting = false
 		}
-		s.open(key, w)
+		s.watch(w)
 	}
 }
 

@@ -13,6 +13,9 @@ import (
 // child replays its backlog.
 const lateIdle = 5 * time.Second
 
+// maxLead is by how many seconds a meter's clock may be ahead and still be right.
+const maxLead = 60
+
 // windowKey is stored as it is.
 type windowKey struct {
 	Spec  uint64
@@ -32,6 +35,8 @@ type window struct {
 	clock reading.Clock
 	// closeAt can be put off, but not past latest.
 	closeAt, latest time.Time
+	// saved says that the caller of Save has an entry under its key.
+	saved bool
 }
 
 // schedule sets when a window that opens now closes.
@@ -102,7 +107,7 @@ func convert(f *records.FieldSummary, s *records.Summary, catalogue *reading.Cat
 
 func (k windowKey) compare(other windowKey) int {
 	return cmp.Or(cmp.Compare(k.Start, other.Start), cmp.Compare(k.Meter, other.Meter),
-		cmp.Compare(k.Spec, other.Spec), cmp.Compare(k.Fields, other.Fields))
+		cmp.Compare(k.Spec, other.Spec), cmp.Compare(k.Fields, other.Fields), cmp.Compare(k.Boot, other.Boot))
 }
 
 // counterKey is stored as it is.
@@ -117,19 +122,22 @@ type counter struct {
 	value records.Number
 	kind  records.Kind
 	at    reading.Time
+	saved bool
 }
 
 // advance takes the next reading and returns the increase. A fall from the top
 // quarter of the range to the bottom one is a wrap, and any other a reset to 0.
-func (c *counter) advance(f *records.FieldSummary, at reading.Time, wrapsAt uint64) records.Number {
+func (c *counter) advance(present Moment, f *records.FieldSummary, at reading.Time, wrapsAt uint64) records.Number {
 	k, before, now := f.Kind, c.value, f.Values[records.Last]
-	// A late reading lies within a step that has been counted. The node's own
-	// clock may be set back, but then readings still come in order.
-	if at.Unix < c.at.Unix && at.Clock == c.at.Clock {
+	// A late reading lies within a step that has been counted. But readings that
+	// follow a clock being set back, or a time in the future, are still in order.
+	horizon := int64(present.Unix) + maxLead
+	setBack := at.Clock != c.at.Clock || int64(c.at.Unix) > horizon && int64(at.Unix) <= horizon
+	if at.Unix < c.at.Unix && !setBack {
 		return records.Number{}
 	}
 	sameKind := k == c.kind
-	*c = counter{now, k, at}
+	c.value, c.kind, c.at = now, k, at
 	if !sameKind {
 		return records.Number{}
 	}

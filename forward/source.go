@@ -55,7 +55,8 @@ func (s *source) Next() (buffer.Entry, bool) {
 		e.Time = reading.Time{Unix: unix}
 		switch {
 		case !e.Housekeeping && s.expired(unix):
-			s.count(func(status *Status) { status.Expired++ })
+			// It may have been read, and sent in vain, while it was young enough.
+			u.passedOver(e, func(status *Status) { status.Expired++ })
 		case s.privacy != nil && !s.protect(&e.Reading):
 			s.count(func(status *Status) { status.Withheld++ })
 		default:
@@ -94,14 +95,18 @@ func (s *source) protect(r *reading.Reading) (keep bool) {
 	return keep
 }
 
-// tooLarge counts an entry that the format cannot carry, unless that was done in
-// an earlier session.
-func (u *Upstream) tooLarge(e buffer.Entry) {
-	if e.Housekeeping || e.Offset < u.largeBefore {
-		return
+// passedOver counts an entry that is not sent, unless that was done in an earlier
+// session.
+func (u *Upstream) passedOver(e buffer.Entry, count func(*Status)) {
+	if !e.Housekeeping && e.Offset >= u.largeBefore {
+		u.largeBefore = e.Offset + 1
+		u.update(count)
 	}
-	u.largeBefore = e.Offset + 1
-	u.update(func(status *Status) {
+}
+
+// tooLarge counts an entry that the format cannot carry.
+func (u *Upstream) tooLarge(e buffer.Entry) {
+	u.passedOver(e, func(status *Status) {
 		if status.TooLarge++; status.TooLarge == 1 {
 			u.env.Log.Warn().Uint32("meter", uint32(e.Meter)).
 				Msg("passed over a reading that is too large for this format; an upstream with format json gets it")

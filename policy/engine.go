@@ -1,9 +1,11 @@
 package policy
 
 import (
+	"hash/crc32"
 	"math"
 	"net/netip"
 	"slices"
+	"strconv"
 	"time"
 
 	"github.com/hashicorp/golang-lru/v2/simplelru"
@@ -29,6 +31,7 @@ type Engine struct {
 	memories  *simplelru.LRU[memoryKey, *memory]
 
 	// These serve one call of Apply.
+	matched []int
 	news    []news
 	removed []byte
 	value   []byte
@@ -80,16 +83,24 @@ func NewEngine(rules []Rule, catalogue *reading.Catalogue) *Engine {
 // Stats returns what each rule has done.
 func (e *Engine) Stats() []RuleStats { return slices.Clone(e.stats) }
 
-// number returns a field's value, which is NaN if it has none, or false if the
-// reading has no such field.
-func (p *plan) number(r reading.Reading, field string) (float64, bool) {
-	i, ok := p.byName[field]
+// number returns a field's value, which is NaN if it has none. A boolean is 1 or
+// 0. It reports false if the reading has no such field, or one that is no number.
+func (p *plan) number(r reading.Reading, name string) (float64, bool) {
+	i, ok := p.byName[name]
 	if !ok {
 		return 0, false
 	}
-	x, ok := p.columns[i].Element.Number(p.columns[i].In(r.Value))
-	if !ok {
-		x = math.NaN()
+	e, field := &p.columns[i].Element, p.columns[i].In(r.Value)
+	x, ok := e.Number(field)
+	switch {
+	case e.Type == reading.Boolean && (field[0] == 1 || field[0] == 2):
+		return float64(2 - field[0]), true
+	case !ok:
+		return math.NaN(), e.Type.Numeric() || e.Type == reading.Boolean
+	case !e.Type.Integer() && len(field) == 4 && math.Abs(x) <= math.MaxFloat32:
+		// Limits are written with the digits that JSON shows: 21.1, not 21.10000038.
+		var digits [24]byte
+		x, _ = strconv.ParseFloat(string(strconv.AppendFloat(digits[:0], x, 'e', -1, 32)), 64)
 	}
 	return x, true
 }
@@ -101,53 +112,73 @@ func (e *Engine) Apply(r reading.Reading, from Source) (reading.Reading, Verdict
 		return r, Keep
 	}
 	p := e.plans.For(r.Layout)
-	e.news, e.removed = e.news[:0], e.removed[:0]
+	e.matched, e.news, e.removed = e.matched[:0], e.news[:0], e.removed[:0]
 	taken := from.Arrived
 	if r.Time.Unix != 0 {
 		taken = time.Unix(int64(r.Time.Unix), 0)
 	}
-	urgent, unchanged := false, -1
+	verdict, unchanged, trimmer := Keep, -1, -1
 	for i := range e.rules {
-		rule, stats := &e.rules[i], &e.stats[i]
+		rule := &e.rules[i]
 		if !rule.Match.holds(p, r, from) {
 			continue
 		}
-		stats.Matched++
-		if verdict := rule.admit(p, r); verdict != Keep {
-			stats.Dropped++
-			return r, verdict
+		e.matched = append(e.matched, i)
+		e.stats[i].Matched++
+		if refusal := rule.admit(p, r); refusal != Keep {
+			e.stats[i].Dropped++
+			return r, refusal
 		}
 		if rule.Urgent {
-			urgent, unchanged = true, -1
-			stats.Urgent++
+			verdict = KeepUrgent
 		}
-		if !e.changed(i, p, r, taken) && !urgent && unchanged < 0 {
+		if !e.changed(i, p, r, taken) && unchanged < 0 {
 			unchanged = i
 		}
-		if unchanged < 0 && !e.withinRate(i, r.Meter, from, taken) {
-			stats.Dropped++
-			return r, OverRate
-		}
 		if e.mark(p, rule.DropFields) {
-			stats.Trimmed++
+			trimmer = i
 		}
 	}
 	r, left := e.trim(p, r)
 	switch {
 	case !left:
+		e.stats[trimmer].Dropped++
 		return r, Unwanted
-	case unchanged >= 0:
+	case unchanged >= 0 && verdict != KeepUrgent:
 		e.stats[unchanged].Dropped++
 		return r, Unchanged
 	}
+	// Caps come last, so that they hold for urgent readings, and are not spent on
+	// dropped ones.
+	for _, i := range e.matched {
+		if !e.withinRate(i, r.Meter, from, taken) {
+			e.stats[i].Dropped++
+			return r, OverRate
+		}
+	}
+	e.kept(p, taken)
+	return r, verdict
+}
+
+// kept lets the deadbands remember the reading, and counts what was done to it.
+func (e *Engine) kept(p *plan, taken time.Time) {
 	for _, n := range e.news {
 		m := e.memory(n.key)
 		m.value, m.at = n.value, taken
 	}
-	if urgent {
-		return r, KeepUrgent
+	for _, i := range e.matched {
+		if e.rules[i].Urgent {
+			e.stats[i].Urgent++
+		}
+		if slices.ContainsFunc(e.rules[i].DropFields, p.has) {
+			e.stats[i].Trimmed++
+		}
 	}
-	return r, Keep
+}
+
+func (p *plan) has(field string) bool {
+	_, ok := p.byName[field]
+	return ok
 }
 
 func (m *Match) holds(p *plan, r reading.Reading, from Source) bool {
@@ -158,9 +189,8 @@ func (m *Match) holds(p *plan, r reading.Reading, from Source) bool {
 	if m.Field == "" {
 		return true
 	}
-	x, ok := p.number(r, m.Field)
-	return ok && (m.Above == nil || x > *m.Above) && (m.Below == nil || x < *m.Below) &&
-		(m.Equals == nil || x == *m.Equals || x == float64(float32(*m.Equals)))
+	x, _ := p.number(r, m.Field) // What is no number meets no limit.
+	return p.has(m.Field) && (m.Above == nil || x > *m.Above) && (m.Below == nil || x < *m.Below) && (m.Equals == nil || x == *m.Equals)
 }
 
 func (rule *Rule) admit(p *plan, r reading.Reading) Verdict {
@@ -189,9 +219,13 @@ func (e *Engine) changed(i int, p *plan, r reading.Reading, taken time.Time) boo
 	rule := &e.rules[i]
 	applies, changed := false, false
 	for j, band := range rule.Deadband {
-		x, ok := p.number(r, band.Field)
+		column, ok := p.byName[band.Field]
 		if !ok {
 			continue
+		}
+		x, isNumber := p.number(r, band.Field)
+		if !isNumber { // Any change of a text or an address is news.
+			x, band.Change = float64(crc32.ChecksumIEEE(p.columns[column].In(r.Value))), 0
 		}
 		key := memoryKey{r.Meter, int32(i), int32(j)}
 		last, known := e.memories.Get(key)

@@ -57,7 +57,8 @@ type RateCap struct {
 }
 
 // Rule says what to do with some readings. Fields are named as by
-// reading.Catalogue.Columns. The actions that are set apply in the order below.
+// reading.Catalogue.Columns. The actions of all the rules that match apply in
+// the order below.
 type Rule struct {
 	Name  string
 	Match Match
@@ -71,7 +72,8 @@ type Rule struct {
 	// was last kept Heartbeat ago. A zero Heartbeat is never.
 	Deadband  []Band
 	Heartbeat time.Duration
-	RateCap   RateCap
+	// RateCap counts only the readings that would otherwise be kept.
+	RateCap RateCap
 	// DropFields are removed once all rules have seen the reading.
 	DropFields []string
 }
@@ -105,7 +107,7 @@ type RuleStats struct {
 	Name    string `json:"name"`
 	Matched uint64 `json:"matched"`
 	Dropped uint64 `json:"dropped"`
-	// Trimmed counts the readings that lost fields.
+	// Trimmed and Urgent count kept readings. Those in Trimmed lost fields.
 	Trimmed uint64 `json:"trimmed"`
 	Urgent  uint64 `json:"urgent"`
 }

@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"math"
 	"slices"
+	"strconv"
+	"strings"
 	"time"
 
 	"github.com/tinyipfix/concentrator/aggregate"
@@ -44,6 +46,9 @@ func readGroups(v value) []Group {
 		if g.Name == AllMeters || slices.ContainsFunc(groups, func(other Group) bool { return other.Name == g.Name }) {
 			s.get("name").fail("this name is taken; choose another")
 		}
+		if g.ID != 0 && slices.ContainsFunc(groups, func(other Group) bool { return other.ID == g.ID }) {
+			s.get("id").fail("another group has this ID; give each its own")
+		}
 		groups = append(groups, g)
 	}
 	return groups
@@ -62,6 +67,12 @@ func readAggregates(v value, groups []Group, catalogue *reading.Catalogue) []Agg
 		var a Aggregate
 		if a.Fields = s.get("fields").fields(catalogue); len(a.Fields) == 0 {
 			s.get("fields").fail("this is required; list the fields to summarise, as in fields: [temperature]")
+		}
+		for i, name := range a.Fields {
+			// A summary tells an element's repeats apart by their order alone.
+			if before := previousRepeat(name, catalogue); before != "" && !slices.Contains(a.Fields[:i], before) {
+				s.get("fields").fail(fmt.Sprintf("%s repeats an element; list %s before it", name, before))
+			}
 		}
 		if a.Window = s.get("window").duration(time.Minute, time.Second, 31*day); a.Window%time.Second != 0 {
 			s.get("window").fail("write a whole number of seconds")
@@ -94,6 +105,20 @@ func readAggregates(v value, groups []Group, catalogue *reading.Catalogue) []Agg
 		all = append(all, a)
 	}
 	return all
+}
+
+// previousRepeat returns "level" for "level_2" and "level_2" for "level_3", and ""
+// for a name that is no repeat.
+func previousRepeat(name string, catalogue *reading.Catalogue) string {
+	i := strings.LastIndexByte(name, '_')
+	n, err := strconv.Atoi(name[i+1:])
+	switch {
+	case i < 1 || err != nil || n < 2 || slices.Contains(catalogue.Names(), name):
+		return ""
+	case n == 2:
+		return name[:i]
+	}
+	return name[:i+1] + strconv.Itoa(n-1)
 }
 
 // mostFields is bounded by the template, in which a field takes 8 bytes, and 8 more

@@ -36,7 +36,7 @@ func (in *Intake) announceMeter(b *buffer.Batch, id reading.MeterID, from collec
 func (in *Intake) announce(b *buffer.Batch, id reading.MeterID, a records.Announcement, now reading.Time) {
 	s := &in.settings
 	a.Node = s.Node
-	if s.Announce == 0 || in.cfg.Directory.Knows(id, a, now.Unix, s.Announce) || !in.announcements.Take(time.Now()) {
+	if s.Announce == 0 || !in.cfg.Directory.Due(id, a, now.Unix, s.Announce) || !in.announcements.Take(time.Now()) {
 		return
 	}
 	r, err := a.Reading(s.Enterprise, id, now)

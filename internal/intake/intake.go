@@ -5,6 +5,8 @@ package intake
 
 import (
 	"errors"
+	"net/netip"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -37,6 +39,8 @@ type Config struct {
 	// Checkpoint stages state that belongs with the readings so far. What it
 	// returns, if not nil, is called inside Stage once they are safe.
 	Checkpoint func(*buffer.Batch) func()
+	// Observe is told, inside Stage, of each reading before the rules are.
+	Observe func(r reading.Reading, via meters.Via, summary bool)
 }
 
 // Settings is what the config file decides.
@@ -82,6 +86,8 @@ type Intake struct {
 	// windowsDue is when Run will next look at the windows; see Summarizer.Due.
 	windowsDue   time.Time
 	windowsKnown bool
+	// refused says that the buffer has refused a summary since Run last looked.
+	refused bool
 
 	wake chan struct{}
 	// unsafe holds the checkpoints that wait for a commit to succeed.
@@ -96,6 +102,9 @@ type Intake struct {
 // New returns an intake. Configure it before use. Nothing is committed until Run
 // or Commit is called.
 func New(cfg Config) *Intake {
+	if cfg.Observe == nil {
+		cfg.Observe = func(reading.Reading, meters.Via, bool) {}
+	}
 	return &Intake{
 		cfg: cfg, wake: make(chan struct{}, 1),
 		// A flood of new IDs must not fill the uplink with announcements.
@@ -126,6 +135,8 @@ const (
 	summaryKind
 	announcementKind
 	locationKind
+	// aheadKind is the copy of an urgent reading that goes ahead of its summary.
+	aheadKind
 )
 
 func kindOf(own reading.Enterprise, l *reading.Layout) kind {
@@ -149,6 +160,7 @@ func (in *Intake) Take(b *buffer.Batch, r reading.Reading, from collect.Origin) 
 	source := policy.Source{Addr: from.Arrival.From, Arrived: from.Arrival.At}
 	in.shaper.Shape(r, from, func(r reading.Reading) {
 		in.announceMeter(b, r.Meter, from)
+		in.cfg.Observe(r, meters.Via{Sender: from.Sender, At: from.Arrival.At}, false)
 		if in.admit(b, r, source, from.Arrival.Time) {
 			in.staged.Accepted++
 		}
@@ -169,19 +181,24 @@ func (in *Intake) Offer(b *buffer.Batch, r reading.Reading, arrival collect.Arri
 // summaries, announcements and locations are believed.
 func (in *Intake) relay(b *buffer.Batch, r reading.Reading, arrival collect.Arrival) {
 	accepted := false
+	via := meters.Via{Sender: collect.Sender{Addr: netip.AddrPortFrom(arrival.From, 0)}, Relayed: true, At: arrival.At}
 	switch in.kinds.For(r.Layout) {
 	case rawKind:
+		in.cfg.Observe(r, via, false)
 		accepted = in.admit(b, r, policy.Source{Addr: arrival.From, Arrived: arrival.At, Relayed: true}, arrival.Time)
 	case summaryKind:
+		in.cfg.Observe(r, via, true)
 		name := in.cfg.Directory.Name(r.Meter)
 		merged := in.summarise(b, aggregate.Moment{At: arrival.At, Unix: arrival.Time.Unix}, r, name)
 		accepted = in.store(b, r, in.route(r.Meter, name, summaryKind, merged)) || merged
+		in.relieveWindows(b)
 	case announcementKind:
 		a, _ := records.ParseAnnouncement(in.settings.Enterprise, r) // Its layout is one.
 		in.claim(b, r.Meter, a, arrival.Time)
 		in.store(b, r, in.route(r.Meter, in.cfg.Directory.Name(r.Meter), announcementKind, false))
 	case locationKind:
 		in.storeLocation(b, r)
+	default:
 	}
 	if accepted {
 		in.staged.Accepted++
@@ -193,7 +210,9 @@ func (in *Intake) TakeOwn(meter reading.MeterID, layout *reading.Layout, value [
 	now := in.cfg.Clock.Now()
 	in.cfg.Ring.Stage(func(b *buffer.Batch) {
 		in.announce(b, meter, records.Announcement{Name: in.cfg.Directory.Label(meter)}, now)
-		if in.admit(b, reading.Reading{Meter: meter, Time: now, Layout: layout, Value: value}, policy.Source{Arrived: time.Now()}, now) {
+		r := reading.Reading{Meter: meter, Time: now, Layout: layout, Value: value}
+		in.cfg.Observe(r, meters.Via{At: time.Now()}, false)
+		if in.admit(b, r, policy.Source{Arrived: time.Now()}, now) {
 			in.staged.Own++
 		}
 	})
@@ -206,6 +225,7 @@ var dropReasons = map[policy.Verdict]drop.Reason{
 // admit puts a raw reading to the rules and the windows, and reports whether it
 // is staged in some form.
 func (in *Intake) admit(b *buffer.Batch, r reading.Reading, from policy.Source, now reading.Time) bool {
+	defer in.relieveWindows(b)
 	from.Name = in.cfg.Directory.Name(r.Meter)
 	r, verdict := in.rules.Apply(r, from)
 	// Leaving out what a deadband drops would skew a mean.
@@ -216,12 +236,25 @@ func (in *Intake) admit(b *buffer.Batch, r reading.Reading, from policy.Source, 
 		}
 		return summarised
 	}
-	// An urgent reading cannot wait for its summary.
-	stored := in.store(b, r, in.route(r.Meter, from.Name, rawKind, summarised && verdict != policy.KeepUrgent))
-	if stored && verdict == policy.KeepUrgent {
+	stored := in.store(b, r, in.route(r.Meter, from.Name, rawKind, summarised))
+	if verdict == policy.KeepUrgent {
+		if summarised {
+			in.sendAhead(b, r, from.Name)
+		}
 		b.Urgent()
 	}
 	return stored || summarised
+}
+
+// sendAhead stages an urgent reading for the upstreams that would otherwise see it
+// only in its summary. It is marked, so that no later hop counts it again.
+func (in *Intake) sendAhead(b *buffer.Batch, r reading.Reading, name string) {
+	mark, value := records.InSummary(in.settings.Enterprise)
+	// A record too large for the mark is too large to reach another hop.
+	if layout, err := reading.NewLayout(r.Layout.Stamp(), append(slices.Clip(r.Layout.Fields()), mark)); err == nil {
+		r.Layout, r.Value = layout, append(slices.Clip(r.Value), value)
+	}
+	in.store(b, r, in.route(r.Meter, name, aheadKind, false))
 }
 
 // store appends a record unless no upstream wants it. It reports false, and

@@ -29,13 +29,14 @@ type Route struct {
 
 type routing struct {
 	buffer.Route
-	// wanted says that some upstream wants the record, or that there is none yet.
+	// wanted says that some upstream wants the record. While there is none, the
+	// buffer keeps what one would get by default.
 	wanted bool
 }
 
 // route says whom a record is for. taken says that a window has counted it.
 func (in *Intake) route(meter reading.MeterID, name string, k kind, taken bool) routing {
-	to := routing{wanted: len(in.settings.Routes) == 0}
+	to := routing{wanted: len(in.settings.Routes) == 0 && Reduced.has(k, taken)}
 	to.Skip, to.Housekeeping = in.settings.Retired, k == announcementKind || k == locationKind
 	for i := range in.settings.Routes {
 		if r := &in.settings.Routes[i]; r.Meters.Has(meter, name) && (to.Housekeeping || r.Readings.has(k, taken)) {
@@ -56,6 +57,6 @@ func (s Selection) has(k kind, taken bool) bool {
 	case Summaries:
 		return k == summaryKind && !taken
 	default:
-		return true
+		return k != aheadKind
 	}
 }

@@ -5,15 +5,16 @@ import (
 
 	"github.com/tinyipfix/concentrator/aggregate"
 	"github.com/tinyipfix/concentrator/buffer"
+	"github.com/tinyipfix/concentrator/internal/meters"
 	"github.com/tinyipfix/concentrator/internal/records"
 	"github.com/tinyipfix/concentrator/reading"
 )
 
 const (
 	windowTable buffer.Table = 'w'
-	// WindowSize is about what an open window takes in the buffer, and
-	// WindowFieldSize what each of its fields adds.
-	WindowSize      = 128
+	// WindowSize is about what an open window takes in the buffer.
+	WindowSize = 128
+	// WindowFieldSize is what each of its fields adds.
 	WindowFieldSize = 96
 	// closeGap spaces the looks at the open windows, each of which visits all.
 	closeGap = 250 * time.Millisecond
@@ -47,11 +48,16 @@ func (in *Intake) summarise(b *buffer.Batch, now aggregate.Moment, r reading.Rea
 	}
 	in.staged.Summarised++
 	b.Touch()
-	if in.windows.Len() > in.settings.MaxWindows && b.Room() > 0 {
-		in.windows.Close(now.At, in.emitter(b))
-	}
 	in.watchWindows()
 	return true
+}
+
+// relieveWindows closes windows early if there are too many. It follows the storing
+// of a reading, whose room the summaries must not take.
+func (in *Intake) relieveWindows(b *buffer.Batch) {
+	if in.windows.Len() > in.settings.MaxWindows && !in.refused {
+		in.windows.Close(time.Now(), in.emitter(b))
+	}
 }
 
 // watchWindows wakes Run if a window is due sooner than it knows.
@@ -69,6 +75,7 @@ func (in *Intake) watchWindows() {
 // or the zero time.
 func (in *Intake) closeWindows(now time.Time) (next time.Time) {
 	in.cfg.Ring.Stage(func(b *buffer.Batch) {
+		in.refused = false
 		if due, ok := in.windows.Due(); ok && !now.Before(due) {
 			in.windows.Close(now, in.emitter(b))
 		}
@@ -89,9 +96,11 @@ func (in *Intake) emitter(b *buffer.Batch) func(reading.Reading) bool {
 			in.announce(b, r.Meter, records.Announcement{Name: label}, in.cfg.Clock.Now())
 		}
 		if to := in.route(r.Meter, in.cfg.Directory.Name(r.Meter), summaryKind, false); to.wanted && b.Append(r, to.Route) != nil {
+			in.refused = true
 			return false
 		}
 		in.staged.Summaries++
+		in.cfg.Observe(r, meters.Via{}, true)
 		b.Touch()
 		return true
 	}

@@ -22,6 +22,7 @@ type Encoder struct {
 	options Options
 	plans   *plans.Cache[plan]
 	summary records.Summary
+	columns []reading.Column
 }
 
 type plan struct {
@@ -88,20 +89,15 @@ var suffixes = [...]string{
 
 func (e *Encoder) appendSummary(dst []byte) []byte {
 	s, start := &e.summary, len(dst)
-	seen := map[string]int{}
+	e.columns = s.Columns(e.columns[:0], e.options.Catalogue)
 	key := func(name string) []byte {
 		if len(dst) > start {
 			dst = append(dst, ',')
 		}
 		return append(appendString(dst, name), ':')
 	}
-	for i := range s.Fields {
-		f := &s.Fields[i]
-		element := s.Element(f, e.options.Catalogue)
-		name := element.Name
-		if seen[name]++; seen[name] > 1 {
-			name += "_" + strconv.Itoa(seen[name])
-		}
+	for i, c := range e.columns {
+		f, element, name := &s.Fields[i], c.Element, c.Name
 		for j, suffix := range suffixes {
 			statistic := records.Statistic(j)
 			if statistic == records.Sum && s.Functions&records.Mean != 0 {

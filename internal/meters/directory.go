@@ -50,6 +50,8 @@ type entry struct{ latest, rival claim }
 // Directory keeps what has been announced of each meter ID. The least recently
 // announced is forgotten first. It is safe for concurrent use.
 type Directory struct {
+	limit int
+
 	mu      sync.RWMutex
 	labels  map[reading.MeterID]string
 	entries *simplelru.LRU[reading.MeterID, *entry]
@@ -60,8 +62,8 @@ type Directory struct {
 
 // OpenDirectory reads the directory from the buffer.
 func OpenDirectory(b *buffer.Batch, limit int) (*Directory, error) {
-	d := &Directory{contested: map[reading.MeterID]*entry{}}
-	d.entries, _ = simplelru.NewLRU(max(limit, 1), func(id reading.MeterID, _ *entry) { // The size is positive.
+	d := &Directory{limit: max(limit, 1), contested: map[reading.MeterID]*entry{}}
+	d.entries, _ = simplelru.NewLRU(d.limit, func(id reading.MeterID, _ *entry) { // The size is positive.
 		d.evicted = append(d.evicted, id)
 		delete(d.contested, id)
 	})
@@ -111,12 +113,24 @@ func (d *Directory) Lookup(id reading.MeterID) (a records.Announcement) {
 	return a
 }
 
-// Knows reports whether this very announcement was heard or made lately.
-func (d *Directory) Knows(id reading.MeterID, a records.Announcement, now uint32, lately time.Duration) bool {
+// Due reports whether an announcement is worth making, given that each is to be
+// repeated so often. What the directory has no room to remember is not, or it would
+// be made again for every reading.
+func (d *Directory) Due(id reading.MeterID, a records.Announcement, now uint32, every time.Duration) bool {
 	d.mu.RLock()
 	defer d.mu.RUnlock()
-	e, ok := d.entries.Peek(id)
-	return ok && (e.latest.Announcement == a && e.latest.age(now) < lately || e.rival.Announcement == a && e.rival.age(now) < lately)
+	e, known := d.entries.Peek(id)
+	if !known {
+		_, oldest, _ := d.entries.GetOldest()
+		return d.entries.Len() < d.limit || a.Name != "" || oldest.latest.age(now) >= every
+	}
+	for _, c := range [...]*claim{&e.latest, &e.rival} {
+		if c.sameMeter(a) {
+			return c.Name != a.Name || c.age(now) >= every
+		}
+	}
+	// A third claim adds nothing to a conflict that has been reported.
+	return e.rival == (claim{}) || e.rival.age(now) >= every
 }
 
 // Claim records an announcement. It returns the conflict that this begins, if any.
@@ -231,4 +245,19 @@ func (c *claim) decode(value []byte) (rest []byte, ok bool) {
 	}
 	c.at, c.Node, c.Name = binary.BigEndian.Uint32(value), string(parts[0]), string(parts[1])
 	return rest, c.Addr.UnmarshalBinary(parts[2]) == nil
+}
+
+// IDs returns the meters that are announced.
+func (d *Directory) IDs() []reading.MeterID {
+	d.mu.RLock()
+	defer d.mu.RUnlock()
+	return d.entries.Keys()
+}
+
+// Forget removes what was announced of a meter.
+func (d *Directory) Forget(b *buffer.Batch, id reading.MeterID) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.entries.Remove(id)
+	d.deleteEvictedLocked(b)
 }

@@ -138,6 +138,9 @@ func idIn(c reading.Column, value []byte, stamp reading.Stamp) (reading.MeterID,
 	return reading.MeterID(id), id <= most
 }
 
+// earliest is in September 2001. A meter that says less has not had its clock set.
+const earliest = 1e9
+
 // timeForms are RFC 3339, and without a zone, which is taken for UTC, the form of
 // ESP32 firmware and that of spreadsheets.
 var timeForms = []string{time.RFC3339, "2006-01-02-15-04-05", time.DateTime, "2006-01-02T15:04:05"}
@@ -163,5 +166,5 @@ func timeIn(c reading.Column, value []byte) (uint32, bool) {
 		}
 	default:
 	}
-	return uint32(seconds), ok && seconds >= 1 && seconds <= math.MaxUint32
+	return uint32(seconds), ok && seconds >= earliest && seconds <= math.MaxUint32
 }

@@ -14,8 +14,9 @@ import (
 type Kind uint8
 
 const (
-	// Unsigned and Signed statistics are exact, in the numbers of the wire.
+	// Unsigned statistics are exact, in the numbers of the wire.
 	Unsigned Kind = iota
+	// Signed ones are too.
 	Signed
 	// Float statistics are already in the element's unit.
 	Float

@@ -25,11 +25,11 @@ const (
 	idFlags       reading.ElementID = 54
 	idFirstOffset reading.ElementID = 55
 	idLastOffset  reading.ElementID = 56
+	idInSummary   reading.ElementID = 57
 	// idStatistics is the first of statisticsPerKind elements for each Kind.
-	idStatistics reading.ElementID = 60
-	// A total that needs more than 64 bits has one of these instead.
-	idWideSum      reading.ElementID = 57
-	idWideIncrease reading.ElementID = 58
+	idStatistics reading.ElementID = 58
+	// idWideTotals is the first of four, for totals that need more than 64 bits.
+	idWideTotals reading.ElementID = 76
 )
 
 // Elements returns the elements of these records.
@@ -48,15 +48,23 @@ func Elements(own reading.Enterprise) []reading.Element {
 	add(own, idFlags, "summaryFlags", reading.Unsigned16, "")
 	add(own, idFirstOffset, "summaryFirstOffset", reading.Unsigned32, "seconds")
 	add(own, idLastOffset, "summaryLastOffset", reading.Unsigned32, "seconds")
-	add(own, idWideSum, "summarySumWide", reading.OctetArray, "")
-	add(own, idWideIncrease, "summaryIncreaseWide", reading.OctetArray, "")
+	add(own, idInSummary, "inSummary", reading.Boolean, "")
 	for kind, suffix := range [...]string{Unsigned: "Unsigned", Signed: "Signed", Float: "Float"} {
 		t := [...]reading.Type{Unsigned: reading.Unsigned64, Signed: reading.Signed64, Float: reading.Float64}[kind]
 		for i, name := range [...]string{"Min", "Max", "Sum", "First", "Last", "Increase"} {
 			add(own, Kind(kind).id(Statistic(i)), "summary"+name+suffix, t, "")
+			if Statistic(i).total() && Kind(kind) != Float {
+				add(own, Kind(kind).wideID(Statistic(i)), "summary"+name+suffix+"Wide", reading.OctetArray, "")
+			}
 		}
 	}
 	return list
+}
+
+// InSummary returns the field, and its value, that follows a raw reading which a
+// summary on the same path also counts.
+func InSummary(own reading.Enterprise) (reading.Field, byte) {
+	return reading.Field{Key: reading.Key{Enterprise: own, ID: idInSummary}, Length: 1}, 1
 }
 
 // builder makes a record and its layout together.

@@ -100,11 +100,13 @@ func (s *Summary) Reading(own reading.Enterprise, meter reading.MeterID, end rea
 	return b.reading(meter, end)
 }
 
-func wideID(s Statistic) reading.ElementID {
-	if s == Sum {
-		return idWideSum
+// wideID is for a total of an integer kind.
+func (k Kind) wideID(s Statistic) reading.ElementID {
+	id := idWideTotals + 2*reading.ElementID(k)
+	if s == Increase {
+		id++
 	}
-	return idWideIncrease
+	return id
 }
 
 func (s Statistic) total() bool { return s == Sum || s == Increase }
@@ -121,7 +123,7 @@ func (f *FieldSummary) append(b *builder, s Statistic) {
 	case f.Kind == Float || n.fits(8, signed):
 		b.number(b.own, id, n.low, 8)
 	default:
-		b.bytes(b.own, wideID(s), n.Append(nil))
+		b.bytes(b.own, f.Kind.wideID(s), n.Append(nil))
 	}
 }
 
@@ -157,35 +159,39 @@ func (s *Summary) Parse(own reading.Enterprise, r reading.Reading) bool {
 }
 
 func (f *FieldSummary) parse(in *scanner, own reading.Enterprise, carried Functions) bool {
-	known := false
+	widest := 0
 	for s := range statisticsPerKind {
 		if !carried.Has(s) {
 			continue
 		}
-		var field []byte
-		for kind := Unsigned; kind <= Float && field == nil; kind++ {
-			if !known || kind == f.Kind {
-				if field = in.take(own, kind.id(s), 8); field != nil {
-					f.Kind, known = kind, true
-				}
-			}
-		}
-		if field == nil && s.total() {
-			if field = in.take(own, wideID(s), 16); len(field) != 16 || f.Kind == Float {
-				return false
-			}
-			if !known && reading.Int(field[:8]) < 0 {
-				f.Kind = Signed
-			}
+		// The first statistic shows the kind.
+		field := f.Kind.take(in, own, s)
+		for widest == 0 && field == nil && f.Kind < Float {
+			f.Kind++
+			field = f.Kind.take(in, own, s)
 		}
 		if !f.set(s, field) {
 			return false
 		}
+		widest = max(widest, len(field))
 	}
-	if f.Length == 0 {
+	// With totals alone, this is a length that writes them as they came.
+	switch {
+	case f.Length != 0:
+	case f.Kind != Float && widest <= 4:
+		f.Length = 2
+	default:
 		f.Length = 8
 	}
 	return true
+}
+
+func (k Kind) take(in *scanner, own reading.Enterprise, s Statistic) []byte {
+	field := in.take(own, k.id(s), 8)
+	if field == nil && s.total() && k != Float && len(in.fields) > 0 && in.fields[0].Length == 16 {
+		return in.take(own, k.wideID(s), 16)
+	}
+	return field
 }
 
 func (f *FieldSummary) set(s Statistic, field []byte) bool {

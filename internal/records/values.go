@@ -2,6 +2,7 @@ package records
 
 import (
 	"math"
+	"slices"
 	"strconv"
 
 	"github.com/tinyipfix/concentrator/reading"
@@ -15,9 +16,8 @@ func (s *Summary) Element(f *FieldSummary, catalogue *reading.Catalogue) reading
 	if !ok {
 		e, ok = catalogue.Lookup(f.Key, 0)
 	}
-	// A wide total does not say whether single values have a sign.
-	sameSign := e.Type.Signed() == (f.Kind == Signed) || f.Length == 8 && s.Functions.Carried()&^(1<<Sum|1<<Increase) == 0
-	if ok && (f.Kind == Float || e.Type.Integer() && e.Linear() && sameSign) {
+	exact := e.Type.Integer() && e.Linear() && e.Type.Signed() == (f.Kind == Signed)
+	if ok && (f.Kind == Float || exact || s.Functions.Carried() == 0) {
 		return e
 	}
 	return reading.Element{Key: f.Key, Name: f.Key.String(), Type: reading.Unsigned64}
@@ -76,4 +76,19 @@ func appendFloat(dst []byte, x float64, bits int) []byte {
 		return strconv.AppendFloat(dst, x, 'e', -1, bits)
 	}
 	return strconv.AppendFloat(dst, x, 'f', -1, bits)
+}
+
+// Columns appends the meaning of each of the summary's fields, named as by
+// reading.Catalogue.Columns.
+func (s *Summary) Columns(dst []reading.Column, catalogue *reading.Catalogue) []reading.Column {
+	start := len(dst)
+	for i := range s.Fields {
+		e := s.Element(&s.Fields[i], catalogue)
+		c := reading.Column{Element: e, Name: e.Name}
+		for n := 2; slices.ContainsFunc(dst[start:], func(other reading.Column) bool { return other.Name == c.Name }); n++ {
+			c.Name = e.Name + "_" + strconv.Itoa(n)
+		}
+		dst = append(dst, c)
+	}
+	return dst
 }

@@ -105,6 +105,7 @@ func TestOwnSensorSharesPacketsWithMeters(t *testing.T) {
 	t.Parallel()
 	c, m := newCollector(t), newMeter(t)
 	n := newNode(t, onLoopback+quickBuffer+temperature+`
+node: {announce: off}
 upstreams: [{url: '%s', delivery: plain, max_delay: 1h}, {url: 'file://`+jsonFile+`'}]
 sensors: [{element: temperature, file: temp, scale: 0.001, every: 50ms}]
 meters: [{address: '%s', id: 7}]`, c, m)

@@ -21,6 +21,7 @@ func TestExampleMessagesAreWrittenByteForByte(t *testing.T) {
 	c, seven, eight := newCollector(t), newMeter(t), newMeter(t)
 	// The packet has room for just these two readings, so it leaves when it has both.
 	n := startNode(t, onLoopback+quickBuffer+`
+node: {announce: off}
 upstreams: [{url: '%s', delivery: plain, packet_size: 25, max_delay: 1h}]
 meters: [{address: '%s', id: 7}, {address: '%s', id: 8}]`, c, seven, eight)
 	template := templateMessage(200, timeField, temperatureField)

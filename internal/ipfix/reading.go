@@ -17,7 +17,8 @@ const (
 // templateOf returns the template of a reading, and leaves a summary in e.summary.
 func (e *Encoder) templateOf(r reading.Reading) *template {
 	own, shared := e.options.Enterprise, e.domainOf(r.Meter) == 0
-	key := append(e.key[:0], 0)
+	key := e.key[:0]
+	key = append(key, 0)
 	if shared {
 		key[0] |= keyShared
 	}
@@ -30,7 +31,8 @@ func (e *Encoder) templateOf(r reading.Reading) *template {
 			key = be.AppendUint16(be.AppendUint32(key, uint32(f.Key.Enterprise)), uint16(f.Key.ID))
 		}
 	}
-	e.key = append(key, r.Layout.Encoding()...)
+	key = append(key, r.Layout.Encoding()...)
+	e.key = key
 	if t := e.templates.byKey[string(e.key)]; t != nil {
 		return t
 	}

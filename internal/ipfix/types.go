@@ -44,7 +44,7 @@ func (e *Encoder) writeTypes(t *template) {
 	for i, element := range t.elements {
 		same := func(other reading.Element) bool { return other.Key == element.Key }
 		meanings := e.session.meanings[element.Key]
-		if !slices.ContainsFunc(meanings, known) || slices.ContainsFunc(t.elements[:i], same) ||
+		if meanings == nil || slices.ContainsFunc(t.elements[:i], same) ||
 			slices.ContainsFunc(e.message.domain.defined, func(d definition) bool { return slices.ContainsFunc(d.template.elements, same) }) {
 			continue
 		}
@@ -64,6 +64,13 @@ func typeRecord(meanings []reading.Element) []byte {
 	}
 	if len(meanings) > 1 {
 		unit, description = 0, "depends on the template"
+	}
+	if kind == reading.Unsigned256 {
+		kind = reading.OctetArray // It is younger than most collectors, which warn of it.
+	}
+	// Without a record, libfixbuf shows such a number with its bytes in host order.
+	if !slices.ContainsFunc(meanings, known) {
+		names, description = []string{"unknown_" + strings.Replace(first.Name, "/", "_", 1)}, "unknown to the exporter"
 	}
 	slices.Sort(names)
 	const defaultSemantics = 0

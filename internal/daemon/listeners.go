@@ -58,7 +58,8 @@ func (n *Node) openListeners(old *setup, cfg *config.Config) (next, leaving []*r
 	for i, c := range cfg.Listeners {
 		sameLimits := old.cfg != nil && old.cfg.Limits.Sessions == cfg.Limits.Sessions && old.cfg.Limits.Handshakes == cfg.Limits.Handshakes
 		if j := slices.IndexFunc(leaving, func(l *runningListener) bool { return l.canBecome(c) }); j >= 0 && (sameLimits || c.URL.Scheme == transport.UDP) {
-			next[i], leaving = leaving[j], slices.Delete(leaving, j, j+1)
+			next[i] = leaving[j]
+			leaving = slices.Delete(leaving, j, j+1)
 		}
 	}
 	// Those that need no old listener's port come first, so that most failures

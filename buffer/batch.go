@@ -6,8 +6,6 @@ import (
 	"fmt"
 	"time"
 
-	bolt "go.etcd.io/bbolt"
-
 	"github.com/tinyipfix/concentrator/policy"
 	"github.com/tinyipfix/concentrator/reading"
 )
@@ -156,8 +154,9 @@ func (b *Batch) Urgent() {
 // Put stores a value under a key, and keeps the slice. The caller bounds what
 // it keeps in its tables: keys, values and 32 bytes an entry should together
 // stay within a quarter of Options.MaxSize, or a sixth if that is under 1 MiB and
-// the values are large. It panics on a table that is not a caller's, a key that
-// is empty or over 255 bytes, or a value over 65,535 bytes.
+// the values are large. Beyond a third, commits delete the largest of their
+// entries instead, and report it. It panics on a table that is not a caller's,
+// a key that is empty or over 255 bytes, or a value over 65,535 bytes.
 func (b *Batch) Put(table Table, key, value []byte) {
 	if len(value) > maxPayloadSize {
 		panic("buffer: value too large")
@@ -182,7 +181,7 @@ func (b *Batch) Delete(table Table, key []byte) {
 }
 
 func callerTable(table Table, key []byte) Table {
-	if table < 'a' || table > 'z' || len(key) == 0 || len(key) > maxKeySize {
+	if !table.isCallers() || len(key) == 0 || len(key) > maxKeySize {
 		panic("buffer: invalid table or key")
 	}
 	return table
@@ -204,7 +203,7 @@ func (b *Batch) Get(table Table, key []byte) ([]byte, bool) {
 }
 
 func (r *Ring) stored(table Table, key []byte) (value []byte, ok bool) {
-	err := r.view(func(tx *bolt.Tx) {
+	err := r.view(func(tx contents) {
 		value, ok = table.get(tx, key)
 		value = bytes.Clone(value)
 	})
@@ -215,9 +214,11 @@ func (r *Ring) stored(table Table, key []byte) (value []byte, ok bool) {
 // order. The slices are valid during the call only, and visit must not use the
 // batch, the ring or its cursors.
 func (b *Batch) Each(table Table, visit func(key, value []byte)) error {
-	err := b.ring.view(func(tx *bolt.Tx) {
+	var last []byte // The view starts again if it meets damage.
+	err := b.ring.view(func(tx contents) {
 		table.each(tx, func(key, payload []byte) {
-			if _, changed := b.changes[changeKey{table, string(key)}]; !changed {
+			if _, changed := b.changes[changeKey{table, string(key)}]; !changed && bytes.Compare(key, last) > 0 {
+				last = key
 				visit(key, payload)
 			}
 		})

@@ -172,17 +172,31 @@ type blockReader struct {
 // open starts on a stored block, which it aliases, or reports false if that is
 // damaged.
 func (b *blockReader) open(key, stored []byte, layouts *layoutTable) bool {
-	*b = blockReader{layouts: layouts}
 	payload, ok := openRecord(tableBlocks, key, stored)
 	if !ok || len(key) != 8 {
+		*b = blockReader{}
 		return false
 	}
-	b.in.rest = payload
+	return b.start(position(binary.BigEndian.Uint64(key)), payload, layouts)
+}
+
+func (b *blockReader) start(first position, payload []byte, layouts *layoutTable) bool {
+	*b = blockReader{layouts: layouts, in: fields{rest: payload}, next: first}
 	b.run = Run(b.in.fixed(4))
-	b.next = position(binary.BigEndian.Uint64(key))
 	b.end = b.next + position(b.in.fixed(2))
 	b.skipped.parse(&b.in)
 	return !b.in.bad
+}
+
+// readAll calls visit after reading each reading, and reports whether they all
+// made sense, to visit too, and took up the whole block.
+func (b *blockReader) readAll(visit func(at position) bool) bool {
+	for b.next < b.end {
+		if _, ok := b.read(); !ok || !visit(b.next-1) {
+			return false
+		}
+	}
+	return len(b.in.rest) == 0
 }
 
 // read returns the reading at b.next, whose route is then b.group.route. It
@@ -204,7 +218,8 @@ func (b *blockReader) read() (reading.Reading, bool) {
 func (b *blockReader) readGroupHeader() bool {
 	tag := b.in.fixed(1)
 	if tag&tagLayout != 0 {
-		b.layout = b.layouts.byNumber(layoutNumber(b.in.uvarint()))
+		b.group.layout = layoutNumber(b.in.uvarint())
+		b.layout = b.layouts.byNumber(b.group.layout)
 	}
 	if tag&tagContext != 0 {
 		flags := b.in.fixed(1)

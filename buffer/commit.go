@@ -2,13 +2,13 @@ package buffer
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
-	"sync"
+	"syscall"
 	"time"
 
-	bolt "go.etcd.io/bbolt"
 	bolterrors "go.etcd.io/bbolt/errors"
 
 	"github.com/tinyipfix/concentrator/policy"
@@ -26,6 +26,8 @@ type snapshot struct {
 	pending    policy.Pending
 	arrived    time.Time
 	urgent     bool
+	// shedCount is how many of changes have become deletions for lack of room.
+	shedCount int
 }
 
 func (b *Batch) snapshot() *snapshot {
@@ -46,16 +48,20 @@ func (b *Batch) snapshot() *snapshot {
 	return s
 }
 
-// written drops from the batch what the snapshot held.
-func (b *Batch) written(s *snapshot) {
+func (b *Batch) blocksWritten(s *snapshot) {
 	for _, done := range b.sealed[:s.sealed] {
 		b.sealedSize -= Size(len(done.data))
 	}
 	b.sealed = slices.Delete(b.sealed, 0, s.sealed)
 	b.pending.Full = b.sealedSize >= b.ring.fullBatch
-	if b.open.data != nil && b.open.first == s.open.first {
+	if b.open.data != nil && s.open.data != nil && b.open.first == s.open.first {
 		b.openWritten = s.open.count
 	}
+}
+
+// written drops from the batch what the snapshot held.
+func (b *Batch) written(s *snapshot) {
+	b.blocksWritten(s)
 	// A new map gives back the memory of a large batch.
 	left := map[changeKey]change{}
 	for k, c := range b.changes {
@@ -80,22 +86,26 @@ func (b *Batch) failed(s *snapshot) {
 // commitOverhead is about the most that a commit of one reading writes.
 const commitOverhead = 8 * pageSize
 
+func (b block) need() Size { return Size(len(b.data)) * 9 / 8 }
+
 // need estimates how much room in the file the snapshot takes while it is
 // written: its own pages, and copies of those that it changes.
 func (s *snapshot) need(limit Size) Size {
 	var size Size
 	for _, b := range s.blocks {
-		size += Size(len(b.data)) * 9 / 8
+		size += b.need()
 	}
 	for k, payload := range s.changes {
-		size += 2 * Size(len(k.key)+len(payload)+layoutOverhead)
+		entry := Size(len(k.key) + len(payload) + layoutOverhead)
+		size += entry + min(entry, pageSize) // Its last page may be half empty.
 	}
 	return size + min(Size(len(s.changes))*pageSize, limit/16, 256*KiB) + commitOverhead
 }
 
 // Commit writes the batch and the cursors in one synced transaction, and then
 // shows the new readings to readers. If nothing has changed it writes nothing.
-// If it fails, the batch stays staged.
+// If it fails, the batch stays staged. On a full disk it may fail having written
+// the first readings of the batch without its entries, to let them drain.
 //
 // A non-nil last is called as by Stage just before the batch is taken.
 func (r *Ring) Commit(last func(*Batch)) error {
@@ -108,18 +118,64 @@ func (r *Ring) Commit(last func(*Batch)) error {
 		}
 		s = b.snapshot()
 	})
-	r.cursorMu.Lock()
-	moved := !r.moved.Cursors.IsZero()
-	r.cursorMu.Unlock()
-	if len(s.blocks) == 0 && len(s.changes) == 0 && !moved {
-		return nil
-	}
-	if err := r.writeWithRoom(s); err != nil {
+	if err := r.commit(s); err != nil {
 		r.Stage(func(b *Batch) { b.failed(s) })
 		return fmt.Errorf("commit: %w", err)
 	}
 	r.Stage(func(b *Batch) { b.written(s) })
+	r.reportShed(s.shedCount)
 	return nil
+}
+
+func (r *Ring) cursorsMoved() bool {
+	r.cursorMu.Lock()
+	defer r.cursorMu.Unlock()
+	return !r.moved.Cursors.IsZero()
+}
+
+func (r *Ring) commit(s *snapshot) (err error) {
+	if _, isClosed := r.current().(closed); isClosed || r.readOnly {
+		return errors.New("the buffer is not open for writing")
+	}
+	for range 2 { // The first attempt may find damage.
+		if err = r.mend(); err != nil {
+			return err
+		}
+		if len(s.blocks) == 0 && len(s.changes) == 0 && !r.cursorsMoved() {
+			return nil
+		}
+		if err = cmp.Or(r.syncName(), r.shedExcess(s)); err == nil {
+			err = r.writeSomehow(s)
+		}
+		if !errors.Is(err, ErrDamaged) {
+			break
+		}
+	}
+	return err
+}
+
+func (r *Ring) writeSomehow(s *snapshot) error {
+	for {
+		var err error = syscall.ENOSPC
+		if r.claim(s.need(r.ceiling())) {
+			err = r.writeWithRoom(s)
+		}
+		if isFull(err) {
+			if r.discardCopies() {
+				continue
+			}
+			return r.writeCramped(s)
+		}
+		if !errors.Is(err, bolterrors.ErrMaxSizeReached) {
+			return err
+		}
+		// Better some of the state than no commit ever again.
+		entries, size := s.puts()
+		if size == 0 {
+			return err
+		}
+		s.shed(largest(entries, size/2))
+	}
 }
 
 // writeWithRoom makes more room each time that the estimate proves too low,
@@ -158,21 +214,26 @@ func (r *Ring) write(s *snapshot, need Size, repack bool) error {
 	if need <= limit { // The last attempt may use the reserve.
 		limit -= r.reserve()
 	}
-	err := r.update(limit, func(tx *bolt.Tx) error {
+	_, free := r.extent()
+	err := r.update(limit, func(w *writer) error {
 		// Freed pages serve the next commit, so that the file need not grow.
-		if err := r.trimDelivered(tx, next.tail, 2*need-r.free()); err != nil {
+		if err := r.trimDelivered(w, next.tail, 2*need-free); err != nil {
 			return err
 		}
 		for _, b := range s.blocks {
-			if err := tableBlocks.put(tx, b.first.key(), b.data); err != nil {
+			if err := w.put(tableBlocks, b.first.key(), b.data); err != nil {
 				return err
 			}
 		}
-		if err := s.writeChanges(tx, repack); err != nil {
+		if err := s.writeChanges(w, repack); err != nil {
 			return err
 		}
-		return writeMeta(tx, &next, states, removed)
+		return writeMeta(w, &next, states, removed)
 	})
+	if err == nil && len(s.blocks) > 0 {
+		last := s.blocks[len(s.blocks)-1]
+		r.lastBlock.Store(&last)
+	}
 
 	r.cursorMu.Lock()
 	defer r.cursorMu.Unlock()
@@ -190,16 +251,16 @@ func (r *Ring) write(s *snapshot, need Size, repack bool) error {
 	return nil
 }
 
-func (s *snapshot) writeChanges(tx *bolt.Tx, repack bool) error {
+func (s *snapshot) writeChanges(w *writer, repack bool) error {
 	repacked := map[Table]bool{}
 	for k, payload := range s.changes {
 		if repack && !repacked[k.table] {
 			repacked[k.table] = true
-			if err := k.table.repack(tx); err != nil {
+			if err := w.repack(k.table); err != nil {
 				return err
 			}
 		}
-		if err := k.table.put(tx, []byte(k.key), payload); err != nil {
+		if err := w.put(k.table, []byte(k.key), payload); err != nil {
 			return err
 		}
 	}
@@ -225,31 +286,13 @@ func (r *Ring) publishLocked(before, next *head, s *snapshot) {
 	r.updateCongestedLocked()
 }
 
-func writeMeta(tx *bolt.Tx, h *head, states []cursorState, removed []string) error {
-	err := tableMeta.put(tx, keyHead, h.encode())
+func writeMeta(w *writer, h *head, states []cursorState, removed []string) error {
+	err := w.put(tableMeta, keyHead, h.encode())
 	for _, name := range removed {
-		err = errors.Join(err, tableMeta.put(tx, cursorKey(name), nil), writeNote(tx, name, nil))
+		err = errors.Join(err, w.put(tableMeta, cursorKey(name), nil), writeNote(w, name, nil))
 	}
 	for _, s := range states {
-		err = errors.Join(err, tableMeta.put(tx, cursorKey(s.name), s.encode()), writeNote(tx, s.name, s.note))
-	}
-	return err
-}
-
-// update runs one transaction that may grow the file up to limit.
-func (r *Ring) update(limit Size, f func(*bolt.Tx) error) error {
-	r.db.MaxSize = int(limit)
-	r.viewMu.Lock()
-	begun := sync.OnceFunc(r.viewMu.Unlock)
-	defer begun()
-	err := guard(func() error {
-		return r.db.Update(func(tx *bolt.Tx) error {
-			begun()
-			return f(tx)
-		})
-	})
-	if err == nil {
-		r.commits.Add(1)
+		err = errors.Join(err, w.put(tableMeta, cursorKey(s.name), s.encode()), writeNote(w, s.name, s.note))
 	}
 	return err
 }

@@ -9,8 +9,6 @@ import (
 	"slices"
 	"time"
 
-	bolt "go.etcd.io/bbolt"
-
 	"github.com/tinyipfix/concentrator/reading"
 )
 
@@ -44,6 +42,8 @@ type cursorState struct {
 
 	// These are not stored.
 	delivered, evicted, damaged uint64
+	// reported is how much of damaged an Event has told of.
+	reported uint64
 }
 
 func (s cursorState) audience() Audience { return 1 << s.slot }
@@ -92,17 +92,22 @@ func (r *Ring) newCursor(s cursorState) *Cursor {
 	return &Cursor{ring: r, name: s.name, slot: s.slot, ready: make(chan struct{}, 1), state: s, durable: s.offset}
 }
 
-func (r *Ring) loadCursors(tx *bolt.Tx) error {
-	damaged := tableMeta.each(tx, func(key, payload []byte) {
+func (r *Ring) loadCursors(c contents) {
+	r.cursors = nil
+	tableMeta.each(c, func(key, payload []byte) {
 		if s, ok := decodeCursor(key, payload); ok {
-			s.note = readNote(tx, s.name)
+			s.note = readNote(s.name, func(table Table, key []byte) ([]byte, bool) { return table.get(c, key) })
 			r.cursors = append(r.cursors, r.newCursor(s))
 		}
 	})
-	if damaged > 0 {
-		return fmt.Errorf("%w: a cursor is unreadable", ErrDamaged)
+}
+
+func (r *Ring) statesLocked() []cursorState {
+	states := make([]cursorState, len(r.cursors))
+	for i, c := range r.cursors {
+		states[i] = c.state
 	}
-	return nil
+	return states
 }
 
 // Cursors returns the cursors that the ring has.
@@ -123,29 +128,37 @@ func (r *Ring) Cursor(name string) (*Cursor, error) {
 	if len(r.cursors) == MaxCursors || len(cursorKey(name)) > maxKeySize {
 		return nil, fmt.Errorf("a buffer has at most %d cursors, with names of at most %d bytes", MaxCursors, maxKeySize-len(cursorPrefix))
 	}
-	c := r.newCursor(cursorState{name: name, slot: r.freeSlotLocked(), next: r.tailLocked()})
-	// Walk to the head to count what waits. Gaps on the way are nobody's loss.
-	c.walker.reset(c, c.state.next, 0)
-	present, first := uint64(0), true
-	for e, ok := c.walker.Next(); ok; e, ok = c.walker.Next() {
-		if first {
-			c.state.offset, first = e.Offset, false
-		}
-		if present++; !e.Housekeeping {
-			c.state.backlog++
-		}
-	}
-	if err := c.walker.Err(); err != nil {
+	c := r.newCursor(cursorState{name: name, slot: r.freeSlotLocked()})
+	// Gaps on the way to the head are nobody's loss.
+	state, err := c.surveyLocked(r.tailLocked())
+	if err != nil {
 		return nil, err
 	}
-	if first {
-		c.state.offset = c.walker.Offset()
-	}
-	c.state.holes = uint64(c.walker.Offset()-c.state.offset) - present
-	c.durable = c.state.offset
+	c.state, c.durable = state, state.offset
 	r.cursors = append(r.cursors, c)
 	r.movedLocked()
 	return c, nil
+}
+
+// surveyLocked walks from a position to the head, and returns the state of a
+// cursor that waits for all that is there.
+func (c *Cursor) surveyLocked(from position) (cursorState, error) {
+	s, w := cursorState{name: c.name, slot: c.slot, next: from}, &c.walker
+	w.reset(c, from, 0)
+	var present uint64
+	for e, ok := w.Next(); ok; e, ok = w.Next() {
+		if present++; present == 1 {
+			s.offset = e.Offset
+		}
+		if !e.Housekeeping {
+			s.backlog++
+		}
+	}
+	if present == 0 {
+		s.offset = w.Offset()
+	}
+	s.holes = uint64(w.Offset()-s.offset) - present
+	return s, w.Err()
 }
 
 // freeSlotLocked prefers a slot that no reading has ever skipped.
@@ -173,7 +186,7 @@ func (c *Cursor) Audience() Audience { return 1 << c.slot }
 // Stream returns the name of the cursor's sequence of readings.
 func (c *Cursor) Stream() Stream {
 	h := fnv.New64a()
-	_, _ = h.Write(append(binary.BigEndian.AppendUint64([]byte{c.slot}, uint64(c.ring.identity)), c.name...)) // It never fails.
+	_, _ = h.Write(binary.BigEndian.AppendUint64([]byte{c.slot}, uint64(c.ring.identity))) // It never fails.
 	return Stream(h.Sum64())
 }
 

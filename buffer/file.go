@@ -1,7 +1,6 @@
 package buffer
 
 import (
-	"cmp"
 	"crypto/rand"
 	"encoding/binary"
 	"errors"
@@ -22,8 +21,11 @@ var (
 	ErrLocked = errors.New("in use by another process")
 	// ErrNewerFormat means that a later release wrote the file.
 	ErrNewerFormat = errors.New("written by a newer release")
-	// ErrDamaged means that the structure of the file cannot be read.
+	// ErrDamaged means that part of the file cannot be read.
 	ErrDamaged = errors.New("the file is damaged")
+
+	errLocked  = fmt.Errorf("%w: stop that one, or choose another path", ErrLocked)
+	errForeign = errors.New("this is not a buffer, so it is left alone; choose another path, or move the file away")
 )
 
 const (
@@ -32,12 +34,19 @@ const (
 	// on a Raspberry Pi 5, would multiply what each commit writes.
 	pageSize = 4096
 	lockWait = time.Second
+
+	// newSuffix names a file until it is whole, so that a power cut leaves either
+	// the old one or the new.
+	newSuffix = ".new"
 )
 
 var (
 	// keyLabel holds the format version and the identity, in both layout tables.
 	keyLabel = []byte("label")
-	keyHead  = []byte("head")
+	// keyPad makes the copy of the layouts too large to share the root's page. That
+	// moves with every commit, mostly to the end, and one accident would take both.
+	keyPad  = []byte("pad")
+	keyHead = []byte("head")
 )
 
 func random() uint64 {
@@ -54,42 +63,76 @@ func fileSize(path string) Size {
 	return Size(info.Size())
 }
 
-// isNew reports whether there is no file, or an empty one as touch leaves it.
-func isNew(path string) bool {
-	if info, err := os.Lstat(path); err == nil && info.Mode().IsRegular() {
-		return info.Size() == 0
+func isFull(err error) bool { return errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) }
+
+// followLinks returns the path that a new file must be renamed to.
+func followLinks(path string) string {
+	for range 8 {
+		target, err := os.Readlink(path)
+		if err != nil {
+			break
+		}
+		if !filepath.IsAbs(target) {
+			dir, _ := filepath.Split(path)
+			target = dir + target // Join would take ".." past a link in dir.
+		}
+		path = target
 	}
-	_, err := os.Stat(path)
-	return errors.Is(err, fs.ErrNotExist)
+	return path
 }
 
-func openFile(path string, limit Size, id Identity) (*bolt.DB, error) {
-	if isNew(path) {
-		if err := createFile(path, cmp.Or(id, Identity(random()))); err != nil {
+// isAt reports whether the path leads to the file, or to nothing if that is nil.
+func isAt(file *os.File, path string) bool {
+	there, err := os.Stat(path)
+	if file == nil {
+		return errors.Is(err, fs.ErrNotExist)
+	}
+	info, _ := file.Stat()
+	return err == nil && os.SameFile(info, there)
+}
+
+// openLocked opens a regular file, and locks it: shared with other readers if
+// shared, else for itself.
+func openLocked(path string, flag int, shared bool) (*os.File, error) {
+	if info, err := os.Stat(path); err == nil && !info.Mode().IsRegular() {
+		return nil, errors.New("this is not a regular file; name a file")
+	}
+	for deadline := time.Now().Add(lockWait); ; time.Sleep(lockWait / 20) {
+		file, err := os.OpenFile(path, flag, 0o600)
+		if err != nil {
 			return nil, err
 		}
+		// Whoever had the lock may have put another file in its place.
+		if err = lock(file, shared); err == nil && isAt(file, path) {
+			return file, nil
+		}
+		_ = file.Close() // Nothing was written.
+		if err != nil && !errors.Is(err, ErrLocked) {
+			return nil, err
+		}
+		if time.Now().After(deadline) {
+			return nil, errLocked
+		}
 	}
-	db, err := openBolt(path)
-	if err != nil {
-		return nil, err
-	}
-	// bbolt's default step of 16 MiB would stop growth far below the limit.
-	db.AllocSize = int(growthStep(limit))
-	return db, nil
 }
 
+// growthStep replaces bbolt's 16 MiB, which would stop growth far below the limit.
 func growthStep(limit Size) Size { return min(limit/64/pageSize*pageSize, 256*KiB) }
 
-func openBolt(path string) (db *bolt.DB, err error) {
+// openBolt lets bbolt write a file that is empty, or whose freelist is sound.
+func openBolt(file *os.File, limit Size) (db *bolt.DB, err error) {
 	err = guard(func() (err error) {
-		db, err = bolt.Open(path, 0o600, &bolt.Options{Timeout: lockWait, PageSize: pageSize})
+		db, err = bolt.Open(file.Name(), 0o600, &bolt.Options{
+			Timeout: lockWait, PageSize: pageSize, NoStatistics: true,
+			OpenFile: func(string, int, os.FileMode) (*os.File, error) { return duplicate(file) },
+		})
 		return err
 	})
 	switch {
+	case err == nil:
+		db.AllocSize = int(growthStep(limit))
 	case errors.Is(err, bolterrors.ErrTimeout):
-		return nil, fmt.Errorf("%w: stop that one, or choose another path", ErrLocked)
-	case errors.Is(err, bolterrors.ErrInvalid), errors.Is(err, bolterrors.ErrChecksum):
-		return nil, fmt.Errorf("%w: %w", ErrDamaged, err)
+		return nil, errLocked
 	case errors.Is(err, syscall.EINVAL), errors.Is(err, syscall.ENODEV):
 		return nil, fmt.Errorf("%w: this filesystem cannot map files into memory, as is the case with JFFS2 and overlays on it; "+
 			"put the buffer on tmpfs (/tmp), a USB drive or UBIFS", err)
@@ -97,63 +140,32 @@ func openBolt(path string) (db *bolt.DB, err error) {
 	return db, err
 }
 
-// createFile makes the file under another name first, so that a power cut
-// leaves either none or a whole one.
-func createFile(path string, id Identity) error {
-	if err := os.MkdirAll(filepath.Dir(path), 0o750); err != nil {
-		return err
+// syncDir makes the name of a file durable.
+func syncDir(path string) error {
+	if runtime.GOOS == "windows" {
+		return nil
 	}
-	temp := path + ".new"
-	if err := os.Remove(temp); err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return err
-	}
-	db, err := openBolt(temp)
-	if err != nil {
-		_ = os.Remove(temp) // It may not exist.
-		return err
-	}
-	err = db.Update(func(tx *bolt.Tx) error {
-		return errors.Join(writeLabel(tx, id), tableMeta.put(tx, keyHead, new(head).encode()))
-	})
-	if err = errors.Join(err, db.Close()); err != nil {
-		return errors.Join(err, os.Remove(temp))
-	}
-	return replaceFile(temp, path)
-}
-
-// replaceFile renames a file and makes the new name durable.
-func replaceFile(from, to string) error {
-	if err := os.Rename(from, to); err != nil || runtime.GOOS == "windows" {
-		return err
-	}
-	dir, err := os.Open(filepath.Dir(to))
+	dir, err := os.Open(filepath.Dir(path))
 	if err != nil {
 		return err
 	}
 	return errors.Join(dir.Sync(), dir.Close())
 }
 
-func writeLabel(tx *bolt.Tx, id Identity) error {
+func writeLabel(w *writer, id Identity) error {
 	label := binary.BigEndian.AppendUint64([]byte{formatVersion}, uint64(id))
-	_, err := tx.CreateBucketIfNotExists([]byte{byte(tableBlocks)})
-	return errors.Join(err, tableLayouts.put(tx, keyLabel, label), tableLayoutsCopy.put(tx, keyLabel, label))
+	return errors.Join(w.put(tableLayouts, keyLabel, label), w.put(tableLayoutsCopy, keyLabel, label),
+		w.put(tableLayoutsCopy, keyPad, make([]byte, pageSize/4)))
 }
 
-func readLabel(tx *bolt.Tx) (Identity, error) {
-	label, ok := tableLayouts.get(tx, keyLabel)
-	if !ok {
-		label, _ = tableLayoutsCopy.get(tx, keyLabel)
-	}
-	return parseLabel(label)
-}
-
-func parseLabel(label []byte) (Identity, error) {
-	switch {
+// readLabel returns the identity, which is 0 if it is lost.
+func readLabel(c contents) (Identity, error) {
+	switch label, _ := tableLayouts.get(c, keyLabel); {
 	case len(label) > 0 && label[0] > formatVersion:
 		return 0, fmt.Errorf("%w: its format is %d and this release reads %d; upgrade, or move the file away",
 			ErrNewerFormat, label[0], formatVersion)
-	case len(label) != 9:
-		return 0, fmt.Errorf("%w: it has no readable format version", ErrDamaged)
+	case len(label) == 9:
+		return Identity(binary.BigEndian.Uint64(label[1:])), nil
 	}
-	return Identity(binary.BigEndian.Uint64(label[1:])), nil
+	return 0, nil
 }

@@ -2,10 +2,9 @@ package buffer
 
 import (
 	"encoding/binary"
+	"maps"
 	"slices"
 	"sync"
-
-	bolt "go.etcd.io/bbolt"
 
 	"github.com/tinyipfix/concentrator/reading"
 )
@@ -30,8 +29,8 @@ type layoutEntry struct {
 
 func (e *layoutEntry) cost() Size { return Size(len(e.layout.Encoding()) + layoutOverhead) }
 
-// layoutTable holds the layouts of the stored readings. All but byNumber runs
-// under the stage lock.
+// layoutTable holds the layouts of the stored readings. All but byNumber and all
+// run under the stage lock.
 type layoutTable struct {
 	byEncoding  map[string]*layoutEntry
 	highest     layoutNumber
@@ -53,7 +52,7 @@ func newLayoutTable(limit Size) *layoutTable {
 	}
 }
 
-func (t *layoutTable) load(tx *bolt.Tx, head position) {
+func (t *layoutTable) load(tx contents, head position) {
 	for _, table := range []Table{tableLayouts, tableLayoutsCopy} {
 		table.each(tx, func(key, payload []byte) {
 			if len(key) != 4 {
@@ -73,8 +72,17 @@ func (t *layoutTable) byNumber(n layoutNumber) *reading.Layout {
 	return t.numbered[n]
 }
 
+func (t *layoutTable) all() map[layoutNumber]*reading.Layout {
+	t.mu.RLock()
+	defer t.mu.RUnlock()
+	return maps.Clone(t.numbered)
+}
+
 func (t *layoutTable) insert(e *layoutEntry) {
-	t.byEncoding[e.layout.Encoding()] = e
+	// Salvage can find a layout under an old number too. That one is never swept.
+	if old := t.byEncoding[e.layout.Encoding()]; old == nil || old.number < e.number {
+		t.byEncoding[e.layout.Encoding()] = e
+	}
 	t.highest = max(t.highest, e.number)
 	t.used += e.cost()
 	t.mu.Lock()
@@ -116,8 +124,8 @@ func (t *layoutTable) sweep(b *Batch) {
 	}
 	t.sweptAt = tail
 	if tail != b.head.next && !slices.ContainsFunc(b.sealed, func(s block) bool { return s.first == tail }) {
-		err := b.ring.view(func(tx *bolt.Tx) {
-			if key, _ := seekBlock(tableBlocks.bucket(tx).Cursor(), tail); len(key) == 8 {
+		err := b.ring.view(func(tx contents) {
+			if key, _ := tx.cursor(tableBlocks).Floor(tail.key()); len(key) == 8 {
 				tail = min(tail, position(binary.BigEndian.Uint64(key)))
 			}
 		})

@@ -3,8 +3,6 @@ package buffer
 import (
 	"bytes"
 	"errors"
-
-	bolt "go.etcd.io/bbolt"
 )
 
 // Notes are kept apart from their cursors, which every commit writes, and in
@@ -19,9 +17,9 @@ const (
 func noteKey(name string, piece int) []byte { return append([]byte(name), byte(piece)) }
 
 // readNote returns nil for a note that is absent or damaged.
-func readNote(tx *bolt.Tx, name string) (note []byte) {
+func readNote(name string, get func(Table, []byte) ([]byte, bool)) (note []byte) {
 	for i, pieces := 0, 1; i < pieces; i++ {
-		payload, ok := tableNotes.get(tx, noteKey(name, i))
+		payload, ok := get(tableNotes, noteKey(name, i))
 		if !ok || len(payload) == 0 {
 			return nil
 		}
@@ -31,8 +29,8 @@ func readNote(tx *bolt.Tx, name string) (note []byte) {
 }
 
 // writeNote stores a note, unless it is there already.
-func writeNote(tx *bolt.Tx, name string, note []byte) (err error) {
-	if bytes.Equal(note, readNote(tx, name)) {
+func writeNote(w *writer, name string, note []byte) (err error) {
+	if bytes.Equal(note, readNote(name, w.get)) {
 		return nil
 	}
 	pieces := (len(note) + notePieceSize - 1) / notePieceSize
@@ -41,7 +39,7 @@ func writeNote(tx *bolt.Tx, name string, note []byte) (err error) {
 		if i < pieces {
 			payload = append([]byte{byte(pieces)}, note[i*notePieceSize:min(len(note), (i+1)*notePieceSize)]...)
 		}
-		err = errors.Join(err, tableNotes.put(tx, noteKey(name, i), payload))
+		err = errors.Join(err, w.put(tableNotes, noteKey(name, i), payload))
 	}
 	return err
 }

@@ -3,8 +3,6 @@ package buffer
 import (
 	"time"
 
-	bolt "go.etcd.io/bbolt"
-
 	"github.com/tinyipfix/concentrator/reading"
 )
 
@@ -21,14 +19,13 @@ type Entry struct {
 }
 
 // Reader walks the committed readings that are meant for one cursor, in order.
-// It holds one block in memory and no transaction. It is not safe for concurrent
+// It holds one page in memory and no transaction. It is not safe for concurrent
 // use.
 type Reader struct {
 	cursor  *Cursor
 	next    position
 	offset  Offset
 	block   blockReader
-	buf     []byte
 	arrival arrival
 	err     error
 }
@@ -43,7 +40,7 @@ func (c *Cursor) NewReader() *Reader {
 }
 
 func (r *Reader) reset(c *Cursor, next position, offset Offset) {
-	*r = Reader{cursor: c, next: next, offset: offset, buf: r.buf}
+	*r = Reader{cursor: c, next: next, offset: offset}
 }
 
 // Offset returns the offset to confirm once every reading so far is delivered.
@@ -93,18 +90,17 @@ func (r *Reader) Next() (Entry, bool) {
 	return Entry{}, false
 }
 
-// load copies the first sound block that ends after r.next.
+// load opens the first sound block that ends after r.next.
 func (r *Reader) load(h *head) (found bool) {
 	if r.next >= h.next {
 		return false
 	}
 	ring := r.cursor.ring
-	r.err = ring.view(func(tx *bolt.Tx) {
-		c := tableBlocks.bucket(tx).Cursor()
-		for k, v := seekBlock(c, r.next); k != nil && !found; k, v = c.Next() {
-			if len(v) <= recordHeaderSize+maxPayloadSize {
-				r.buf = append(r.buf[:0], v...)
-				found = r.block.open(k, r.buf, ring.layouts) && r.block.end > r.next
+	r.err = ring.view(func(tx contents) {
+		c := tx.cursor(tableBlocks)
+		for k, v := c.Floor(r.next.key()); k != nil; k, v = c.Next() {
+			if found = r.block.open(k, v, ring.layouts) && r.block.end > r.next; found {
+				return
 			}
 		}
 	})

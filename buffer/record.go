@@ -1,13 +1,11 @@
 package buffer
 
 import (
+	"bytes"
 	"encoding/binary"
-	"fmt"
 	"hash/crc32"
 	"math"
 	"runtime/debug"
-
-	bolt "go.etcd.io/bbolt"
 )
 
 // Table names a keyed store that is committed together with the readings. A
@@ -64,102 +62,51 @@ func openRecord(table Table, key, v []byte) ([]byte, bool) {
 	return v[recordHeaderSize:], true
 }
 
-func (t Table) bucket(tx *bolt.Tx) *bolt.Bucket { return tx.Bucket([]byte{byte(t)}) }
+func recordCommit(v []byte) uint32 { return binary.BigEndian.Uint32(v[8:]) }
 
-func (t Table) get(tx *bolt.Tx, key []byte) ([]byte, bool) {
-	b := t.bucket(tx)
-	if b == nil {
-		return nil, false
+func (t Table) isCallers() bool { return t >= 'a' && t <= 'z' }
+
+func (t Table) get(c contents, key []byte) ([]byte, bool) {
+	if k, v := c.cursor(t).Floor(key); bytes.Equal(k, key) {
+		return openRecord(t, k, v)
 	}
-	return openRecord(t, key, b.Get(key))
+	return nil, false
 }
 
-// each visits the table's sound records, and returns how many were damaged.
-func (t Table) each(tx *bolt.Tx, visit func(key, payload []byte)) (damaged int) {
-	b := t.bucket(tx)
-	if b == nil {
-		return 0
-	}
-	c := b.Cursor()
-	for k, v := c.First(); k != nil; k, v = c.Next() {
+// each visits the table's records.
+func (t Table) each(c contents, visit func(key, payload []byte)) {
+	records := c.cursor(t)
+	for k, v := records.First(); k != nil; k, v = records.Next() {
 		if payload, ok := openRecord(t, k, v); ok {
 			visit(k, payload)
-		} else {
-			damaged++
 		}
 	}
-	return damaged
 }
 
-// put stores a payload, or deletes the key if the payload is nil.
-func (t Table) put(tx *bolt.Tx, key, payload []byte) error {
-	b := t.bucket(tx)
-	if b == nil {
-		var err error
-		if b, err = tx.CreateBucket([]byte{byte(t)}); err != nil {
-			return err
-		}
-	}
-	if payload == nil {
-		return b.Delete(key)
-	}
-	if t == tableBlocks || t == tableNotes {
-		b.FillPercent = 1
-	}
-	return b.Put(key, sealRecord(t, key, payload, uint32(tx.ID())))
-}
+// failure carries an error from must to guard, which spares every step of a
+// tableCursor a check.
+type failure struct{ error }
 
-// repack copies the table into full pages. Changing every page of a table where
-// it lies needs up to twice as much room, because pages may be half empty.
-func (t Table) repack(tx *bolt.Tx) error {
-	old := t.bucket(tx)
-	if old == nil {
-		return nil
-	}
-	// The slices stay valid until the transaction ends.
-	var records [][2][]byte
-	c := old.Cursor()
-	for k, v := c.First(); k != nil; k, v = c.Next() {
-		records = append(records, [2][]byte{k, v})
-	}
-	if err := tx.DeleteBucket([]byte{byte(t)}); err != nil {
-		return err
-	}
-	b, err := tx.CreateBucket([]byte{byte(t)})
+func must(err error) {
 	if err != nil {
-		return err
+		panic(failure{err})
 	}
-	b.FillPercent = 1
-	for _, r := range records {
-		if err := b.Put(r[0], r[1]); err != nil {
-			return err
-		}
-	}
-	return nil
 }
 
-// guard runs f and turns the panics and memory faults with which bbolt meets a
-// damaged file into ErrDamaged.
+// guard runs f, and returns what it passes to must. The panics and memory faults
+// with which bbolt meets a damaged file become ErrDamaged.
 func guard(f func() error) (err error) {
 	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
 	defer func() {
-		if p := recover(); p != nil {
-			err = fmt.Errorf("%w: %v", ErrDamaged, p)
+		switch p := recover().(type) {
+		case nil:
+		case failure:
+			err = p.error
+		default:
+			err = damaged("%v", p)
 		}
 	}()
 	return f()
-}
-
-// view runs f in a read transaction. Views must not nest.
-func (r *Ring) view(f func(*bolt.Tx)) error {
-	r.viewMu.RLock()
-	defer r.viewMu.RUnlock()
-	return guard(func() error {
-		return r.db.View(func(tx *bolt.Tx) error {
-			f(tx)
-			return nil
-		})
-	})
 }
 
 // fields reads the numbers of a payload. After the first failure every read

@@ -1,9 +1,5 @@
 package buffer
 
-import (
-	bolt "go.etcd.io/bbolt"
-)
-
 // Rewind moves the cursor back to the offset, or as near to it as the delivered
 // readings that are still in the file allow. It returns how many readings have
 // joined the backlog; they count as delivered again when they are confirmed.
@@ -23,10 +19,10 @@ func (c *Cursor) Rewind(to Offset) (readings uint64, err error) {
 		return 0, nil
 	}
 	s := c.state
-	err = r.view(func(tx *bolt.Tx) {
+	err = r.view(func(tx contents) {
 		s = c.state
-		blocks := tableBlocks.bucket(tx).Cursor()
-		for k, v := seekBlock(blocks, s.next); k != nil && s.offset > to; k, v = blocks.Prev() {
+		blocks := tx.cursor(tableBlocks)
+		for k, v := blocks.Floor(s.next.key()); k != nil && s.offset > to; k, v = blocks.Prev() {
 			if !s.rewindInto(k, v, to, r.layouts) {
 				break
 			}
@@ -54,12 +50,13 @@ func (s *cursorState) rewindInto(key, stored []byte, to Offset, layouts *layoutT
 	}
 	back, present := *s, uint64(0)
 	more := Offset(uint64(b.next)-b.skipped[s.slot]) > to
-	for b.next < b.end {
-		at, offset := b.next, Offset(uint64(b.next)-b.skipped[s.slot])
-		if _, ok := b.read(); !ok {
-			return false
+	offset := Offset(uint64(b.next) - b.skipped[s.slot])
+	sound := b.readAll(func(at position) bool {
+		route := b.group.route
+		if route.Skip&s.audience() != 0 {
+			return true
 		}
-		if route := b.group.route; offset >= to && offset < s.offset && route.Skip&s.audience() == 0 {
+		if offset >= to && offset < s.offset {
 			if present++; present == 1 {
 				back.next, back.offset = at, offset
 			}
@@ -67,6 +64,11 @@ func (s *cursorState) rewindInto(key, stored []byte, to Offset, layouts *layoutT
 				back.backlog++
 			}
 		}
+		offset++
+		return true
+	})
+	if !sound {
+		return false
 	}
 	back.holes += uint64(s.offset-back.offset) - present
 	*s = back

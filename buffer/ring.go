@@ -5,15 +5,15 @@
 // through a Reader, and confirms them once they are delivered. When the file is
 // full, delivered readings make room first, and every other loss is counted for
 // the cursors that it affects.
+//
+// A ring that finds its file damaged goes on with what is readable, and puts a new
+// file in its place. Batches, cursors and readers notice only the gap.
 package buffer
 
 import (
-	"errors"
-	"fmt"
 	"sync"
 	"sync/atomic"
-
-	bolt "go.etcd.io/bbolt"
+	"time"
 
 	"github.com/tinyipfix/concentrator/policy"
 )
@@ -45,8 +45,9 @@ type Run uint32
 
 // Ring is an open buffer. It is safe for concurrent use.
 type Ring struct {
+	store
+
 	// These do not change after Open.
-	db                  *bolt.DB
 	options             Options
 	identity            Identity
 	run                 Run
@@ -57,74 +58,35 @@ type Ring struct {
 	// head is as of the last commit, and changes under cursorMu.
 	head atomic.Pointer[head]
 
-	// Locks are taken in this order.
+	// Locks are taken in this order, and then those of store.
 	commitMu sync.Mutex
+	// claimed is how much of the file is known to have its space on the disk.
+	claimed Size
+	// unsynced says that the file's name may not survive a power cut yet.
+	unsynced    bool
+	nextRebuild time.Time
+	rebuildErr  error
 
 	stageMu sync.Mutex
 	batch   Batch
 
-	cursorMu    sync.Mutex
-	cursors     []*Cursor
-	removed     []string
-	moved       policy.Pending // Only Cursors is used.
-	overwritten uint64
+	cursorMu          sync.Mutex
+	cursors           []*Cursor
+	removed           []string
+	moved             policy.Pending // Only Cursors is used.
+	overwritten, lost uint64
 
 	arrivalMu sync.Mutex
 	arrivals  arrivals
 
-	// viewMu lets a write begin while no read is open. bbolt would otherwise
-	// withhold the pages that were just freed for it.
-	viewMu sync.RWMutex
-
-	commits   atomic.Uint64
 	congested atomic.Bool
-}
-
-// Open opens the ring at path, and creates it if there is none. Its time and
-// memory do not depend on how many readings the file holds.
-func Open(path string, options Options) (*Ring, error) {
-	if options.MaxSize < MinSize {
-		return nil, fmt.Errorf("a buffer needs at least %s, not %s", MinSize, options.MaxSize)
-	}
-	db, err := openFile(path, options.MaxSize, options.Identity)
-	if err != nil {
-		return nil, fmt.Errorf("buffer %s: %w", path, err)
-	}
-	r := &Ring{
-		db:        db,
-		options:   options,
-		run:       Run(random()),
-		layouts:   newLayoutTable(min(options.MaxSize/32, MiB)),
-		maxBatch:  min(options.MaxSize/8, 4*MiB),
-		fullBatch: min(options.MaxSize/16, 256*KiB),
-		changed:   make(chan struct{}, 1),
-	}
-	if err := guard(func() error { return db.View(r.load) }); err != nil {
-		return nil, errors.Join(fmt.Errorf("buffer %s: %w", path, err), db.Close())
-	}
-	r.updateCongestedLocked() // Nobody else has the ring yet.
-	return r, nil
-}
-
-func (r *Ring) load(tx *bolt.Tx) (err error) {
-	if r.identity, err = readLabel(tx); err != nil {
-		return err
-	}
-	var h head
-	if payload, ok := tableMeta.get(tx, keyHead); !ok || !h.decode(payload) {
-		return fmt.Errorf("%w: its head record is unreadable", ErrDamaged)
-	}
-	r.head.Store(&h)
-	r.batch = Batch{ring: r, head: h, changes: map[changeKey]change{}}
-	r.layouts.load(tx, h.next)
-	return r.loadCursors(tx)
 }
 
 // Close closes the file. What is staged but not committed is lost.
 func (r *Ring) Close() error {
 	r.commitMu.Lock()
 	defer r.commitMu.Unlock()
-	return r.db.Close()
+	return r.close()
 }
 
 // Identity returns the file's identity.
@@ -144,6 +106,9 @@ func (r *Ring) Pending() policy.Pending {
 	r.cursorMu.Lock()
 	defer r.cursorMu.Unlock()
 	p.Cursors = r.moved.Cursors
+	if since := r.unfit.Load(); since != nil && p.Data.IsZero() {
+		p.Data = *since
+	}
 	return p
 }
 
@@ -168,7 +133,9 @@ type Stats struct {
 
 // Stats returns the ring's figures.
 func (r *Ring) Stats() Stats {
+	s := Stats{FileSize: fileSize(r.path), MaxSize: r.options.MaxSize, Commits: r.commits.Load(), Repairs: r.repairs.Load()}
 	r.cursorMu.Lock()
 	defer r.cursorMu.Unlock()
-	return Stats{FileSize: fileSize(r.db.Path()), MaxSize: r.options.MaxSize, Commits: r.commits.Load(), Overwritten: r.overwritten}
+	s.Overwritten, s.Lost = r.overwritten, r.lost
+	return s
 }

@@ -12,8 +12,6 @@ import (
 	"testing/synctest"
 	"time"
 
-	bolt "go.etcd.io/bbolt"
-
 	"github.com/tinyipfix/concentrator/policy"
 	"github.com/tinyipfix/concentrator/reading"
 )
@@ -119,7 +117,7 @@ func TestArrivedAndUrgent(t *testing.T) {
 func (r *rig) flip(table Table, key []byte) error {
 	r.t.Helper()
 	var record []byte
-	check(r.t, r.view(func(tx *bolt.Tx) { record = bytes.Clone(table.bucket(tx).Get(key)) }))
+	check(r.t, r.view(func(c contents) { _, record = c.cursor(table).Floor(key) }))
 	check(r.t, r.Close())
 	file, err := os.ReadFile(r.path)
 	check(r.t, err)
@@ -140,7 +138,7 @@ func TestDamagedBlockLosesOnlyItself(t *testing.T) {
 			r.cursor("a")
 			r.store(1000)
 			var starts []uint64
-			check(t, r.view(func(tx *bolt.Tx) {
+			check(t, r.view(func(tx contents) {
 				tableBlocks.each(tx, func(key, _ []byte) { starts = append(starts, binary.BigEndian.Uint64(key)) })
 			}))
 			starts = append(starts, r.stored)
@@ -196,19 +194,16 @@ func TestOpenRefuses(t *testing.T) {
 	})
 	t.Run("a newer format", func(t *testing.T) {
 		r := newRig(t, options)
-		check(t, r.db.Update(func(tx *bolt.Tx) error { return tableLayouts.put(tx, keyLabel, []byte{formatVersion + 1}) }))
+		check(t, r.update(MinSize, func(w *writer) error { return w.put(tableLayouts, keyLabel, []byte{formatVersion + 1}) }))
 		check(t, r.Close())
 		_, err := Open(r.path, options)
 		expect(t, err, ErrNewerFormat)
-	})
-	t.Run("a damaged head", func(t *testing.T) {
-		expect(t, newRig(t, options).flip(tableMeta, keyHead), ErrDamaged)
 	})
 	t.Run("another kind of file", func(t *testing.T) {
 		path := filepath.Join(t.TempDir(), "notes.txt")
 		check(t, os.WriteFile(path, bytes.Repeat([]byte("text"), 10_000), 0o600))
 		_, err := Open(path, options)
-		expect(t, err, ErrDamaged)
+		expect(t, err, errForeign)
 	})
 	t.Run("too small a size", func(t *testing.T) {
 		if _, err := Open(filepath.Join(t.TempDir(), "buffer.db"), Options{MaxSize: MinSize - 1}); err == nil {

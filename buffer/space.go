@@ -6,8 +6,6 @@ import (
 	"math/bits"
 	"slices"
 
-	bolt "go.etcd.io/bbolt"
-
 	"github.com/tinyipfix/concentrator/policy"
 )
 
@@ -26,17 +24,36 @@ func (r *Ring) ceiling() Size {
 // reserve is kept from ordinary commits, because deleting needs pages too.
 func (r *Ring) reserve() Size { return 8*pageSize + r.options.MaxSize/256 }
 
-// free returns the size of the pages that the next transaction can reuse.
-func (r *Ring) free() Size {
-	stats := r.db.Stats()
-	return Size(stats.FreePageN+stats.PendingPageN) * pageSize
+// extent returns how much of the file has pages, and how much of that the next
+// transaction can reuse. The commit reports a failure.
+func (r *Ring) extent() (size, free Size) {
+	_ = r.view(func(c contents) {
+		size, free = 0, 0
+		if t, ok := c.(*tree); ok {
+			must(t.load())
+			size, free = Size(t.pages.offset()), Size(len(t.free))*pageSize
+			if size > r.ceiling() {
+				// The list of free pages may be larger than all that will remain.
+				free += free / pageSize * 8 / pageSize * pageSize
+			}
+		}
+	})
+	return size, free
 }
 
 // room returns how much an ordinary commit can write.
 func (r *Ring) room() Size {
-	var size Size
-	_ = r.view(func(tx *bolt.Tx) { size = Size(tx.Size()) }) // The commit reports a failure.
-	return r.ceiling() - r.reserve() - growthStep(r.options.MaxSize) - pageSize - size + r.free()
+	size, free := r.extent()
+	return r.ceiling() - r.reserve() - growthStep(r.options.MaxSize) - pageSize - size + free
+}
+
+// deleteLimit is how far deleting may grow the file. One that is over the limit
+// already needs its first free pages from somewhere.
+func (r *Ring) deleteLimit() Size {
+	if size, _ := r.extent(); fileSize(r.path) > r.ceiling() {
+		return size + size/256 + r.reserve() + growthStep(r.options.MaxSize)
+	}
+	return r.ceiling()
 }
 
 // tailLocked returns the position before which no cursor needs anything.
@@ -66,8 +83,8 @@ func (r *Ring) leaderLocked() position {
 func (r *Ring) updateCongestedLocked() {
 	congested := false
 	if h, room := r.head.Load(), r.room(); len(r.cursors) > 0 && room < r.ceiling()/8+commitOverhead {
-		_ = r.view(func(tx *bolt.Tx) { // A failure shows in the next commit.
-			if first, _ := tableBlocks.bucket(tx).Cursor().First(); len(first) == 8 {
+		_ = r.view(func(tx contents) { // A failure shows in the next commit.
+			if first, _ := tx.cursor(tableBlocks).First(); len(first) == 8 {
 				held := float64(h.next - position(binary.BigEndian.Uint64(first)))
 				congested = float64(h.next-r.leaderLocked()) > 0.9*held
 			}
@@ -78,17 +95,17 @@ func (r *Ring) updateCongestedLocked() {
 
 // trimDelivered deletes about size bytes of the blocks that end at or before
 // tail. The last block stays, as it may still grow.
-func (r *Ring) trimDelivered(tx *bolt.Tx, tail position, size Size) error {
+func (r *Ring) trimDelivered(w *writer, tail position, size Size) error {
 	if size <= 0 {
 		return nil
 	}
-	keys, _ := deliveredKeys(tx, tail, size+min(r.options.MaxSize/64, 64*KiB))
-	return deleteBlocks(tx, keys)
+	keys, _ := deliveredKeys(w.before, tail, size+min(r.options.MaxSize/64, 64*KiB))
+	return deleteBlocks(w, keys)
 }
 
-func deliveredKeys(tx *bolt.Tx, tail position, size Size) (keys [][]byte, found Size) {
+func deliveredKeys(tx contents, tail position, size Size) (keys [][]byte, found Size) {
 	limit := tail.key()
-	c := tableBlocks.bucket(tx).Cursor()
+	c := tx.cursor(tableBlocks)
 	for k, v := c.First(); k != nil && found < size; {
 		nextKey, nextValue := c.Next()
 		if nextKey == nil || bytes.Compare(nextKey, limit) > 0 {
@@ -100,20 +117,26 @@ func deliveredKeys(tx *bolt.Tx, tail position, size Size) (keys [][]byte, found 
 	return keys, found
 }
 
-func deleteBlocks(tx *bolt.Tx, keys [][]byte) error {
+func deleteBlocks(w *writer, keys [][]byte) error {
 	for _, k := range keys {
-		if err := tableBlocks.put(tx, k, nil); err != nil {
+		if err := w.put(tableBlocks, k, nil); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
+// maxEviction bounds the memory that one eviction takes.
+const maxEviction = 8 * MiB
+
 // makeRoom deletes blocks until a commit of the given size fits, or none is
 // left to delete. It frees a little more, so that it is seldom needed.
 func (r *Ring) makeRoom(need Size) error {
 	for short := need - r.room(); short > 0; short = need - r.room() {
-		if found, err := r.evict(short + r.options.MaxSize/128); err != nil || found == 0 {
+		if short > r.ceiling()/2 {
+			short -= short / 8 // Blocks free a little more than their size, which adds up.
+		}
+		if found, err := r.evict(min(short+r.options.MaxSize/128, maxEviction), false); err != nil || found == 0 {
 			return err
 		}
 	}
@@ -123,18 +146,16 @@ func (r *Ring) makeRoom(need Size) error {
 // evict deletes about size bytes of blocks, delivered ones first, in a
 // transaction of its own, and returns how much it found. Cursors stand still
 // meanwhile, so that no reading counts as both delivered and evicted.
-func (r *Ring) evict(size Size) (found Size, err error) {
+func (r *Ring) evict(size Size, onlyDelivered bool) (found Size, err error) {
 	r.cursorMu.Lock()
 	defer r.cursorMu.Unlock()
 	h := *r.head.Load()
 	h.tail = r.tailLocked()
-	loss := eviction{ring: r, tail: h.tail, states: make([]cursorState, len(r.cursors))}
-	for i, c := range r.cursors {
-		loss.states[i] = c.state
-	}
+	var loss eviction
 	var keys [][]byte
-	err = r.view(func(tx *bolt.Tx) {
-		if keys, found = deliveredKeys(tx, h.tail, size); found == 0 {
+	err = r.view(func(tx contents) {
+		loss = eviction{ring: r, tail: h.tail, states: r.statesLocked()}
+		if keys, found = deliveredKeys(tx, h.tail, size); found == 0 && !onlyDelivered {
 			keys, found = loss.choose(tx, size)
 		}
 	})
@@ -142,11 +163,11 @@ func (r *Ring) evict(size Size) (found Size, err error) {
 		return 0, err
 	}
 	h.tail = loss.tail
-	err = r.update(r.ceiling(), func(tx *bolt.Tx) error {
-		if err := deleteBlocks(tx, keys); err != nil {
+	err = r.update(r.deleteLimit(), func(w *writer) error {
+		if err := deleteBlocks(w, keys); err != nil {
 			return err
 		}
-		return writeMeta(tx, &h, loss.states, r.removed)
+		return writeMeta(w, &h, loss.states, r.removed)
 	})
 	if err != nil {
 		return 0, err
@@ -171,8 +192,8 @@ type eviction struct {
 	overwritten uint64
 }
 
-func (e *eviction) choose(tx *bolt.Tx, size Size) (keys [][]byte, found Size) {
-	c := tableBlocks.bucket(tx).Cursor()
+func (e *eviction) choose(tx contents, size Size) (keys [][]byte, found Size) {
+	c := tx.cursor(tableBlocks)
 	last, _ := c.Last()
 	if last == nil {
 		return nil, 0
@@ -196,7 +217,7 @@ func (e *eviction) choose(tx *bolt.Tx, size Size) (keys [][]byte, found Size) {
 // newest finds the newest block that only lagging cursors wait for, so that a
 // dead consumer costs the live ones nothing. The widest gap between two cursors
 // tells them apart. Failing that it finds the last block but one.
-func (e *eviction) newest(c *bolt.Cursor) (key, value []byte) {
+func (e *eviction) newest(c tableCursor) (key, value []byte) {
 	places := make([]position, len(e.states))
 	for i, s := range e.states {
 		places[i] = s.next
@@ -209,7 +230,7 @@ func (e *eviction) newest(c *bolt.Cursor) (key, value []byte) {
 		}
 	}
 	for _, p := range []position{live, e.ring.leaderLocked()} {
-		seekBlock(c, p)
+		c.Floor(p.key())
 		if key, value = c.Prev(); key != nil {
 			return key, value
 		}
@@ -241,21 +262,4 @@ func (e *eviction) count(key, stored []byte) position {
 			}
 		}
 	}
-}
-
-// seekBlock moves to the last block that starts at or before p, or to the first
-// block if there is none.
-func seekBlock(c *bolt.Cursor, p position) (key, value []byte) {
-	want := p.key()
-	k, v := c.Seek(want)
-	switch {
-	case k == nil:
-		return c.Last()
-	case bytes.Equal(k, want):
-		return k, v
-	}
-	if k, v = c.Prev(); k == nil {
-		return c.First()
-	}
-	return k, v
 }

@@ -1,0 +1,17 @@
+package buffer
+
+import (
+	"os"
+
+	"golang.org/x/sys/unix"
+)
+
+// allocate claims disk space for part of a file, without writing or growing it.
+func allocate(file *os.File, from, to Size) error {
+	return unix.Fallocate(int(file.Fd()), unix.FALLOC_FL_KEEP_SIZE, int64(from), int64(to-from))
+}
+
+// deallocate gives back the disk space of part of a file.
+func deallocate(file *os.File, from, to Size) error {
+	return unix.Fallocate(int(file.Fd()), unix.FALLOC_FL_KEEP_SIZE|unix.FALLOC_FL_PUNCH_HOLE, int64(from), int64(to-from))
+}

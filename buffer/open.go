@@ -1,0 +1,171 @@
+package buffer
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"syscall"
+)
+
+// Open opens the ring at path, and creates it if there is none. Its time and
+// memory do not depend on how many readings the file holds, unless the file is
+// damaged or over MaxSize: then it saves what it can into a new one.
+//
+// It succeeds on a disk that is full or read-only, and commits fail until that
+// has changed.
+func Open(path string, options Options) (*Ring, error) {
+	if options.MaxSize < MinSize {
+		return nil, fmt.Errorf("a buffer needs at least %s, not %s", MinSize, options.MaxSize)
+	}
+	r := newRing(path, options)
+	if err := r.open(); err != nil {
+		return nil, errors.Join(fmt.Errorf("buffer %s: %w", path, err), r.close())
+	}
+	r.updateCongestedLocked() // Nobody else has the ring yet.
+	return r, nil
+}
+
+func newRing(path string, options Options) *Ring {
+	return &Ring{
+		store:     store{path: followLinks(path)},
+		options:   options,
+		run:       Run(random()),
+		maxBatch:  min(options.MaxSize/8, 4*MiB),
+		fullBatch: min(options.MaxSize/16, 256*KiB),
+		changed:   make(chan struct{}, 1),
+	}
+}
+
+func (r *Ring) open() (err error) {
+	r.file, err = openLocked(r.path, os.O_RDWR, false)
+	writable := err == nil
+	if errors.Is(err, syscall.EROFS) {
+		r.file, err = openLocked(r.path, os.O_RDONLY, false)
+	}
+	if errors.Is(err, fs.ErrNotExist) {
+		return r.create()
+	}
+	if err != nil {
+		return err
+	}
+	if err = r.read(false); errors.Is(err, errForeign) && r.setNoiseAside() {
+		return r.create()
+	} else if err != nil {
+		return err
+	}
+	if _, sound := r.contents.(*tree); sound && writable {
+		if r.db, err = openBolt(r.file, r.options.MaxSize); err != nil {
+			return err
+		}
+		_ = os.Remove(r.path + newSuffix) // Only a crash leaves one.
+	} else {
+		r.markUnfit()
+	}
+	// What fails here fails again in the first commit, which says why.
+	if r.mend() == nil && fileSize(r.path) > r.ceiling() {
+		r.shrink()
+	}
+	return nil
+}
+
+func (r *Ring) create() error {
+	x := &index{tables: map[Table][]located{}}
+	x.tables[tableMeta] = []located{x.hold(tableMeta, keyHead, new(head).encode(), 0)}
+	if err := r.load(x); err != nil {
+		return err
+	}
+	r.markUnfit()
+	if err := r.mend(); err != nil && !isFull(err) && !errors.Is(err, syscall.EROFS) {
+		return err
+	}
+	return nil
+}
+
+// read loads the ring from the file's tree if that is sound, and else from what
+// can be saved. It reads the backlog only if thorough.
+func (r *Ring) read(thorough bool) (err error) {
+	if r.metaPages, err = readMetaPages(r.file); err != nil {
+		return err
+	}
+	m, sound, err := r.metaPages.newest()
+	if err != nil {
+		return err
+	}
+	t, cause := &tree{file: r.file, meta: m}, errMetaPage
+	if sound == len(r.metaPages) {
+		if cause = r.checkLength(m); cause == nil {
+			cause = t.check()
+		}
+	} else if fileSize(r.path) == 0 {
+		cause = damaged("it is empty")
+	}
+	if cause == nil && thorough {
+		var done Size
+		cause = t.walk(tableBlocks, func(n *node, i int) {
+			done += recordSize(n.key(i), n.value(i))
+			r.progress(done, Size(m.pages.offset()))
+		})
+	}
+	if cause == nil && (m.order == byteOrders[0] || r.readOnly) {
+		cause = r.load(t)
+		if cause == nil {
+			return nil
+		}
+	}
+	if cause != nil && !errors.Is(cause, ErrDamaged) {
+		return cause
+	}
+	x, err := r.salvage(cause)
+	if err == nil {
+		err = r.load(x)
+	}
+	if err == nil && cause != nil {
+		r.repairs.Add(1)
+	}
+	return err
+}
+
+func (r *Ring) load(c contents) error {
+	return guard(func() error {
+		identity, err := readLabel(c)
+		if err != nil {
+			return err
+		}
+		var h head
+		if payload, ok := tableMeta.get(c, keyHead); !ok || !h.decode(payload) {
+			return damaged("its head record is unreadable")
+		}
+		r.identity = cmp.Or(identity, r.options.Identity, Identity(random()))
+		r.layouts = newLayoutTable(min(r.options.MaxSize/32, MiB))
+		r.layouts.load(c, h.next)
+		r.loadCursors(c)
+		r.batch = Batch{ring: r, head: h, changes: map[changeKey]change{}}
+		r.contents = c
+		r.head.Store(&h)
+		return nil
+	})
+}
+
+// setNoiseAside makes way for a new file if the old one is whole pages that start
+// like random bytes, as failing flash can leave it. It could still be someone's
+// encrypted file, so it gets a name that is never deleted or used twice.
+func (r *Ring) setNoiseAside() bool {
+	page, seen := make([]byte, pageSize), map[byte]bool{}
+	if _, err := r.file.ReadAt(page, 0); err != nil || fileSize(r.path)%pageSize != 0 {
+		return false
+	}
+	for _, b := range page {
+		seen[b] = true
+	}
+	aside := r.path + ".unknown"
+	if len(seen) < 256 || !isAt(nil, aside) || os.Rename(r.path, aside) != nil {
+		return false
+	}
+	_ = r.close() // Nothing was written.
+	r.repairs.Add(1)
+	r.report(Event{Kind: Damaged, Copy: aside, Message: "the buffer's file holds only noise, and any readings in it are lost; " +
+		"it is kept as " + aside + ", and a new one takes its place; check the storage"})
+	return true
+}

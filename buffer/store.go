@@ -1,0 +1,275 @@
+package buffer
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	bolt "go.etcd.io/bbolt"
+	bolterrors "go.etcd.io/bbolt/errors"
+)
+
+// contents is what is committed: a tree, or an index while the file is unfit.
+type contents interface {
+	cursor(Table) tableCursor
+}
+
+// tableCursor moves through a table's stored values in the order of their keys.
+// The key is nil where there is none, and the cursor then stays where it was.
+// What cannot be read makes it panic, for guard to catch.
+type tableCursor interface {
+	First() (key, value []byte)
+	Last() (key, value []byte)
+	Next() (key, value []byte)
+	Prev() (key, value []byte)
+	// Floor moves to the last key at or before the given one, or else to the first.
+	Floor([]byte) (key, value []byte)
+}
+
+// store is the part of a ring that is its file.
+type store struct {
+	path string
+	// progress may be nil.
+	progress func(done, total Size)
+	readOnly bool
+
+	// writeMu is held for a transaction or a salvage. What it guards changes only
+	// under commitMu as well.
+	writeMu sync.Mutex
+	// file holds the lock. It is nil until there is room to make one.
+	file *os.File
+	// db is nil while the file cannot be written.
+	db *bolt.DB
+	// metaPages is as the last commit left them.
+	metaPages metaPages
+
+	// viewMu keeps a write from beginning while the commit before the last is
+	// being read, as it reuses those pages.
+	viewMu   sync.RWMutex
+	contents contents
+
+	// lastBlock is a copy of the block that may be written again.
+	lastBlock atomic.Pointer[block]
+	// unfit is since when the file has needed mending, or nil.
+	unfit            atomic.Pointer[time.Time]
+	commits, repairs atomic.Uint64
+}
+
+func (s *store) fileSize() (int64, error) {
+	info, err := s.file.Stat()
+	if err != nil {
+		return 0, err
+	}
+	return info.Size(), nil
+}
+
+func (s *store) current() contents {
+	s.viewMu.RLock()
+	defer s.viewMu.RUnlock()
+	return s.contents
+}
+
+func (s *store) show(c contents) {
+	s.viewMu.Lock()
+	defer s.viewMu.Unlock()
+	s.contents = c
+}
+
+// view calls f with what is committed. If that proves damaged, f is called again
+// with what could be saved, so it must start afresh. Views must not nest.
+func (r *Ring) view(f func(contents)) error {
+	for {
+		r.viewMu.RLock()
+		c := r.contents
+		err := guard(func() error { f(c); return nil })
+		r.viewMu.RUnlock()
+		if _, salvaged := c.(*index); salvaged || !errors.Is(err, ErrDamaged) {
+			return err
+		}
+		r.writeMu.Lock()
+		err = r.distrustLocked(err)
+		r.writeMu.Unlock()
+		if err != nil {
+			return err
+		}
+	}
+}
+
+// distrustLocked turns from the file's tree to an index, and asks for the commit
+// that will replace the file.
+func (r *Ring) distrustLocked(cause error) error {
+	if _, salvaged := r.current().(*index); salvaged {
+		return nil
+	}
+	x, err := r.salvage(cause)
+	if err != nil {
+		return err
+	}
+	r.show(x)
+	r.repairs.Add(1)
+	r.markUnfit()
+	return nil
+}
+
+func (r *Ring) markUnfit() {
+	now := time.Now()
+	if r.unfit.CompareAndSwap(nil, &now) {
+		signal(r.changed)
+	}
+}
+
+// update runs one transaction that may grow the file up to limit. If it fails
+// with ErrDamaged, the ring has turned to an index.
+func (r *Ring) update(limit Size, f func(*writer) error) error {
+	r.writeMu.Lock()
+	defer r.writeMu.Unlock()
+	err := r.updateLocked(limit, f)
+	if errors.Is(err, ErrDamaged) {
+		if err := r.distrustLocked(err); err != nil {
+			return err
+		}
+	}
+	return err
+}
+
+func (r *Ring) updateLocked(limit Size, f func(*writer) error) error {
+	last, ok := r.current().(*tree)
+	if !ok {
+		return ErrDamaged
+	}
+	if r.db == nil {
+		if err := r.reconnectLocked(); err != nil {
+			return err
+		}
+	}
+	// Nothing that was read before counts: bbolt will see the file as it is now.
+	before := &tree{file: r.file, meta: last.meta, cacheSize: maxCachedByWriter}
+	if pages, err := readMetaPages(r.file); err != nil {
+		return err
+	} else if pages != r.metaPages {
+		return errMetaPage
+	}
+	if err := r.checkLength(last.meta); err != nil {
+		return err
+	}
+	if err := before.checkEnds(); err != nil {
+		return err
+	}
+	r.show(last) // This waits for those who read the commit before.
+	r.db.MaxSize = int(limit)
+	err := transact(r.db, before, f)
+	if err == nil {
+		err = r.adoptLocked()
+	}
+	switch {
+	case err == nil:
+		r.commits.Add(1)
+	case !errors.Is(err, bolterrors.ErrMaxSizeReached) && !errors.Is(err, ErrDamaged):
+		r.disconnectLocked()
+		_ = r.reconnectLocked() // The next commit tries again.
+	}
+	return err
+}
+
+var errMetaPage = damaged("a meta page is wrong")
+
+func (s *store) checkLength(m meta) error {
+	size, err := s.fileSize()
+	if err == nil && size < m.pages.offset() {
+		return damaged("it is cut short at %s of %s", Size(size), Size(m.pages.offset()))
+	}
+	return err
+}
+
+// adoptLocked shows readers the commit that bbolt has just made.
+func (s *store) adoptLocked() error {
+	pages, err := readMetaPages(s.file)
+	if err != nil {
+		return err
+	}
+	m, sound, err := pages.newest()
+	if err != nil || sound < len(pages) {
+		return errMetaPage
+	}
+	s.metaPages = pages
+	s.show(&tree{file: s.file, meta: m})
+	return nil
+}
+
+func (s *store) disconnectLocked() {
+	if s.db != nil {
+		// bbolt gives up the lock that it shares. Should another process take it in
+		// this instant, reconnectLocked says so.
+		_ = s.db.Close()
+		_ = lock(s.file, false)
+		s.db = nil
+	}
+}
+
+// reconnectLocked makes the file writable again.
+//
+// After a failed sync the kernel shows a commit that the disk may not have, and a
+// later sync does not write it. Building on it would overwrite the last one that
+// is safe, so the meta page is put back as it was.
+func (r *Ring) reconnectLocked() error {
+	file, err := os.OpenFile(r.path, os.O_RDWR, 0)
+	if err != nil {
+		return err
+	}
+	m, _, _ := r.metaPages.newest() // They were sound when they were kept.
+	t, spare := &tree{file: file, meta: m}, pageID(m.commit+1)%2
+	unlock(r.file)
+	err = lock(file, false)
+	var pages metaPages
+	if err == nil {
+		pages, err = readMetaPages(file)
+	}
+	if err == nil && pages[1-spare] != r.metaPages[1-spare] {
+		err = errMetaPage
+	}
+	if err == nil {
+		_, err = file.WriteAt(r.metaPages[spare][:], spare.offset())
+	}
+	if err == nil {
+		err = file.Sync()
+	}
+	if err == nil {
+		err = t.load()
+	}
+	if err == nil {
+		r.db, err = openBolt(file, r.options.MaxSize)
+	}
+	if err != nil {
+		return errors.Join(err, file.Close(), lock(r.file, false))
+	}
+	old := r.file
+	r.file = file
+	r.show(t)
+	if err := old.Close(); err != nil {
+		return fmt.Errorf("closing the old handle: %w", err)
+	}
+	return nil
+}
+
+func (s *store) close() (err error) {
+	s.writeMu.Lock()
+	defer s.writeMu.Unlock()
+	s.show(closed{})
+	if s.db != nil {
+		err = s.db.Close()
+	}
+	if s.file != nil {
+		unlock(s.file) // A child process that is just starting has a copy of the handle.
+		err = errors.Join(err, s.file.Close())
+	}
+	s.db, s.file = nil, nil
+	return err
+}
+
+// closed is the contents of a ring after Close.
+type closed struct{}
+
+func (closed) cursor(Table) tableCursor { panic(failure{os.ErrClosed}) }

@@ -98,8 +98,8 @@ func (s *source) protect(r *reading.Reading) (keep bool) {
 // passedOver counts an entry that is not sent, unless that was done in an earlier
 // session.
 func (u *Upstream) passedOver(e buffer.Entry, count func(*Status)) {
-	if !e.Housekeeping && e.Offset >= u.largeBefore {
-		u.largeBefore = e.Offset + 1
+	if !e.Housekeeping && e.Offset >= u.passedBefore {
+		u.passedBefore = e.Offset + 1
 		u.update(count)
 	}
 }

@@ -47,8 +47,8 @@ type Upstream struct {
 	retry backoff
 	// fresh is the offset of the first reading that has never been read.
 	fresh buffer.Offset
-	// largeBefore is past the last reading that was counted as too large.
-	largeBefore buffer.Offset
+	// passedBefore is past the last reading that was counted as passed over.
+	passedBefore buffer.Offset
 
 	mu     sync.Mutex
 	status Status // Only the fields that the cursor does not have.

@@ -10,6 +10,8 @@ import (
 type Findings struct {
 	// Format is the version of the file's format.
 	Format int
+	// Identity is 0 if it is lost.
+	Identity Identity
 	// Damage describes what is wrong, and is nil if nothing is.
 	Damage *Event
 }
@@ -28,6 +30,9 @@ func Examine(path string, progress func(done, total Size)) (*Ring, Findings, err
 	var err error
 	if r.file, err = openLocked(r.path, os.O_RDONLY, true); err == nil {
 		err = r.read(true)
+	}
+	if err == nil {
+		err = guard(func() (err error) { findings.Identity, err = readLabel(r.contents); return err })
 	}
 	if x, salvaged := r.contents.(*index); err == nil && salvaged {
 		err = r.settle(x)

@@ -41,6 +41,6 @@ func rootCommand() *cobra.Command {
 		return fmt.Errorf("%w; see '%s --help'", err, cmd.CommandPath())
 	})
 	root.AddCommand(demoCommand(), runCommand(), checkCommand(), statusCommand(), metersCommand(), tailCommand(), reloadCommand(),
-		decodeCommand(), simulateCommand(), keygenCommand(), versionCommand())
+		bufferCommand(), decodeCommand(), simulateCommand(), keygenCommand(), versionCommand())
 	return root
 }

@@ -1,0 +1,71 @@
+package inspect
+
+import (
+	"bytes"
+	"encoding/json"
+	"io"
+	"strconv"
+	"strings"
+	"unicode"
+)
+
+// startCSV returns a function that writes a JSON line as a row for each value.
+// Readings differ in their fields, so those cannot be the columns. Going by way of
+// the JSON keeps names and numbers the same in both formats.
+func startCSV(w io.Writer) (func(line []byte) error, error) {
+	_, err := io.WriteString(w, "time,start,meter,name,count,field,value\r\n")
+	return func(line []byte) error {
+		var l struct{ Time, Start, Meter, Name, Count, Values json.RawMessage }
+		if err := json.Unmarshal(line, &l); err != nil {
+			return err
+		}
+		prefix := strings.Join([]string{cell(l.Time), cell(l.Start), cell(l.Meter), cell(l.Name), cell(l.Count), ""}, ",")
+		values := json.NewDecoder(bytes.NewReader(l.Values))
+		_, err := values.Token()
+		for err == nil && values.More() {
+			var value json.RawMessage
+			key, _ := values.Token() // Decode repeats an error.
+			if err = values.Decode(&value); err == nil {
+				name, _ := key.(string)
+				_, err = io.WriteString(w, prefix+textCell(name)+","+cell(value)+"\r\n")
+			}
+		}
+		return err
+	}, err
+}
+
+func cell(value json.RawMessage) string {
+	var text string
+	switch {
+	case len(value) == 0 || string(value) == "null":
+		return ""
+	case json.Unmarshal(value, &text) == nil:
+		return textCell(text)
+	case value[0] == '[' || value[0] == '{':
+		return textCell(string(value))
+	}
+	return string(value)
+}
+
+// textCell keeps text from being a formula in a spreadsheet, or a control sequence
+// in a terminal. Where the decimal sign is a comma, a cell starts after a semicolon.
+func textCell(text string) string {
+	var printable strings.Builder
+	for _, r := range text {
+		if unicode.IsPrint(r) {
+			printable.WriteRune(r)
+		} else {
+			printable.WriteString(strings.Trim(strconv.QuoteRuneToASCII(r), "'"))
+		}
+	}
+	parts := strings.Split(printable.String(), ";")
+	for i, part := range parts {
+		if strings.IndexAny(strings.TrimLeft(part, ` "`), "=+-@＝＋－＠") == 0 {
+			parts[i] = "'" + part
+		}
+	}
+	if text = strings.Join(parts, ";"); strings.ContainsAny(text, `",;`) {
+		return `"` + strings.ReplaceAll(text, `"`, `""`) + `"`
+	}
+	return text
+}

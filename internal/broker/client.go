@@ -164,5 +164,5 @@ func explainTLS(err error) error {
 	} else {
 		return err
 	}
-	return fmt.Errorf("%.300q; %s", err, mend) // It can hold names from the certificate.
+	return fmt.Errorf("%.300q; %s", err.Error(), mend) // It can hold names from the certificate.
 }

@@ -146,7 +146,7 @@ func explainNATS(err error) error {
 	default:
 		mend = "check that this is a NATS server's client port; its log may say more"
 	}
-	return fmt.Errorf("%.300q; %s", err, mend)
+	return fmt.Errorf("%.300q; %s", err.Error(), mend)
 }
 
 // checkCredentials tests the content of a .creds file.

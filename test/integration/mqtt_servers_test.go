@@ -161,7 +161,7 @@ func hostileNode(meter int) string {
 }
 
 // startWithHostileNames has a child announce meters 1 and up, and send a reading of each.
-func startWithHostileNames(t testing.TB, keys string) *node {
+func startWithHostileNames(t testing.TB, keys string) {
 	t.Helper()
 	child := newMeter(t)
 	n := startNode(t, "node: {name: 'top/1.#'}\nmeters: [{address: '%s', concentrator: true}]\n"+toBroker, child, keys)
@@ -176,5 +176,4 @@ func startWithHostileNames(t testing.TB, keys string) *node {
 		child.write(n, dataMessage(128, 2*i+1, slices.Concat(head, be16(0, i))))
 	}
 	n.awaitDrained(len(hostileNames))
-	return n
 }

@@ -16,17 +16,19 @@ import (
 	"github.com/tinyipfix/concentrator/internal/testenv"
 )
 
-// mosquitto is a broker with a listener for the node, and an open one for subscribers.
-type mosquitto struct {
+const brokerProgram = "mosquitto" //nolint:misspell // That is its name.
+
+// mqttBroker is a broker with a listener for the node, and an open one for subscribers.
+type mqttBroker struct {
 	*outsider
 	config     string
 	port, open int
 }
 
 // startMosquitto takes lines of config for the node's listener.
-func startMosquitto(t testing.TB, lines ...string) *mosquitto {
+func startMosquitto(t testing.TB, lines ...string) *mqttBroker {
 	t.Helper()
-	b := &mosquitto{port: brokerPort(t), open: brokerPort(t)}
+	b := &mqttBroker{port: brokerPort(t), open: brokerPort(t)}
 	b.config = tempFile(t, fmt.Sprintf("user root\nper_listener_settings true\nlog_type information\nlog_type subscribe\nmax_queued_messages 0\n"+
 		"listener %d 127.0.0.1\nallow_anonymous true\nlistener %d 127.0.0.1\n%s\n", b.open, b.port, strings.Join(lines, "\n")))
 	b.start(t)
@@ -35,18 +37,18 @@ func startMosquitto(t testing.TB, lines ...string) *mosquitto {
 
 const anyone = "allow_anonymous true"
 
-func (b *mosquitto) start(t testing.TB) {
+func (b *mqttBroker) start(t testing.TB) {
 	t.Helper()
-	b.outsider = startOutsider(t, "mosquitto", "-c", b.config)
+	b.outsider = startOutsider(t, brokerProgram, "-c", b.config)
 	b.await(" running")
 }
 
-func (b *mosquitto) url() string { return fmt.Sprintf("'mqtt://127.0.0.1:%d'", b.port) }
+func (b *mqttBroker) url() string { return fmt.Sprintf("'mqtt://127.0.0.1:%d'", b.port) }
 
 // subscribe starts a subscriber that prints each message's topic, a space and its payload.
-func (b *mosquitto) subscribe() *outsider {
+func (b *mqttBroker) subscribe() *outsider {
 	b.t.Helper()
-	sub := startOutsider(b.t, "mosquitto_sub", "-h", "127.0.0.1", "-p", fmt.Sprint(b.open), "-t", "#", "-v")
+	sub := startOutsider(b.t, brokerProgram+"_sub", "-h", "127.0.0.1", "-p", fmt.Sprint(b.open), "-t", "#", "-v")
 	b.await(" 0 #")
 	return sub
 }
@@ -201,11 +203,11 @@ func TestMQTTRetainsATopicForEachHostileName(t *testing.T) {
 func TestMQTTLogins(t *testing.T) {
 	t.Parallel()
 	certs, strangers, passwords := brokerCertificates(t), brokerCertificates(t), tempFile(t, "")
-	must(t, exec.Command(testenv.Tool(t, "mosquitto_passwd"), "-b", passwords, "gateway", rightSecret).Run())
+	must(t, exec.Command(testenv.Tool(t, brokerProgram+"_passwd"), "-b", passwords, "gateway", rightSecret).Run())
 	server := fmt.Sprintf("cafile %[1]s/ca.crt\ncertfile %[1]s/server.crt\nkeyfile %[1]s/server.key", certs)
 	byPassword, byCertificate := startMosquitto(t, server, "password_file "+passwords), startMosquitto(t, server, anyone, "require_certificate true")
 	open := startMosquitto(t, anyone)
-	to := func(b *mosquitto, ca string) string {
+	to := func(b *mqttBroker, ca string) string {
 		return fmt.Sprintf("url: 'mqtts://127.0.0.1:%d', ca_file: '%s/ca.crt'", b.port, ca)
 	}
 	const login, pair = ", username: gateway, password_file: ", ", cert_file: '%[1]s/client.crt', key_file: '%[1]s/client.key'"

@@ -100,8 +100,10 @@ func Tail(ctx context.Context, path string, meters []string, out, warn io.Writer
 		}
 		return writeErr == nil
 	})
-	if ctx.Err() != nil {
+	select {
+	case <-ctx.Done():
 		return nil
+	default:
+		return errors.Join(err, writeErr)
 	}
-	return errors.Join(err, writeErr)
 }

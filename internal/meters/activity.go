@@ -15,11 +15,11 @@ import (
 const (
 	// trendLength is how many values of a meter are kept, at most one a second.
 	trendLength = 24
-	// A meter is silent when it has missed silentGaps of its usual gaps, or
-	// UnknownGap if it has not shown one.
+	// A meter is silent when it has missed silentGaps of its usual gaps.
 	silentGaps  = 3
 	silentSlack = 5 * time.Second
-	UnknownGap  = time.Hour
+	// UnknownGap is when a meter that has shown no usual gap is silent.
+	UnknownGap = time.Hour
 )
 
 // Via says how a reading came.

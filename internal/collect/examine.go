@@ -35,7 +35,8 @@ func (c *Collector) Examine(b *buffer.Batch, sender Sender, data []byte) (fits, 
 	case m.dialect != tinyipfix.Unknown, lookup == tinyipfix.LookupTemplate:
 		return false, false
 	case lookup == tinyipfix.LookupData:
-		return true, false // It may be Bare, which is anything.
+		_, checked = m.examine(msg, tinyipfix.Standard)
+		return true, checked // Else it may be Bare, which is anything.
 	}
 	return m.examine(msg, tinyipfix.Standard) // All other data is in sets.
 }

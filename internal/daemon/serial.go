@@ -19,7 +19,7 @@ func (h lineHandler) Judge(message []byte) transport.Likeness {
 	var fits, checked bool
 	h.node.ring.Stage(func(b *buffer.Batch) { fits, checked = h.node.collector.Examine(b, h.sender(), message) })
 	switch {
-	case checked:
+	case fits && checked:
 		return transport.Sound
 	case fits:
 		return transport.Possible

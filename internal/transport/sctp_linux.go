@@ -29,7 +29,7 @@ const (
 	sctpStatusSize  = 176
 )
 
-// With these, a peer that has vanished is given up after about giveUpAfter if
+// With these, a peer that has vanished is given up after about a minute if
 // data is waiting, and after a few of the kernel's heartbeats if not.
 const (
 	sctpMaxTimeout = 20 * time.Second

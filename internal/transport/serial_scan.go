@@ -18,8 +18,12 @@ const (
 	Sound
 )
 
-// rememberedOpenings is how many kinds of message a scanner knows by their start.
-const rememberedOpenings = 16
+const (
+	// rememberedOpenings is how many kinds of message a scanner knows by their start.
+	rememberedOpenings = 16
+	// lookAhead is how many possible messages may lie before a sure boundary.
+	lookAhead = 3
+)
 
 // opening is the part of a message's start that is the same in others of its
 // kind: the flags, the Length and the first set header.
@@ -52,7 +56,7 @@ type scanner struct {
 	// skip is told of each byte passed over, and whether a run of them begins.
 	skip func(first bool)
 
-	// pending holds under two messages beside the last bytes fed.
+	// pending holds under lookAhead+2 messages beside the last bytes fed.
 	pending []byte
 	// lost says that the last byte was skipped, so pending may start anywhere.
 	lost     bool
@@ -83,15 +87,16 @@ func (s *scanner) scan(silent bool) {
 	rest := s.pending
 	for len(rest) > 0 {
 		length, v := s.weigh(rest, silent)
+		if v == undecided && !silent {
+			break
+		}
 		if v == believed {
 			s.remember(rest)
 			s.deliver(rest[:length])
 			rest, s.lost = rest[length:], false
-		} else if v == doubted || silent {
+		} else {
 			s.skip(!s.lost)
 			rest, s.lost = rest[1:], true
-		} else {
-			break
 		}
 	}
 	s.pending = append(s.pending[:0], rest...)
@@ -103,21 +108,29 @@ func (s *scanner) weigh(b []byte, silent bool) (int, verdict) {
 	if !whole {
 		return 0, undecided
 	}
-	own, _ := openingOf(b[:length])
 	if likeness == Unlike || likeness == Possible && s.lost && !s.knows(b) || s.swallows(b[:length]) {
 		return 0, doubted
 	}
+	return length, s.weighEnd(b, length, silent, lookAhead)
+}
+
+// weighEnd decides whether a message ends at length, by what follows. Where that
+// is only a possible message, its own end must tell.
+func (s *scanner) weighEnd(b []byte, length int, silent bool, further int) verdict {
+	own, _ := openingOf(b[:length])
 	after := b[length:]
 	if next, ok := openingOf(after); ok && next == own || s.knows(after) || silent && len(after) == 0 {
-		return length, believed
+		return believed
 	}
-	switch _, next, whole := s.look(after); {
+	switch length, next, whole := s.look(after); {
 	case !whole:
-		return 0, undecided
-	case next == Sound, next == Possible && likeness == Sound && after[0]>>2 == b[0]>>2 && !s.lost:
-		return length, believed
+		return undecided
+	case next == Sound:
+		return believed
+	case next == Possible && further > 0:
+		return s.weighEnd(after, length, silent, further-1)
 	}
-	return 0, doubted
+	return doubted
 }
 
 // look reports false if it needs more of the message that b may start with.

@@ -8,6 +8,7 @@ import (
 	"io"
 	"net"
 	"net/netip"
+	"syscall"
 	"time"
 
 	"github.com/tinyipfix/concentrator/internal/secure"
@@ -112,21 +113,26 @@ func (c *streamConn) Received() uint64 {
 // Write makes one SCTP message of each message, as RFC 7011 asks.
 func (c *streamConn) Write(message []byte) error {
 	_, err := c.conn.Write(message)
-	return explainStream(err)
+	return c.explain(err)
 }
 
 func (c *streamConn) Read(buf []byte) (int, error) {
 	for c.oneWay {
 		if _, err := c.frames.in.Discard(c.frames.in.Size()); err != nil {
-			return 0, explainStream(err)
+			return 0, c.explain(err)
 		}
 	}
 	message, err := c.frames.next()
-	return copy(buf, message), explainStream(err)
+	return copy(buf, message), c.explain(err)
 }
 
-func explainStream(err error) error {
+func (c *streamConn) explain(err error) error {
+	if op, ok := errors.AsType[*net.OpError](err); ok && c.scheme == SCTP {
+		op.Net = string(SCTP) // Package net takes it for TCP.
+	}
 	switch {
+	case errors.Is(err, syscall.ETIMEDOUT):
+		return fmt.Errorf("%w; the peer has vanished or does not read: check the path, and that the receiver runs", err)
 	case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF):
 		return errStreamClosed
 	case errors.Is(err, errNotTinyIPFIX), errors.Is(err, errPlainIPFIX), errors.Is(err, errUnwantedTLS):

@@ -5,6 +5,7 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"errors"
+	"fmt"
 	"io"
 	"net"
 	"net/netip"
@@ -128,6 +129,8 @@ func (s *streamSession) shake(ctx context.Context) (Refusal, error) {
 	err := conn.HandshakeContext(ctx)
 	if header, ok := errors.AsType[tls.RecordHeaderError](err); ok && header.RecordHeader[0] != tlsHandshake {
 		return ClearText, errNotTLS
+	} else if errors.Is(err, context.DeadlineExceeded) {
+		return why, fmt.Errorf("the peer did not finish its TLS handshake in %s", dialTimeout)
 	} else if err != nil {
 		return why, err
 	}

@@ -111,6 +111,18 @@ func (b *Batch) Takes(l *reading.Layout) bool {
 	return b.Room() > 0 && b.ring.layouts.intern(l, b) != nil
 }
 
+// Spares reports whether the ring has the layout, or is at most half way to
+// ErrLayouts with it. A caller can so keep the other half for senders it trusts.
+func (b *Batch) Spares(l *reading.Layout) bool {
+	t, cost := b.ring.layouts, (&layoutEntry{layout: l}).cost()
+	spare := func() bool { return len(t.byEncoding) < maxLayouts/2 && t.used+cost <= t.limit/2 }
+	if t.byEncoding[l.Encoding()] != nil || spare() {
+		return true
+	}
+	t.sweep(b)
+	return spare()
+}
+
 // Room returns about how many more bytes of readings Append takes before the
 // next commit.
 func (b *Batch) Room() Size { return b.ring.maxBatch - b.sealedSize }

@@ -9,16 +9,18 @@ import (
 const (
 	// cachedMeters is how many meters have their state in memory. The others are
 	// read back from the buffer, and lose only their sequence and duplicate history.
-	cachedMeters = 16384
+	cachedMeters    = 16384
+	cachedNewcomers = 2048
 	// cachedWeight bounds their templates, which take many times their stored size.
 	cachedWeight = 6 * buffer.MiB
 	// templateWeight is about the memory of a template, less its shape.
 	templateWeight = 24
 )
 
-// meterCache holds the meters that were heard last.
+// meterCache holds the meters that were heard last. New senders have a small part
+// of their own, so that a flood neither fills the rest nor pushes out the regulars.
 type meterCache struct {
-	*simplelru.LRU[Sender, *meter]
+	regulars, newcomers *simplelru.LRU[Sender, *meter]
 	// users counts the templates that have each shape, which is weighed only once.
 	users  map[*Shape]int
 	weight buffer.Size
@@ -26,16 +28,39 @@ type meterCache struct {
 
 func newMeterCache() *meterCache {
 	c := &meterCache{users: map[*Shape]int{}}
-	c.LRU, _ = simplelru.NewLRU(cachedMeters, func(_ Sender, m *meter) { c.weigh(m, nil) }) // The size is positive.
+	evicted := func(_ Sender, m *meter) { c.weigh(m, nil) }
+	c.regulars, _ = simplelru.NewLRU(cachedMeters, evicted) // The sizes are positive.
+	c.newcomers, _ = simplelru.NewLRU(cachedNewcomers, evicted)
 	return c
 }
 
-// put adds a meter, or notes that its templates have changed.
-func (c *meterCache) put(m *meter) {
+func (c *meterCache) get(sender Sender) (*meter, bool) {
+	if m, ok := c.regulars.Get(sender); ok {
+		return m, true
+	}
+	return c.newcomers.Get(sender)
+}
+
+func (c *meterCache) remove(sender Sender) {
+	c.regulars.Remove(sender)
+	c.newcomers.Remove(sender)
+}
+
+// put adds a meter, or notes that its templates have changed. A regular is one
+// that is established, or has come back after it left the cache.
+func (c *meterCache) put(m *meter, regular bool) {
+	part := c.newcomers
+	if regular || c.regulars.Contains(m.sender) {
+		part = c.regulars
+		c.newcomers.Remove(m.sender)
+	}
 	c.weigh(m, m.templates)
-	c.Add(m.sender, m)
-	for c.weight > cachedWeight && c.Len() > 1 {
-		c.RemoveOldest()
+	part.Add(m.sender, m)
+	for c.weight > cachedWeight && c.newcomers.Len() > 1 {
+		c.newcomers.RemoveOldest()
+	}
+	for c.weight > cachedWeight && c.regulars.Len() > 1 {
+		c.regulars.RemoveOldest()
 	}
 }
 

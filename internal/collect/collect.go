@@ -80,8 +80,9 @@ type Collector struct {
 	drops *drop.Ledger
 	log   zerolog.Logger
 
-	started time.Time
-	seed    maphash.Seed
+	// now is when the latest message came.
+	started, now time.Time
+	seed         maphash.Seed
 
 	cache    *meterCache
 	shapes   *simplelru.LRU[shapeKey, *Shape]
@@ -94,6 +95,9 @@ type Collector struct {
 	changes   uint64
 	// ambiguities has its own allowance, so that other faults do not silence it.
 	ambiguities policy.Allowance
+	// writes rations the unproven senders that are added to the buffer.
+	writes  policy.Allowance
+	novelty novelty
 }
 
 // New returns a collector with the meters and the held data that are in the
@@ -101,13 +105,15 @@ type Collector struct {
 func New(b *buffer.Batch, cfg Config) (*Collector, error) {
 	c := &Collector{
 		node: cfg.Node, rules: newRuleSet(cfg.Rules), take: cfg.Take, drops: cfg.Drops, log: cfg.Log,
-		started: time.Now(), seed: maphash.MakeSeed(), cache: newMeterCache(),
-		registry:  registry{limits: cfg.Limits, places: map[Sender]*place{}, byAddress: map[netip.Addr]*queues{}},
+		started: time.Now(), now: time.Now(), seed: maphash.MakeSeed(), cache: newMeterCache(),
+		registry:  registry{limits: cfg.Limits, places: map[Sender]*place{}, byAddress: map[netip.Addr]neighbours{}},
 		held:      heldStore{limit: cfg.Limits.HeldBytes, bySender: map[Sender][]*heldMessage{}},
 		heldPorts: map[netip.Addr][]Sender{},
 		notices:   policy.Allowance{Interval: 10 * time.Minute, Burst: 5},
 
 		ambiguities: policy.Allowance{Interval: time.Minute, Burst: 5},
+		writes:      policy.Allowance{Interval: time.Second, Burst: cfg.Limits.Meters},
+		novelty:     newNovelty(),
 	}
 	c.shapes, _ = simplelru.NewLRU[shapeKey, *Shape](cachedShapes, nil) // The size is positive.
 	if err := errors.Join(c.loadRegistry(b), c.held.load(b)); err != nil {
@@ -150,7 +156,7 @@ type message struct {
 
 // Receive takes one message. Whatever is wrong with it is counted.
 func (c *Collector) Receive(b *buffer.Batch, sender Sender, data []byte, arrival Arrival) {
-	if len(sender.Identity) > MaxIdentity {
+	if c.now = arrival.At; len(sender.Identity) > MaxIdentity {
 		c.report(drop.MeterLimit, Sender{Addr: sender.Addr}, fmt.Errorf("an identity has at most %d bytes", MaxIdentity))
 		return
 	}
@@ -331,6 +337,10 @@ func (c *Collector) readData(b *buffer.Batch, m *meter, dialect tinyipfix.Dialec
 	if dialect == tinyipfix.Bare && n > 1 && bytes.Contains(set.Body, shape.bare) {
 		c.report(drop.BadRecord, m.sender, errors.New("a template is spliced into the data"))
 		return 0
+	}
+	if n > 0 && !c.admit(b, m, set.ID) {
+		c.turnAway(b, m, dialect, set, msg, n)
+		return n
 	}
 	from := Origin{m.sender, m.rule, msg.arrival, dialect, set.ID, m.standing == established}
 	if !from.Arrival.From.IsValid() {

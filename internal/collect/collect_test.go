@@ -274,7 +274,8 @@ func FuzzReceive(f *testing.F) {
 			min(loss.Missing, loss.Reordered, loss.Reboots, loss.Unknown) < 0 {
 			t.Fatalf("%+v, with %s of meters and %s held", before, r.registry.used, r.held.used)
 		}
-		if r.cache.Purge(); r.cache.weight != 0 {
+		r.cache.newcomers.Purge()
+		if r.cache.regulars.Purge(); r.cache.weight != 0 {
 			t.Fatalf("an empty cache weighs %d", r.cache.weight)
 		}
 		if r.restart(); r.Stats().Meters < before.Meters || r.Stats().Held > before.Held {

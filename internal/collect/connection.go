@@ -67,8 +67,7 @@ func (c *Collector) meterOn(b *buffer.Batch, conn *Connection, sender Sender, ru
 // sender exists, and leaves alone the templates that it may have sent in datagrams.
 func (c *Collector) storeConnected(b *buffer.Batch, m *meter, arrival Arrival) bool {
 	p := c.registry.places[m.sender]
-	age := time.Duration(int64(arrival.Time.Unix)-int64(m.seen)) * time.Second
-	if p == nil || p.standing < m.standing || age.Abs() > storeSeenEvery {
+	if p == nil || p.standing < m.standing || apart(arrival.Time.Unix, m.seen) > storeSeenEvery {
 		twin := c.meter(b, m.sender, m.rule)
 		if twin == nil {
 			twin = c.newMeter(m.sender, m.rule)

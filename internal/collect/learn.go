@@ -72,7 +72,7 @@ func (c *Collector) define(b *buffer.Batch, m *meter, t tinyipfix.Template, arri
 func (c *Collector) hold(b *buffer.Batch, msg *message, data []byte) {
 	sender := msg.sender
 	if len(c.held.bySender[sender]) == 0 && c.notices.Take(msg.arrival.At) {
-		if c.registry.places[sender] == nil && sender.Addr.Port() != 0 && c.registry.byAddress[sender.Addr.Addr()] != nil {
+		if c.registry.places[sender] == nil && sender.Addr.Port() != 0 && c.registry.at(sender.Addr.Addr()) != nil {
 			c.log.Warn().Str("sender", sender.String()).Msg("holding data until its template comes; the same address sent a template " +
 				"from another port, so if this is one meter whose port changes, set 'identify_by: address' for it")
 		} else {

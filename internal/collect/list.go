@@ -25,15 +25,29 @@ func (c *Collector) Senders() []Sender { return slices.Collect(maps.Keys(c.regis
 
 // Describe reports false for a sender that the collector does not know.
 func (c *Collector) Describe(b *buffer.Batch, sender Sender) (Known, bool) {
-	if c.registry.places[sender] == nil {
+	p := c.registry.places[sender]
+	if p == nil {
 		return Known{}, false
 	}
-	m := c.meter(b, sender, c.rules.find(sender))
+	m, cached := c.cache.get(sender)
+	if !cached {
+		m = c.load(b, p, c.rules.find(sender))
+	}
 	k := Known{Sender: sender, ID: m.id, Dialect: m.dialect, OwnIDs: m.rule.Concentrator || m.rule.Fields.ID != ""}
 	if loss, ok := m.sequence.loss(m.dialect); ok {
 		k.Loss = &loss
 	}
 	return k, true
+}
+
+// InCrowd reports whether a sender is one of so many new ones that they may be a
+// flood, and are not worth following yet. c may be nil.
+func (c *Collector) InCrowd(sender Sender) bool {
+	if c == nil || c.registry.all.unproven() <= crowd || sender == (Sender{}) {
+		return false
+	}
+	p := c.registry.places[sender]
+	return p == nil || p.queue < established
 }
 
 // Forget removes a sender's templates, and reports whether it had any. Data that
@@ -42,7 +56,7 @@ func (c *Collector) Forget(b *buffer.Batch, sender Sender) bool {
 	p := c.registry.places[sender]
 	if p != nil {
 		c.registry.remove(p)
-		c.forget(b, sender)
+		c.forget(b, p)
 	}
 	return p != nil
 }

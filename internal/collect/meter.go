@@ -43,6 +43,7 @@ type meter struct {
 	recent    [8]fingerprint
 	nextSlot  uint8
 	sequence  sequence
+	layouts   layoutHistory
 }
 
 type template struct {
@@ -156,7 +157,7 @@ func (c *Collector) loadRegistry(b *buffer.Batch) error {
 	})
 	slices.SortFunc(places, func(a, b place) int { return cmp.Compare(a.seen, b.seen) })
 	for _, p := range places {
-		c.registry.insert(&p)
+		c.registry.enter(&p)
 	}
 	return err
 }
@@ -164,20 +165,28 @@ func (c *Collector) loadRegistry(b *buffer.Batch) error {
 // meter returns a sender's state, from the cache, the buffer or the config. For
 // a sender that none of them knows it returns nil.
 func (c *Collector) meter(b *buffer.Batch, sender Sender, rule *Rule) *meter {
-	if m, ok := c.cache.Get(sender); ok {
+	if m, ok := c.cache.get(sender); ok {
 		return m
 	}
-	p := c.registry.places[sender]
-	if p == nil && len(rule.Templates) == 0 {
+	if p := c.registry.places[sender]; p != nil {
+		m := c.load(b, p, rule)
+		c.cache.put(m, true)
+		return m
+	}
+	if len(rule.Templates) == 0 {
 		return nil
 	}
-	m := c.newMeter(sender, rule)
-	if p != nil {
-		record, _ := b.Get(meterTable, []byte(sender.String()))
-		m.standing, m.seen = p.standing, p.seen
-		c.restore(m, record)
-		c.cache.put(m)
+	return c.newMeter(sender, rule)
+}
+
+// load returns a meter as it was last stored.
+func (c *Collector) load(b *buffer.Batch, p *place, rule *Rule) *meter {
+	m, record := c.newMeter(p.sender, rule), p.unwritten
+	if record == nil {
+		record, _ = b.Get(meterTable, []byte(p.sender.String()))
 	}
+	m.standing, m.seen, m.firstData = p.standing, p.seen, p.firstData
+	c.restore(m, record)
 	return m
 }
 
@@ -271,28 +280,36 @@ func (c *Collector) store(b *buffer.Batch, m *meter, arrival Arrival) bool {
 	m.seen = arrival.Time.Unix
 	key, record := []byte(m.sender.String()), m.encode()
 	p, _ := storedPlace(m.sender, key, record)
-	stored := len(record) <= maxMeterRecord && c.registry.put(p, func(victim Sender) { c.forget(b, victim) })
-	if stored {
+	old := c.registry.places[m.sender]
+	stored := len(record) <= maxMeterRecord && c.registry.put(&p, func(victim *place) { c.forget(b, victim) })
+	switch {
+	case !stored:
+	// A flood of new senders would have every commit write the whole table anew. A
+	// record that is in the buffer must never be left stale.
+	case p.queue == established || p.queue == sheltered || old != nil && old.unwritten == nil || c.writes.Take(c.now):
 		b.Put(meterTable, key, record)
 		c.changes++
+	default:
+		p.unwritten = record
 	}
 	// A meter with pre-shared templates is read even so, and needs its history.
 	if stored || len(m.rule.Templates) > 0 {
-		c.cache.put(m)
+		c.cache.put(m, m.standing == established)
 	}
 	return stored
 }
 
-func (c *Collector) forget(b *buffer.Batch, sender Sender) {
-	b.Delete(meterTable, []byte(sender.String()))
-	c.cache.Remove(sender)
-	c.changes++
+func (c *Collector) forget(b *buffer.Batch, p *place) {
+	if c.cache.remove(p.sender); p.unwritten == nil {
+		b.Delete(meterTable, []byte(p.sender.String()))
+		c.changes++
+	}
 }
 
 // noteData moves a meter that has sent data toward being established.
 func (c *Collector) noteData(b *buffer.Batch, m *meter, arrival Arrival) {
 	if m.standing == established {
-		if age := time.Duration(int64(arrival.Time.Unix)-int64(m.seen)) * time.Second; age.Abs() > storeSeenEvery {
+		if apart(arrival.Time.Unix, m.seen) > storeSeenEvery {
 			c.store(b, m, arrival)
 		}
 		return
@@ -307,7 +324,12 @@ func (c *Collector) noteData(b *buffer.Batch, m *meter, arrival Arrival) {
 	case arrival.At.Sub(m.firstData) >= probationTime:
 		m.standing = established
 		c.store(b, m, arrival)
+	case p != nil && p.unwritten != nil && !c.now.Before(c.writes.Next()):
+		c.store(b, m, arrival)
 	case p != nil:
 		c.registry.touch(p)
+	}
+	if p := c.registry.places[m.sender]; p != nil && p.firstData.IsZero() {
+		p.firstData = m.firstData
 	}
 }

@@ -1,6 +1,8 @@
 package collect
 
 import (
+	"hash/crc32"
+
 	"github.com/tinyipfix/concentrator/reading"
 	"github.com/tinyipfix/concentrator/tinyipfix"
 )
@@ -24,6 +26,8 @@ type Shape struct {
 	meter, time span
 	// bare is the body of the template's message in the Bare dialect.
 	bare []byte
+	// hash stands for the layout.
+	hash uint32
 }
 
 // ChildShape returns the shape of records from another concentrator: they say
@@ -53,7 +57,7 @@ func (r *Rule) treatment() treatment {
 }
 
 func newShape(wire *reading.Layout, how treatment) (*Shape, error) {
-	s := &Shape{wire: wire}
+	s := &Shape{wire: wire, hash: crc32.ChecksumIEEE([]byte(wire.Encoding()))}
 	own, stamp := wire.Fields(), how.stamp
 	// A meter is not believed when it names itself, unless the config has turned
 	// our own naming off because its records say it.

@@ -6,6 +6,9 @@ import (
 	"os"
 	"os/signal"
 	"path/filepath"
+	"runtime"
+	"runtime/debug"
+	"runtime/metrics"
 	"sync"
 	"syscall"
 	"time"
@@ -31,6 +34,9 @@ func Main(ctx context.Context, configPath string) (err error) {
 	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE)
 	hangups := make(chan os.Signal, 1)
 	signal.Notify(hangups, syscall.SIGHUP)
+	if os.Getenv("GOGC") == "" {
+		limitGarbage(struct{}{})
+	}
 	supervisor := newSupervisor()
 	env := Env{Ready: func() { supervisor.notify("READY=1") }, Reloaded: func(cfg *config.Config) { zerolog.SetGlobalLevel(cfg.Log.Level) }}
 	var cfg *config.Config
@@ -73,6 +79,16 @@ func Main(ctx context.Context, configPath string) (err error) {
 		}
 	})
 	return node.Run(ctx)
+}
+
+// limitGarbage keeps a heap that is large, as in a flood, from doubling between two
+// collections. It runs again after each.
+func limitGarbage(struct{}) {
+	const room, leastPercent = 4 << 20, 20
+	live := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
+	metrics.Read(live)
+	debug.SetGCPercent(int(max(100*room/max(live[0].Value.Uint64(), room), leastPercent)))
+	runtime.AddCleanup(new(*byte), limitGarbage, struct{}{})
 }
 
 func newLogger(format config.LogFormat) zerolog.Logger {

@@ -43,7 +43,7 @@ type tail struct {
 
 // observe is told of every reading before the rules are.
 func (n *Node) observe(r reading.Reading, via meters.Via, summary bool) {
-	if !summary || via.Relayed {
+	if via.Relayed || !summary && !n.collector.InCrowd(via.Sender) {
 		n.watch.activity.Observe(r, via, summary)
 	}
 	for _, t := range n.watch.tails {

@@ -67,7 +67,7 @@ var advice = map[Reason]string{
 	WrongDialect: "dropped a message that is not in the 'dialect' that the config gives for this meter",
 	NoTemplate:   "dropped held data whose template never came; give it under 'meters' in the config, or raise limits.held",
 	MeterLimit:   "no room for a new meter; raise limits.meters, limits.meters_per_address or buffer.max_size",
-	LayoutLimit:  "too many different layouts; look for a meter that keeps changing its template",
+	LayoutLimit:  "too many different layouts; mend the meter that keeps changing its template or, if this is a concentrator, say 'concentrator: true' under 'meters'",
 	BufferBusy:   "readings come faster than the buffer can commit them; check the storage, or raise buffer.max_size",
 
 	BadLink:         "dropped a message with a reserved SetID Lookup that the acknowledged link cannot read",

@@ -15,3 +15,6 @@ func allocate(file *os.File, from, to Size) error {
 func deallocate(file *os.File, from, to Size) error {
 	return unix.Fallocate(int(file.Fd()), unix.FALLOC_FL_KEEP_SIZE|unix.FALLOC_FL_PUNCH_HOLE, int64(from), int64(to-from))
 }
+
+// forgetCache makes the kernel look at the disk again.
+func forgetCache(file *os.File) { _ = unix.Fadvise(int(file.Fd()), 0, 0, unix.FADV_DONTNEED) } // It is only advice.

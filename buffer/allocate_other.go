@@ -10,3 +10,5 @@ import (
 func allocate(*os.File, Size, Size) error { return errors.ErrUnsupported }
 
 func deallocate(*os.File, Size, Size) error { return errors.ErrUnsupported }
+
+func forgetCache(*os.File) {}

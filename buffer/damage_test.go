@@ -12,6 +12,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"syscall"
 	"testing"
 
 	bolt "go.etcd.io/bbolt"
@@ -283,6 +284,31 @@ func TestRepairKeepsALinkAndTheLock(t *testing.T) {
 		t.Errorf("got %v and %+v", err, r.Stats())
 	}
 	check(t, r.Close())
+}
+
+// failingFile cannot read some of its pages.
+type failingFile struct {
+	*bytes.Reader
+	from, to int64
+}
+
+func (f failingFile) ReadAt(p []byte, at int64) (int, error) {
+	if at < f.to && at+int64(len(p)) > f.from {
+		return 0, syscall.EIO
+	}
+	return f.Reader.ReadAt(p, at)
+}
+
+func TestBadSectorsAreDamageAndABadDeviceIsNot(t *testing.T) {
+	t.Parallel()
+	s := newSample(t, 5000)
+	for to, want := range map[int64]error{2 * pageSize: nil, int64(len(s.file)): syscall.EIO} {
+		file := failingFile{bytes.NewReader(s.file), 0, to}
+		v := salvager{scanner: scanner{file: file, size: file.Size()}, index: &index{file: file}}
+		if err := v.gather(meta{}); !errors.Is(err, want) || v.sound[tableBlocks] != (want == nil) {
+			t.Errorf("with %d bytes unreadable: %v, and sound are %v", to, err, v.sound)
+		}
+	}
 }
 
 // swapped returns the sample as a machine of the other byte order writes it.

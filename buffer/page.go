@@ -8,6 +8,7 @@ import (
 	"hash/fnv"
 	"io"
 	"math"
+	"syscall"
 )
 
 // bbolt believes every byte of its pages. A cycle overflows its stack and a wrong
@@ -67,7 +68,8 @@ type metaPages [2][metaSize]byte
 
 func readMetaPages(file io.ReaderAt) (m metaPages, err error) {
 	for i := range m {
-		if _, err := file.ReadAt(m[i][:], pageID(i).offset()); err != nil && !errors.Is(err, io.EOF) {
+		// Salvage tells a bad sector from a bad device.
+		if _, err := file.ReadAt(m[i][:], pageID(i).offset()); err != nil && !errors.Is(err, io.EOF) && !errors.Is(err, syscall.EIO) {
 			return m, err
 		}
 	}
@@ -129,7 +131,6 @@ func (m meta) readPage(file io.ReaderAt, id pageID, most uint32) ([]byte, error)
 		}
 	}
 	if err != nil {
-		// A bad sector fails for ever. Salvage tells it from a bad device.
 		return nil, damaged("page %d: %w", id, err)
 	}
 	return page, nil

@@ -40,7 +40,7 @@ func (s *scanner) scan(visit func(window []byte, at int64, size int)) error {
 		if _, err := s.file.ReadAt(part, from); err != nil && !errors.Is(err, io.EOF) {
 			for page := range slices.Chunk(part, pageSize) {
 				if _, err := s.file.ReadAt(page, from); err != nil && !errors.Is(err, io.EOF) && from >= at && from < at+scanStep {
-					if unreadable += pageSize; unreadable > s.size/10 {
+					if unreadable += pageSize; unreadable > max(s.size/10, 2*pageSize) {
 						return err
 					}
 				}

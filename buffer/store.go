@@ -225,6 +225,7 @@ func (r *Ring) reconnectLocked() error {
 	err = lock(file, false)
 	var pages metaPages
 	if err == nil {
+		forgetCache(file)
 		pages, err = readMetaPages(file)
 	}
 	if err == nil && pages[1-spare] != r.metaPages[1-spare] {

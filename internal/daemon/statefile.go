@@ -10,11 +10,13 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"time"
 
 	"github.com/rs/zerolog"
 
 	"github.com/tinyipfix/concentrator/buffer"
 	"github.com/tinyipfix/concentrator/internal/collect"
+	"github.com/tinyipfix/concentrator/policy"
 )
 
 // A state file is stateMagic, the identity(8), for each meter its key and record
@@ -23,6 +25,102 @@ const (
 	stateMagic   = "concentrator state 1\n"
 	maxStateSize = 256 * 1024
 )
+
+// Writes wear flash, and looks hold up the listeners.
+const (
+	shortestPause = time.Second
+	longestPause  = time.Hour
+	// lookShare is how many times longer than a look the pause after it is.
+	lookShare = 100
+)
+
+// stateFile keeps buffer.state_file up to date.
+type stateFile struct {
+	node    *Node
+	path    string
+	written savedState
+	// unsaved is what the last look found, if that differs. misleads says that
+	// the file has a template that its meter has replaced.
+	unsaved  *savedState
+	misleads bool
+
+	// collector and changes are as the last look found them.
+	collector *collect.Collector
+	changes   uint64
+	nextLook  time.Time
+	ration    writeRation
+}
+
+// writeRation doubles the pause after each write, so that meters that start one
+// after another are soon saved, and a flood of senders costs one write an hour.
+type writeRation struct {
+	last   time.Time
+	pause  time.Duration
+	urgent policy.Allowance
+}
+
+func (r *writeRation) next() time.Time { return r.last.Add(r.pause) }
+
+func (r *writeRation) take(now time.Time, urgent bool) bool {
+	if now.Before(r.next()) {
+		r.urgent.Interval, r.urgent.Burst = longestPause, 5
+		return urgent && r.urgent.Take(now)
+	}
+	if now.Sub(r.last) > 2*longestPause {
+		r.pause = 0
+	}
+	r.last, r.pause = now, min(max(2*r.pause, shortestPause), longestPause)
+	return true
+}
+
+// tend writes the file if it is out of date and may be written. It returns when
+// to come back, or the zero time if the next commit will do.
+func (f *stateFile) tend(now time.Time) time.Time {
+	if now.Before(f.nextLook) {
+		return f.nextLook
+	}
+	if f.look() {
+		f.nextLook = now.Add(min(max(lookShare*time.Since(now), shortestPause), time.Minute))
+	}
+	if f.unsaved != nil && f.ration.take(now, f.misleads) {
+		f.write()
+	}
+	if f.unsaved != nil {
+		return f.ration.next()
+	}
+	return time.Time{}
+}
+
+// look compares the meters with the file, and reports false if it had no need to.
+func (f *stateFile) look() (looked bool) {
+	var s savedState
+	f.node.ring.Stage(func(b *buffer.Batch) {
+		// A reload makes a new collector, which counts from 0.
+		if c := f.node.collector; c != f.collector || c.Changes() != f.changes {
+			f.collector, f.changes, looked = c, c.Changes(), true
+			s = currentState(f.node.ring, b)
+		}
+	})
+	if !looked {
+		return false
+	}
+	s.sort()
+	data := s.encode()
+	if f.unsaved, f.misleads = nil, false; !bytes.Equal(data, f.written.encode()) {
+		fitting, _ := parseState(data) // It is sound.
+		f.unsaved, f.misleads = &fitting, s.contradicts(f.written)
+	}
+	return true
+}
+
+func (f *stateFile) write() {
+	if err := replaceFile(f.path, f.unsaved.encode()); err != nil {
+		f.misleads = false // Trying again at once is no use.
+		f.node.log.Warn().Err(err).Msg("cannot write buffer.state_file; after a power cut, meters must send their templates again")
+		return
+	}
+	f.written, f.unsaved = *f.unsaved, nil
+}
 
 // savedState is what outlasts a buffer in RAM.
 type savedState struct {
@@ -34,14 +132,30 @@ func currentState(ring *buffer.Ring, b *buffer.Batch) savedState {
 	s := savedState{identity: ring.Identity()}
 	// What cannot be read cannot be saved, and the buffer reports its own damage.
 	_ = collect.Export(b, func(key, record []byte) { s.meters = append(s.meters, [2][]byte{key, record}) })
-	// Established meters come first, in case not all fit.
+	return s
+}
+
+// sort puts established meters first, in case not all fit.
+func (s savedState) sort() {
 	slices.SortFunc(s.meters, func(a, b [2][]byte) int {
 		if order := int(b[1][0]) - int(a[1][0]); order != 0 {
 			return order
 		}
 		return bytes.Compare(a[0], b[0])
 	})
-	return s
+}
+
+// contradicts reports whether a meter has changed other than by its standing, the
+// first byte, or by one more template at the end.
+func (s savedState) contradicts(old savedState) bool {
+	was := make(map[string][]byte, len(old.meters))
+	for _, m := range old.meters {
+		was[string(m[0])] = m[1]
+	}
+	return slices.ContainsFunc(s.meters, func(m [2][]byte) bool {
+		record := was[string(m[0])]
+		return len(record) > 0 && !bytes.HasPrefix(m[1][1:], record[1:])
+	})
 }
 
 func (s savedState) encode() []byte {

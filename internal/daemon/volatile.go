@@ -1,14 +1,14 @@
 package daemon
 
 import (
-	"bytes"
 	"context"
 	"slices"
 	"time"
 
+	"github.com/rs/zerolog"
+
 	"github.com/tinyipfix/concentrator/buffer"
 	"github.com/tinyipfix/concentrator/internal/config"
-	"github.com/tinyipfix/concentrator/policy"
 )
 
 const (
@@ -16,52 +16,65 @@ const (
 	maxPostponed = 256
 	// onwardCheck is how often the upstreams' cursors are looked at meanwhile.
 	onwardCheck = 100 * time.Millisecond
+	// closingTime is what a window that is due may take to close.
+	closingTime = time.Second
 )
 
 // volatile makes up for a buffer that a power cut erases. It keeps the identity
 // and the templates in a file, and lets children keep their readings until those
 // have gone on. A nil one does nothing.
 type volatile struct {
-	node      *Node
-	stateFile string
+	node *Node
 	// cautious says that being in the buffer does not count as stored.
 	cautious bool
 	wake     chan struct{}
 
 	postponed []postponed // Guarded by Stage.
 
-	// These belong to run, and to Run once that has ended.
-	written []byte
-	changes uint64
-	writes  policy.Allowance
+	// file may be nil. It belongs to run, and to Run once that has ended.
+	file *stateFile
 }
 
 // postponed is a checkpoint that is safe once every upstream has reached its end.
 type postponed struct {
-	ends   map[buffer.Stream]buffer.Offset
-	stored []func()
+	// complete is when the summaries of its readings are in the buffer too. The
+	// ends are taken then.
+	complete time.Time
+	ends     map[buffer.Stream]buffer.Offset
+	stored   []func()
 }
 
 func newVolatile(n *Node, cfg *config.Config, saved savedState) *volatile {
 	b := cfg.Buffer
-	v := &volatile{
-		node: n, stateFile: b.StateFile, cautious: b.InRAM && !b.TrustRAM, wake: make(chan struct{}, 1),
-		written: saved.encode(), writes: policy.Allowance{Interval: time.Hour, Burst: 10},
+	v := &volatile{node: n, cautious: b.InRAM && !b.TrustRAM, wake: make(chan struct{}, 1)}
+	if b.StateFile != "" {
+		v.file = &stateFile{node: n, path: b.StateFile, written: saved}
 	}
 	if b.InRAM {
-		text := "the buffer is in RAM, so a power cut loses the readings that wait in it"
-		if v.cautious {
-			text += "; children keep theirs until they have gone on from here"
-		}
-		if v.cautious && len(cfg.Upstreams) == 0 {
-			text += ", which takes an upstream or buffer.trust_ram"
-		}
-		if b.StateFile == "" {
-			text += "; set buffer.state_file to a path on flash to keep the node's identity and the meters' templates"
-		}
-		n.log.Warn().Stringer("max_size", b.MaxSize).Msg(text)
+		warnOfRAM(n.log, cfg)
 	}
 	return v
+}
+
+func warnOfRAM(log zerolog.Logger, cfg *config.Config) {
+	b := cfg.Buffer
+	text := "the buffer is in RAM, so a power cut loses the readings that wait in it"
+	if !b.TrustRAM {
+		text += "; children keep theirs until they have gone on from here"
+	}
+	if !b.TrustRAM && len(cfg.Upstreams) == 0 {
+		text += ", which takes an upstream or buffer.trust_ram"
+	}
+	if b.StateFile == "" {
+		text += "; set buffer.state_file to a path on flash to keep the node's identity and the meters' templates"
+	} else if _, inRAM := config.RAMRoom(b.StateFile); inRAM {
+		text += "; buffer.state_file is in RAM too, so move it to flash"
+	}
+	log.Warn().Stringer("max_size", b.MaxSize).Msg(text)
+	if room, _ := config.RAMRoom(b.Path); b.MaxSize > room {
+		log.Warn().Stringer("max_size", b.MaxSize).Stringer("room", room).Msg("buffer.max_size is more than its filesystem or half the RAM, " +
+			"so a long outage would fill them; lower it, or leave it out to get a size that fits")
+	}
 }
 
 // postpone is told of each commit, and returns what to do after it in place of
@@ -72,10 +85,8 @@ func (v *volatile) postpone(stored func()) func() {
 		return stored
 	}
 	return func() {
-		p := postponed{ends: map[buffer.Stream]buffer.Offset{}}
-		for _, u := range v.node.setup.Load().upstreams {
-			p.ends[u.cursor.Stream()] = u.cursor.End()
-		}
+		s := v.node.setup.Load()
+		p := postponed{complete: time.Now().Add(summaryDelay(s.cfg)), ends: map[buffer.Stream]buffer.Offset{}}
 		// A checkpoint holds only what is new in it, so none can be left out.
 		if n := len(v.postponed); n == maxPostponed {
 			p.stored, v.postponed = v.postponed[n-1].stored, v.postponed[:n-1]
@@ -84,6 +95,15 @@ func (v *volatile) postpone(stored func()) func() {
 		v.postponed = append(v.postponed, p)
 		v.signal()
 	}
+}
+
+// summaryDelay is the longest that a reading can be in an open window and its
+// summary not yet committed.
+func summaryDelay(cfg *config.Config) (delay time.Duration) {
+	for _, a := range cfg.Aggregates {
+		delay = max(delay, a.Window+a.Wait+closingTime+cfg.Buffer.CommitInterval)
+	}
+	return delay
 }
 
 func (v *volatile) signal() {
@@ -97,84 +117,78 @@ func (v *volatile) run(ctx context.Context) {
 	if v == nil {
 		return
 	}
-	timer := time.NewTimer(0)
-	defer timer.Stop()
+	onward, saving := time.NewTimer(0), time.NewTimer(0)
+	defer onward.Stop()
+	defer saving.Stop()
 	for {
 		select {
 		case <-ctx.Done():
 			return
 		case <-v.wake:
-		case <-timer.C:
+		case <-onward.C:
+		case <-saving.C:
 		}
-		changed := v.stateChanged()
-		if changed && v.writes.Take(time.Now()) {
-			v.saveState()
-			changed = false
+		if v.release() {
+			onward.Reset(onwardCheck)
 		}
-		if v.release() && len(v.node.setup.Load().upstreams) > 0 {
-			timer.Reset(onwardCheck)
-		} else if changed {
-			timer.Reset(time.Until(v.writes.Next()))
+		if v.file != nil {
+			if again := v.file.tend(time.Now()); !again.IsZero() {
+				saving.Reset(time.Until(again))
+			}
 		}
 	}
 }
 
-// release tells children of what has gone on, and reports whether more waits.
-// With no upstream at all, nothing ever does.
+// release tells children of what has gone on, and reports whether more may soon
+// have. With no upstream at all, nothing ever does.
 func (v *volatile) release() (waiting bool) {
 	upstreams := v.node.setup.Load().upstreams
-	confirmed := map[buffer.Stream]buffer.Offset{}
+	if !v.cautious || len(upstreams) == 0 {
+		return false
+	}
+	now, confirmed, ends := time.Now(), map[buffer.Stream]buffer.Offset{}, map[buffer.Stream]buffer.Offset{}
 	for _, u := range upstreams {
 		confirmed[u.cursor.Stream()] = u.cursor.Stats().Confirmed
 	}
-	behind := func(p postponed) bool {
+	v.node.ring.Stage(func(*buffer.Batch) {
 		for _, u := range upstreams {
-			stream := u.cursor.Stream()
-			if _, known := p.ends[stream]; !known { // It has been added since.
-				p.ends[stream] = u.cursor.End()
-			}
-			if confirmed[stream] < p.ends[stream] {
-				return true
+			ends[u.cursor.Stream()] = u.cursor.End()
+		}
+		safe := 0
+		for i, p := range v.postponed {
+			if !now.Before(p.complete) && p.reached(confirmed, ends) && i == safe {
+				safe++
 			}
 		}
-		return len(upstreams) == 0
-	}
-	v.node.ring.Stage(func(*buffer.Batch) {
-		for len(v.postponed) > 0 && !behind(v.postponed[0]) {
-			for _, stored := range v.postponed[0].stored {
+		for _, p := range v.postponed[:safe] {
+			for _, stored := range p.stored {
 				stored()
 			}
-			v.postponed = slices.Delete(v.postponed, 0, 1)
 		}
+		v.postponed = slices.Delete(v.postponed, 0, safe)
 		waiting = len(v.postponed) > 0
 	})
 	return waiting
 }
 
-// stateChanged reports whether the state file is out of date.
-func (v *volatile) stateChanged() (changed bool) {
-	if v.stateFile == "" {
-		return false
-	}
-	v.node.ring.Stage(func(b *buffer.Batch) {
-		if changes := v.node.collector.Changes() + 1; changes != v.changes {
-			if changed = !bytes.Equal(currentState(v.node.ring, b).encode(), v.written); !changed {
-				v.changes = changes
-			}
+// reached reports whether every upstream has confirmed what was in the buffer when
+// this first saw it.
+func (p postponed) reached(confirmed, ends map[buffer.Stream]buffer.Offset) bool {
+	all := true
+	for stream, end := range ends {
+		if _, known := p.ends[stream]; !known {
+			p.ends[stream] = end
 		}
-	})
-	return changed
+		all = all && confirmed[stream] >= p.ends[stream]
+	}
+	return all
 }
 
+// saveState brings the state file up to date as the node stops.
 func (v *volatile) saveState() {
-	if v == nil || !v.stateChanged() {
-		return
+	if v != nil && v.file != nil {
+		if v.file.look(); v.file.unsaved != nil {
+			v.file.write()
+		}
 	}
-	var state []byte
-	v.node.ring.Stage(func(b *buffer.Batch) { state = currentState(v.node.ring, b).encode() })
-	if err := replaceFile(v.stateFile, state); err != nil {
-		v.node.log.Warn().Err(err).Msg("cannot write buffer.state_file; after a power cut, meters must send their templates again")
-		return
-	}
-	v.written = state
 }

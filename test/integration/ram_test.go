@@ -102,7 +102,7 @@ func TestBufferInRAMIsReportedAndSized(t *testing.T) {
 	must(t, unix.Sysinfo(&info))
 	const step = 256 << 10
 	n = startNode(t, onLoopback+"admin: {socket: admin.sock}\nbuffer: {path: '%s/buffer.db'}", mounted(t, "tmpfs", "tmpfs", "size=0"))
-	n.expectInRAM(int(min(64<<20, uint64(info.Totalram)*uint64(info.Unit)/8/step*step)))
+	n.expectInRAM(int(min(64<<20, int64(info.Totalram)*int64(info.Unit)/8/step*step)))
 }
 
 func TestRAMIsFoundBehindALinkAndUnderAnOverlay(t *testing.T) {

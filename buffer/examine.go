@@ -4,6 +4,8 @@ import (
 	"errors"
 	"fmt"
 	"os"
+
+	"github.com/tinyipfix/concentrator/internal/durable"
 )
 
 // Findings is what Examine has learnt of a file.
@@ -60,7 +62,7 @@ func (r *Ring) SaveAs(path string) error {
 	if err := os.Rename(d.file.Name(), path); err != nil {
 		return d.abandon(err)
 	}
-	return errors.Join(syncDir(path), d.close())
+	return errors.Join(durable.SyncName(path), d.close())
 }
 
 // Readings visits the committed readings in the file in order, whoever they are

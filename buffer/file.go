@@ -8,7 +8,6 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"runtime"
 	"syscall"
 	"time"
 
@@ -138,18 +137,6 @@ func openBolt(file *os.File, limit Size) (db *bolt.DB, err error) {
 			"put the buffer on tmpfs (/tmp), a USB drive or UBIFS", err)
 	}
 	return db, err
-}
-
-// syncDir makes the name of a file durable.
-func syncDir(path string) error {
-	if runtime.GOOS == "windows" {
-		return nil
-	}
-	dir, err := os.Open(filepath.Dir(path))
-	if err != nil {
-		return err
-	}
-	return errors.Join(dir.Sync(), dir.Close())
 }
 
 func writeLabel(w *writer, id Identity) error {

@@ -3,9 +3,10 @@ package buffer
 import (
 	"errors"
 	"os"
-	"path/filepath"
 
 	bolt "go.etcd.io/bbolt"
+
+	"github.com/tinyipfix/concentrator/internal/durable"
 )
 
 // copyStep bounds a transaction of a copy, and so its memory.
@@ -31,7 +32,7 @@ func (d draft) abandon(cause error) error {
 // makeDraft copies all that is committed and still wanted into a new, synced
 // file beside path. The caller holds commitMu.
 func (r *Ring) makeDraft(path string) (d draft, err error) {
-	if err := os.MkdirAll(filepath.Dir(path), 0o750); err != nil {
+	if err := durable.MakeFolderFor(path); err != nil {
 		return d, err
 	}
 	if d.file, err = openLocked(path+newSuffix, os.O_RDWR|os.O_CREATE, false); err != nil {
@@ -160,7 +161,7 @@ func (r *Ring) syncName() error {
 	if !r.unsynced {
 		return nil
 	}
-	err := syncDir(r.path)
+	err := durable.SyncName(r.path)
 	r.unsynced = err != nil
 	return err
 }

@@ -1,10 +1,10 @@
 package forward
 
 import (
-	"encoding/binary"
 	"bytes"
 	"cmp"
 	"context"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"math/rand/v2"
@@ -86,11 +86,13 @@ func (s *linkSession) welcomed(mark uint16, stored buffer.Offset) {
 	}
 	if to := max(stored, last.Since); stored != 0 && to < s.confirmed {
 		var readings uint64
-		if readings, s.err = s.cursor.Rewind(to); readings > 0 {
-			s.env.Log.Warn().Uint64("readings", readings).Msg("the parent lacks readings that it had confirmed; sending them again")
-		}
+		readings, s.err = s.cursor.Rewind(to)
 		s.reader = s.newSource()
 		s.confirmed = s.reader.Offset()
+		if gone := uint64(s.confirmed - min(to, s.confirmed)); readings > 0 || gone > 0 && s.cfg.MaxAge == 0 && s.reader.privacy == nil {
+			s.env.Log.Warn().Uint64("readings", readings).Uint64("no_longer_here", gone).
+				Msg("the parent lacks readings that it had confirmed; sending them again, as far as they are still in the buffer")
+		}
 	}
 }
 

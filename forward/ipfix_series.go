@@ -9,6 +9,8 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+
+	"github.com/tinyipfix/concentrator/internal/durable"
 )
 
 // unfinished ends the name of the file that is being written.
@@ -55,11 +57,7 @@ func (s series) create(number uint64) (*os.File, error) {
 }
 
 // syncNames keeps a power cut from taking a name away. Not every system can.
-func (s series) syncNames() {
-	if dir, err := os.Open(s.dir); err == nil {
-		_, _ = dir.Sync(), dir.Close()
-	}
-}
+func (s series) syncNames() { _ = durable.SyncName(s.path(0)) }
 
 // finish closes a file, with only its first size bytes, under its final name.
 func (s series) finish(file *os.File, number uint64, size int64) error {

@@ -9,9 +9,9 @@ import (
 	"hash/crc32"
 	"io"
 	"os"
-	"path/filepath"
 
 	"github.com/tinyipfix/concentrator/buffer"
+	"github.com/tinyipfix/concentrator/internal/durable"
 	"github.com/tinyipfix/concentrator/internal/jsonline"
 )
 
@@ -108,9 +108,7 @@ func (s *fileSink) open() error {
 		return errors.Join(err, file.Close())
 	}
 	// A power cut must not take a new file's name away. Not every system can do this.
-	if dir, err := os.Open(filepath.Dir(s.path)); err == nil {
-		_, _ = dir.Sync(), dir.Close()
-	}
+	_ = durable.SyncName(s.path)
 	s.close()
 	s.file, s.out, s.info, s.size, s.written = file, file, info, info.Size(), nil
 	return nil

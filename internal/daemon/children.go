@@ -63,18 +63,14 @@ func (c *children) receive(b *buffer.Batch, from link.Origin, message []byte, ar
 	c.node.drops.Report(reason, 1, func(e *zerolog.Event) { e.Str("sender", sender.String()).Err(err) })
 }
 
-func (c *children) save(b *buffer.Batch) func() {
-	checkpoint := c.parent.Save(func(key, value []byte) {
+func (c *children) save(b *buffer.Batch) link.Checkpoint {
+	return c.parent.Save(func(key, value []byte) {
 		if value == nil {
 			b.Delete(childTable, key)
 		} else {
 			b.Put(childTable, key, value)
 		}
 	})
-	if checkpoint.Empty() {
-		return nil
-	}
-	return func() { c.parent.Stored(checkpoint) }
 }
 
 func (c *children) Take(r reading.Reading, _ link.Origin) bool {

@@ -222,9 +222,15 @@ func (s *setup) urls() []string {
 func (n *Node) checkpoint(b *buffer.Batch) func() {
 	n.noteEvictions()
 	n.lastCommit = time.Now()
-	stored := n.children.save(b)
-	if n.volatile == nil {
-		return stored
+	c := n.children.save(b)
+	if n.volatile != nil {
+		n.volatile.signal()
 	}
-	return n.volatile.postpone(stored)
+	switch {
+	case c.Empty():
+		return nil
+	case n.volatile != nil && n.volatile.cautious:
+		return func() { n.volatile.postpone(c) }
+	}
+	return func() { n.children.parent.Stored(c) }
 }

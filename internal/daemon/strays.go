@@ -11,12 +11,8 @@ import (
 	"github.com/tinyipfix/concentrator/internal/drop"
 )
 
-const (
-	// drainTime is how long a removed upstream gets to send what waits for it.
-	drainTime = 2 * time.Second
-	// discarded counts the backlogs that the user has given up.
-	discarded drop.Reason = "discarded"
-)
+// drainTime is how long a removed upstream gets to send what waits for it.
+const drainTime = 2 * time.Second
 
 // strays returns the cursors that no upstream of the config has, and the upstreams
 // that have no cursor.
@@ -115,7 +111,7 @@ func (n *Node) retire(before []*upstream, discard bool) (err error) {
 		switch backlog := cursor.Stats().Backlog; {
 		case backlog > 0 && discard:
 			n.log.Warn().Str("upstream", cursor.Name()).Uint64("backlog", backlog).Msg("discarded the backlog of a removed upstream, as asked")
-			n.drops.Count(discarded, int(min(backlog, 1<<31-1)))
+			n.drops.Count(drop.Discarded, int(min(backlog, 1<<31-1)))
 			cursor.Remove()
 		case backlog > 0:
 			n.log.Warn().Str("upstream", cursor.Name()).Uint64("backlog", backlog).

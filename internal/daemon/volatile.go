@@ -9,6 +9,7 @@ import (
 
 	"github.com/tinyipfix/concentrator/buffer"
 	"github.com/tinyipfix/concentrator/internal/config"
+	"github.com/tinyipfix/concentrator/internal/link"
 )
 
 const (
@@ -39,9 +40,9 @@ type volatile struct {
 type postponed struct {
 	// complete is when the summaries of its readings are in the buffer too. The
 	// ends are taken then.
-	complete time.Time
-	ends     map[buffer.Stream]buffer.Offset
-	stored   []func()
+	complete   time.Time
+	ends       map[buffer.Stream]buffer.Offset
+	checkpoint link.Checkpoint
 }
 
 func newVolatile(n *Node, cfg *config.Config, saved savedState) *volatile {
@@ -77,24 +78,17 @@ func warnOfRAM(log zerolog.Logger, cfg *config.Config) {
 	}
 }
 
-// postpone is told of each commit, and returns what to do after it in place of
-// calling stored, which may be nil.
-func (v *volatile) postpone(stored func()) func() {
+// postpone keeps a committed checkpoint until its readings have gone on.
+func (v *volatile) postpone(c link.Checkpoint) {
+	// A checkpoint holds only what is new in it, so none can be left out.
+	if n := len(v.postponed); n == maxPostponed {
+		last := v.postponed[n-1].checkpoint
+		v.node.children.parent.Join(last, c)
+		c, v.postponed = last, v.postponed[:n-1]
+	}
+	complete := time.Now().Add(summaryDelay(v.node.setup.Load().cfg))
+	v.postponed = append(v.postponed, postponed{complete, map[buffer.Stream]buffer.Offset{}, c})
 	v.signal()
-	if stored == nil || !v.cautious {
-		return stored
-	}
-	return func() {
-		s := v.node.setup.Load()
-		p := postponed{complete: time.Now().Add(summaryDelay(s.cfg)), ends: map[buffer.Stream]buffer.Offset{}}
-		// A checkpoint holds only what is new in it, so none can be left out.
-		if n := len(v.postponed); n == maxPostponed {
-			p.stored, v.postponed = v.postponed[n-1].stored, v.postponed[:n-1]
-		}
-		p.stored = append(p.stored, stored)
-		v.postponed = append(v.postponed, p)
-		v.signal()
-	}
 }
 
 // summaryDelay is the longest that a reading can be in an open window and its
@@ -161,9 +155,7 @@ func (v *volatile) release() (waiting bool) {
 			}
 		}
 		for _, p := range v.postponed[:safe] {
-			for _, stored := range p.stored {
-				stored()
-			}
+			v.node.children.parent.Stored(p.checkpoint)
 		}
 		v.postponed = slices.Delete(v.postponed, 0, safe)
 		waiting = len(v.postponed) > 0

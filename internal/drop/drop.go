@@ -38,6 +38,7 @@ const (
 	Deadband   Reason = "deadband"
 	RateCap    Reason = "rate_cap"
 	Expired    Reason = "expired"
+	Discarded  Reason = "discarded"
 
 	BadLink         Reason = "bad_link"
 	ChildLimit      Reason = "child_limit"

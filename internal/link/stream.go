@@ -3,6 +3,7 @@ package link
 import (
 	"crypto/sha256"
 	"encoding/binary"
+	"maps"
 	"slices"
 	"time"
 
@@ -202,6 +203,15 @@ func (p *Parent) Save(put func(key, value []byte)) Checkpoint {
 	clear(p.unsaved)
 	p.restored = nil
 	return c
+}
+
+// Join adds a later checkpoint to one that is not empty. However many are joined,
+// it grows no larger than the parent's own tables.
+func (p *Parent) Join(c, later Checkpoint) {
+	maps.Copy(c.streams, later.streams)
+	maps.Copy(c.sessions, later.sessions)
+	maps.DeleteFunc(c.streams, func(s *stream, _ []position) bool { return p.streams[s.key] != s })
+	maps.DeleteFunc(c.sessions, func(s *session, _ uint32) bool { return p.sessions[s.origin.Peer] != s })
 }
 
 // Stored tells the children that wait for it that a checkpoint is safe.

@@ -38,7 +38,7 @@ var (
 // much of the message as b has, at least lengthBytes, and fails as soon as that
 // cannot be a message.
 func (f Framing) measure(b []byte) (int, error) {
-	if len(b) > 2 && b[0] == tlsHandshake && b[1] == 3 && b[2] <= 4 {
+	if b[0] == tlsHandshake && b[1] == 3 { // As TinyIPFIX this is a reserved Lookup that the link does not use.
 		return 0, errUnwantedTLS
 	}
 	if f == BySecondByte {

@@ -18,7 +18,7 @@ import (
 
 var (
 	cutSeed   = flag.Uint64("powercut.seed", 1, "chooses the moments of the cuts, and what survives them")
-	cutBuffer = flag.String("powercut.buffer", "buffer.db", "the buffer's path on the empty disk")
+	cutBuffer = flag.String("powercut.buffer", "new/buffer.db", "the buffer's path on the empty disk")
 	errLost   = errors.New("acknowledged readings are lost")
 )
 

@@ -213,7 +213,7 @@ func (r *Ring) discardCopies() (found bool) {
 	for _, suffix := range copySuffixes {
 		if os.Remove(r.path+suffix) == nil {
 			found = true
-			r.report(Event{Kind: Discarded, Message: "the disk is full, so " + r.path + suffix + " is deleted"})
+			r.report(Event{Kind: Discarded, Message: "there is no room to keep " + r.path + suffix + ", so it is deleted"})
 		}
 	}
 	return found

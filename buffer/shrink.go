@@ -12,6 +12,9 @@ import (
 // only caller.
 func (r *Ring) shrink() {
 	from := fileSize(r.path)
+	if fileSize(r.path+copySuffixes[0])+fileSize(r.path+copySuffixes[1]) > r.options.MaxSize {
+		r.discardCopies()
+	}
 	var err error
 	for range 2 {
 		if err = r.trimAndCopy(); !errors.Is(err, ErrDamaged) {

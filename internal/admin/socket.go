@@ -14,6 +14,9 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/tinyipfix/concentrator/internal/durable"
+	"github.com/tinyipfix/concentrator/internal/idle"
 )
 
 // A client writes a request as JSON, and reads one reply, or many for a tail. Only
@@ -75,19 +78,25 @@ func Listen(path string) (*Server, error) {
 		if conn, err := dial(context.Background(), path); err == nil {
 			return nil, errors.Join(fmt.Errorf("admin socket %s: another node answers there; set admin.socket", path), conn.Close())
 		}
-		_ = os.Remove(path) // Binding reports it if this failed.
+		if err := os.Remove(path); err != nil {
+			return nil, fmt.Errorf("admin socket: %w", err)
+		}
 	}
 	s := &Server{path: path}
-	err := withShortPath(path, func(short string) (err error) {
-		s.listener, err = listenPrivate(short)
-		return err
-	})
+	err := durable.MakeFolderFor(path)
+	if err == nil {
+		err = withShortPath(path, func(short string) (err error) {
+			s.listener, err = listenPrivate(short)
+			return err
+		})
+	}
 	if err != nil {
 		return nil, fmt.Errorf("admin socket %s: %w; set admin.socket to a path on a filesystem that has sockets, such as /run or /tmp", path, err)
 	}
 	s.listener.SetUnlinkOnClose(false)
 	if err := os.Chmod(path, 0o600); err != nil {
-		return nil, errors.Join(err, s.Close())
+		s.Close()
+		return nil, err
 	}
 	return s, nil
 }
@@ -105,9 +114,9 @@ func withShortPath(path string, f func(string) error) error {
 }
 
 // Close removes the socket.
-func (s *Server) Close() error {
+func (s *Server) Close() {
 	_ = s.listener.Close() // Serve may have closed it.
-	return os.Remove(s.path)
+	_ = os.Remove(s.path)  // On a read-only disk it stays for the next start to replace.
 }
 
 // Serve answers until the context ends.
@@ -120,10 +129,7 @@ func (s *Server) Serve(ctx context.Context, node Node) {
 		conn, err := s.listener.Accept()
 		if err != nil {
 			// Out of descriptors, most likely; they may come back.
-			select {
-			case <-ctx.Done():
-			case <-time.After(time.Second):
-			}
+			idle.Sleep(ctx, time.Second)
 			continue
 		}
 		select {

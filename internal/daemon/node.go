@@ -114,7 +114,7 @@ func Open(cfg *config.Config, env Env) (*Node, error) {
 		Ring: n.ring, Clock: n.clock, Directory: n.directory, Drops: n.drops, Log: n.log, Checkpoint: n.checkpoint, Observe: n.observe,
 	})
 	if err == nil {
-		n.admin, err = admin.Listen(cfg.Admin.Socket)
+		err = n.openAdmin(cfg.Admin.Socket)
 	}
 	if err == nil {
 		err = n.apply(cfg)
@@ -146,18 +146,17 @@ func (n *Node) openBuffer(cfg *config.Config) (err error) {
 }
 
 func (n *Node) close() error {
-	var errs []error
 	if n.admin != nil {
-		errs = append(errs, n.admin.Close())
+		n.admin.Close()
 	}
-	return errors.Join(append(errs, n.ring.Close())...)
+	return n.ring.Close()
 }
 
 // Run runs the node until the context ends or a listener fails. It stops in the
 // order that loses nothing and leaves nothing to send twice: the inputs, a
 // commit, the upstreams, and a commit of their cursors.
 func (n *Node) Run(ctx context.Context) (err error) {
-	serving := start(func(ctx context.Context) { n.admin.Serve(ctx, n) })
+	serving := start(n.serveAdmin)
 	saving := start(n.volatile.run)
 	n.committing.start(n.intake.Run)
 	err = n.retire(nil, false)

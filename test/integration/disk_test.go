@@ -258,3 +258,17 @@ func TestLoweredMaxSize(t *testing.T) {
 		})
 	}
 }
+
+func TestAdminSocketOnAReadOnlyDiskComesLater(t *testing.T) {
+	t.Parallel()
+	d, m := newDisk(t, onTmpfs), newMeter(t)
+	n := d.node("2MiB", closedCollector(t))
+	n.write("config.yaml", strings.Replace(n.read("config.yaml"), "admin: {socket: admin.sock}\n", "", 1))
+	d.run("mount -o remount,ro disk")
+	n.start()
+	n.awaitLog("cannot reach this node")
+	d.run("mount -o remount,rw disk")
+	eventually(t, "the node to answer", func() bool { return cli(t, nil, "status", "--json", "--config", n.path("config.yaml")).code == 0 })
+	m.sendNumbered(n, 10)
+	n.awaitAccepted(10)
+}

@@ -97,7 +97,7 @@ func (r *linkRig) Now() reading.Time { return reading.Time{} }
 
 func (r *linkRig) Trace(t link.Trace) {
 	if r.loops {
-		r.upstream.Relay(Trace(t))
+		r.upstream.Relay(t.Bytes())
 	}
 }
 

@@ -39,7 +39,9 @@ type Rate int64
 
 // Config describes one upstream. Zero means none or never unless noted.
 type Config struct {
-	// URLs are where to send, the preferred one first. All have one scheme.
+	// URLs are where to send, the preferred one first. All have one scheme. Each is
+	// "stdout", "file://PATH" or "SCHEME://HOST:PORT", where SCHEME is udp, dtls,
+	// tcp, tls, sctp, mqtt, mqtts, nats or natss.
 	URLs     []string
 	Format   Format
 	Delivery Delivery

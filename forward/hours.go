@@ -3,6 +3,8 @@ package forward
 import (
 	"context"
 	"time"
+
+	"github.com/tinyipfix/concentrator/internal/idle"
 )
 
 // hoursCheck is how often the hours are looked at, since the clock may be set.
@@ -43,7 +45,7 @@ func (u *Upstream) rest(ctx context.Context) {
 			}
 			s.State, s.Error, s.Resting = Down, "", true
 		})
-		if !sleep(ctx, sure) {
+		if !idle.Sleep(ctx, sure) {
 			return
 		}
 	}
@@ -57,7 +59,7 @@ func (u *Upstream) rest(ctx context.Context) {
 // awaitRest reports true when the upstream's hours end.
 func (u *Upstream) awaitRest(ctx context.Context) bool {
 	for len(u.cfg.Hours) > 0 {
-		if resting, sure := u.resting(); resting || !sleep(ctx, sure) {
+		if resting, sure := u.resting(); resting || !idle.Sleep(ctx, sure) {
 			return resting
 		}
 	}

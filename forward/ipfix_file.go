@@ -9,6 +9,7 @@ import (
 
 	"github.com/tinyipfix/concentrator/aggregate"
 	"github.com/tinyipfix/concentrator/buffer"
+	"github.com/tinyipfix/concentrator/internal/idle"
 	"github.com/tinyipfix/concentrator/internal/ipfix"
 	"github.com/tinyipfix/concentrator/internal/location"
 )
@@ -112,10 +113,7 @@ func (s *ipfixSink) create() {
 	if s.number++; s.cfg.IPFIX.RotateEvery > 0 {
 		s.rotateAt = time.Now().Add(s.cfg.IPFIX.RotateEvery)
 		s.timer = time.AfterFunc(s.cfg.IPFIX.RotateEvery, func() {
-			select {
-			case s.wake <- struct{}{}:
-			default:
-			}
+			idle.Wake(s.wake)
 		})
 	}
 }

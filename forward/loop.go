@@ -25,20 +25,14 @@ const (
 var errLoop = errors.New("forwarding loop: what this node sends to this upstream comes back to it, so readings are held here; " +
 	"remove one upstream of the loop, on this node or above it")
 
-// Trace is a loop probe that a child has sent.
-type Trace struct {
-	Origin uint32
-	Serial uint16
-	Again  bool
-	Hops   uint8
-}
-
-// Relay passes a child's trace on, if the upstream is acknowledged. It does not
-// block.
-func (u *Upstream) Relay(t Trace) {
-	if c, ok := u.courier.(*linkCourier); ok {
+// Relay passes on a child's trace, the probe by which acknowledged links find a
+// forwarding loop, as its bytes arrived. It does not block, and does nothing unless
+// the upstream is acknowledged.
+func (u *Upstream) Relay(trace []byte) {
+	t, valid := link.ParseTrace(trace)
+	if c, ok := u.courier.(*linkCourier); ok && valid {
 		select {
-		case c.loops.incoming <- link.Trace(t):
+		case c.loops.incoming <- t:
 		default: // The upstream is down, and sends its own trace when it is back.
 		}
 	}

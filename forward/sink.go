@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/tinyipfix/concentrator/buffer"
+	"github.com/tinyipfix/concentrator/internal/idle"
 )
 
 const (
@@ -81,7 +82,7 @@ func (c *sinkCourier) session(ctx context.Context, to target) error {
 		case moving:
 			return errMove
 		case !ready.IsZero():
-			if !sleep(ctx, time.Until(ready)) {
+			if !idle.Sleep(ctx, time.Until(ready)) {
 				return ctx.Err()
 			}
 		case !more:

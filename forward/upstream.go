@@ -1,6 +1,9 @@
 // Package forward delivers the readings in a buffer to upstreams. Each upstream
 // has its own cursor, and moves it only when it has reason to believe that the
 // readings have arrived; after an outage or a restart it goes on from there.
+//
+// Make an [Upstream] with [New] from a cursor and a [Config], and call its Run. The
+// caller goes on committing the ring, which is what saves the cursor.
 package forward
 
 import (
@@ -14,6 +17,7 @@ import (
 	"time"
 
 	"github.com/tinyipfix/concentrator/buffer"
+	"github.com/tinyipfix/concentrator/internal/idle"
 	"github.com/tinyipfix/concentrator/internal/secure"
 	"github.com/tinyipfix/concentrator/internal/transport"
 	"github.com/tinyipfix/concentrator/reading"
@@ -117,7 +121,7 @@ func (u *Upstream) Run(ctx context.Context) {
 		default:
 			u.down(err)
 			if u.route.exhausted() {
-				sleep(ctx, u.retry.next())
+				idle.Sleep(ctx, u.retry.next())
 			}
 		}
 	}
@@ -129,18 +133,6 @@ const StopTime = 4 * time.Second
 
 // dueAt returns when a packet that holds the entry must leave.
 func (u *Upstream) dueAt(e buffer.Entry) time.Time { return e.Arrived.Add(u.cfg.MaxDelay) }
-
-// sleep reports false if the context ended first.
-func sleep(ctx context.Context, d time.Duration) bool {
-	timer := time.NewTimer(d)
-	defer timer.Stop()
-	select {
-	case <-timer.C:
-		return true
-	case <-ctx.Done():
-		return false
-	}
-}
 
 // earliest returns the first of the times that are not zero.
 func earliest(times ...time.Time) (first time.Time) {

@@ -95,10 +95,15 @@ type Verdict uint8
 // The verdicts. The last four drop the reading.
 const (
 	Keep Verdict = iota
+	// KeepUrgent is for a reading that an Urgent rule matches.
 	KeepUrgent
+	// Unchanged is within a Deadband.
 	Unchanged
+	// Unwanted is dropped by Drop, or has no field left.
 	Unwanted
+	// OutOfRange has a value outside Ranges.
 	OutOfRange
+	// OverRate is beyond a RateCap.
 	OverRate
 )
 

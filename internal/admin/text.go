@@ -4,33 +4,27 @@ import (
 	"fmt"
 	"io"
 	"slices"
-	"strings"
 	"unicode"
 	"unicode/utf16"
 	"unicode/utf8"
+
+	"github.com/tinyipfix/concentrator/internal/printable"
 )
 
 // clean keeps text from steering the terminal or breaking the table.
-func clean(text string) string {
-	return strings.Map(func(r rune) rune {
-		if unicode.IsPrint(r) {
-			return r
-		}
-		return unicode.ReplacementChar
-	}, text)
-}
+func clean(text string) string { return printable.Replace(text, unicode.ReplacementChar) }
 
 // Printable returns a writer for whole lines of JSON or of a log. It escapes what
 // JSON allows and a terminal still obeys, such as the 8-bit control codes and the
 // marks that reverse text.
-func Printable(w io.Writer) io.Writer { return printable{w} }
+func Printable(w io.Writer) io.Writer { return escaper{w} }
 
-type printable struct{ out io.Writer }
+type escaper struct{ out io.Writer }
 
-func (p printable) Write(line []byte) (int, error) {
+func (e escaper) Write(line []byte) (int, error) {
 	const del = 0x7f
 	if !slices.ContainsFunc(line, func(c byte) bool { return c >= del }) {
-		return p.out.Write(line)
+		return e.out.Write(line)
 	}
 	escaped := make([]byte, 0, len(line))
 	for _, r := range string(line) {
@@ -42,7 +36,7 @@ func (p printable) Write(line []byte) (int, error) {
 			escaped = fmt.Appendf(escaped, `\u%04x`, unit)
 		}
 	}
-	if _, err := p.out.Write(escaped); err != nil {
+	if _, err := e.out.Write(escaped); err != nil {
 		return 0, err
 	}
 	return len(line), nil

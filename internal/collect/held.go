@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/tinyipfix/concentrator/buffer"
+	"github.com/tinyipfix/concentrator/internal/order"
 	"github.com/tinyipfix/concentrator/reading"
 )
 
@@ -89,7 +90,7 @@ func (s *heldStore) load(b *buffer.Batch) error {
 			messages = append(messages, m)
 		}
 	})
-	slices.SortFunc(messages, func(a, b *heldMessage) int { return cmp.Compare(a.number, b.number) })
+	order.Sort(messages, func(a, b *heldMessage) int { return cmp.Compare(a.number, b.number) })
 	for _, m := range messages {
 		s.link(m)
 	}

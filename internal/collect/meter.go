@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/tinyipfix/concentrator/buffer"
+	"github.com/tinyipfix/concentrator/internal/order"
 	"github.com/tinyipfix/concentrator/reading"
 	"github.com/tinyipfix/concentrator/tinyipfix"
 )
@@ -155,7 +156,7 @@ func (c *Collector) loadRegistry(b *buffer.Batch) error {
 			}
 		}
 	})
-	slices.SortFunc(places, func(a, b place) int { return cmp.Compare(a.seen, b.seen) })
+	order.Sort(places, func(a, b place) int { return cmp.Compare(a.seen, b.seen) })
 	for _, p := range places {
 		c.registry.enter(&p)
 	}

@@ -8,6 +8,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/tinyipfix/concentrator/internal/order"
 	"github.com/tinyipfix/concentrator/reading"
 	"github.com/tinyipfix/concentrator/tinyipfix"
 )
@@ -159,7 +160,7 @@ func newRuleSet(rules []Rule) ruleSet {
 			s.wide = append(s.wide, &r)
 		}
 	}
-	slices.SortStableFunc(s.wide, func(a, b *Rule) int { return b.Match.Specificity() - a.Match.Specificity() })
+	order.Stable(s.wide, func(a, b *Rule) int { return b.Match.Specificity() - a.Match.Specificity() })
 	return s
 }
 

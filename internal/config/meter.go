@@ -10,6 +10,7 @@ import (
 
 	"github.com/tinyipfix/concentrator/internal/collect"
 	"github.com/tinyipfix/concentrator/internal/location"
+	"github.com/tinyipfix/concentrator/internal/order"
 	"github.com/tinyipfix/concentrator/internal/records"
 	"github.com/tinyipfix/concentrator/reading"
 	"github.com/tinyipfix/concentrator/tinyipfix"
@@ -63,7 +64,7 @@ func readMeters(v value, catalogue *reading.Catalogue) (rules []collect.Rule, na
 		}
 		lines[e.match] = s.line
 	}
-	slices.SortStableFunc(entries, func(a, b meterEntry) int { return a.match.Specificity() - b.match.Specificity() })
+	order.Stable(entries, func(a, b meterEntry) int { return a.match.Specificity() - b.match.Specificity() })
 
 	var outer inheritance
 	idLines := map[reading.MeterID]int{}

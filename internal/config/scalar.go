@@ -9,10 +9,10 @@ import (
 	"strconv"
 	"strings"
 	"time"
-	"unicode"
 
 	"github.com/tinyipfix/concentrator/buffer"
 	"github.com/tinyipfix/concentrator/forward"
+	"github.com/tinyipfix/concentrator/internal/printable"
 )
 
 // Each reader here returns its first argument if the value is not set, or after
@@ -33,7 +33,7 @@ func (v value) name(unset string, maxLength int) string {
 	if !ok {
 		return unset
 	}
-	if text == "" || len(text) > maxLength || strings.ContainsFunc(text, func(r rune) bool { return !unicode.IsPrint(r) }) {
+	if text == "" || len(text) > maxLength || !printable.Is(text) {
 		v.fail(fmt.Sprintf("write 1 to %d bytes of printable text", maxLength))
 		return unset
 	}

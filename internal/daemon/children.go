@@ -8,7 +8,6 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/tinyipfix/concentrator/buffer"
-	"github.com/tinyipfix/concentrator/forward"
 	"github.com/tinyipfix/concentrator/internal/clock"
 	"github.com/tinyipfix/concentrator/internal/collect"
 	"github.com/tinyipfix/concentrator/internal/drop"
@@ -87,6 +86,6 @@ func (c *children) Commit(hurry bool) {
 
 func (c *children) Trace(t link.Trace) {
 	for _, u := range c.node.setup.Load().upstreams {
-		u.Relay(forward.Trace(t))
+		u.Relay(t.Bytes())
 	}
 }

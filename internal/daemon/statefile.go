@@ -16,6 +16,7 @@ import (
 	"github.com/tinyipfix/concentrator/buffer"
 	"github.com/tinyipfix/concentrator/internal/collect"
 	"github.com/tinyipfix/concentrator/internal/durable"
+	"github.com/tinyipfix/concentrator/internal/order"
 	"github.com/tinyipfix/concentrator/policy"
 )
 
@@ -137,9 +138,9 @@ func currentState(ring *buffer.Ring, b *buffer.Batch) savedState {
 
 // sort puts established meters first, in case not all fit.
 func (s savedState) sort() {
-	slices.SortFunc(s.meters, func(a, b [2][]byte) int {
-		if order := int(b[1][0]) - int(a[1][0]); order != 0 {
-			return order
+	order.Sort(s.meters, func(a, b [2][]byte) int {
+		if rank := int(b[1][0]) - int(a[1][0]); rank != 0 {
+			return rank
 		}
 		return bytes.Compare(a[0], b[0])
 	})

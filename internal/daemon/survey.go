@@ -2,13 +2,13 @@ package daemon
 
 import (
 	"cmp"
-	"slices"
 	"strconv"
 	"strings"
 
 	"github.com/tinyipfix/concentrator/buffer"
 	"github.com/tinyipfix/concentrator/internal/admin"
 	"github.com/tinyipfix/concentrator/internal/collect"
+	"github.com/tinyipfix/concentrator/internal/order"
 )
 
 // Survey counts the meters that were heard or announced, and describes a few.
@@ -38,7 +38,7 @@ func (n *Node) Survey(search admin.Search) admin.Survey {
 			}
 		}
 	}
-	slices.SortFunc(survey.Places, func(a, b admin.Place) int { return cmp.Or(b.Meters-a.Meters, strings.Compare(a.Node, b.Node)) })
+	order.Sort(survey.Places, func(a, b admin.Place) int { return cmp.Or(b.Meters-a.Meters, strings.Compare(a.Node, b.Node)) })
 	survey.Places = survey.Places[:min(len(survey.Places), admin.MaxPlaces)]
 	for _, m := range n.describe(shown, n.describeSender) {
 		survey.Meters = append(survey.Meters, m.Meter)

@@ -9,6 +9,7 @@ import (
 
 	"github.com/tinyipfix/concentrator/buffer"
 	"github.com/tinyipfix/concentrator/internal/config"
+	"github.com/tinyipfix/concentrator/internal/idle"
 	"github.com/tinyipfix/concentrator/internal/link"
 )
 
@@ -100,12 +101,7 @@ func summaryDelay(cfg *config.Config) (delay time.Duration) {
 	return delay
 }
 
-func (v *volatile) signal() {
-	select {
-	case v.wake <- struct{}{}:
-	default:
-	}
-}
+func (v *volatile) signal() { idle.Wake(v.wake) }
 
 func (v *volatile) run(ctx context.Context) {
 	if v == nil {

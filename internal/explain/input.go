@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"github.com/tinyipfix/concentrator/internal/capture"
+	"github.com/tinyipfix/concentrator/internal/printable"
 	"github.com/tinyipfix/concentrator/tinyipfix"
 )
 
@@ -60,7 +61,7 @@ func (s *source) read(arg string, stdin io.Reader, o capture.Options) ([]capture
 		s.name = "standard input"
 		raw, err = capture.Load(stdin, s.name)
 	case exists(arg):
-		if s.name = arg; strings.ContainsFunc(arg, func(c rune) bool { return !strconv.IsPrint(c) }) {
+		if s.name = arg; !printable.Is(arg) {
 			s.name = strconv.Quote(arg)
 		}
 		raw, err = capture.LoadFile(arg)

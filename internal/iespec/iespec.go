@@ -12,6 +12,7 @@ import (
 	"unicode"
 	"unicode/utf8"
 
+	"github.com/tinyipfix/concentrator/internal/printable"
 	"github.com/tinyipfix/concentrator/internal/textfile"
 	"github.com/tinyipfix/concentrator/reading"
 )
@@ -109,7 +110,7 @@ func checkText(what, text string, limit int) error {
 	switch {
 	case strings.ContainsRune(text, utf8.RuneError):
 		return fmt.Errorf("the %s %.64q has a character from a legacy code page; save the file as UTF-8", what, text)
-	case len(text) > limit || strings.ContainsFunc(text, func(r rune) bool { return !unicode.IsPrint(r) }):
+	case len(text) > limit || !printable.Is(text):
 		return fmt.Errorf("the %s %.64q must be at most %d bytes of printable text", what, text, limit)
 	}
 	return nil

@@ -5,6 +5,7 @@ import (
 
 	"github.com/tinyipfix/concentrator/aggregate"
 	"github.com/tinyipfix/concentrator/buffer"
+	"github.com/tinyipfix/concentrator/internal/idle"
 	"github.com/tinyipfix/concentrator/internal/meters"
 	"github.com/tinyipfix/concentrator/internal/records"
 	"github.com/tinyipfix/concentrator/reading"
@@ -64,10 +65,7 @@ func (in *Intake) relieveWindows(b *buffer.Batch) {
 func (in *Intake) watchWindows() {
 	if due, ok := in.windows.Due(); ok && (!in.windowsKnown || due.Before(in.windowsDue)) {
 		in.windowsDue, in.windowsKnown = due, true
-		select {
-		case in.wake <- struct{}{}:
-		default:
-		}
+		idle.Wake(in.wake)
 	}
 }
 

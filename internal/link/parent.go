@@ -12,6 +12,7 @@ import (
 
 	"github.com/hashicorp/golang-lru/v2/simplelru"
 
+	"github.com/tinyipfix/concentrator/internal/order"
 	"github.com/tinyipfix/concentrator/reading"
 	"github.com/tinyipfix/concentrator/tinyipfix"
 )
@@ -296,7 +297,7 @@ func (p *Parent) Children(now time.Time) []ChildStatus {
 			LastSeen: int64(now.Sub(s.heard).Seconds()), Cloned: s.stream.cloned(now),
 		})
 	}
-	slices.SortFunc(children, func(a, b ChildStatus) int {
+	order.Sort(children, func(a, b ChildStatus) int {
 		return cmp.Or(cmp.Compare(a.Name, b.Name), cmp.Compare(a.Address, b.Address))
 	})
 	return children

@@ -156,7 +156,7 @@ func (p *Parent) apply(s *session, page uint8, body []byte, sink Sink) (hasData 
 		case set.ID == setPosition:
 			s.at, _, s.placed = parseFixed[position](set.Body)
 		case set.ID == setTrace:
-			if t, _, ok := parseFixed[Trace](set.Body); ok {
+			if t, ok := ParseTrace(set.Body); ok {
 				sink.Trace(t)
 			}
 		}

@@ -117,6 +117,15 @@ type Trace struct {
 	Hops  uint8
 }
 
+// Bytes returns the trace as it travels.
+func (t Trace) Bytes() []byte { return appendFixed(nil, t) }
+
+// ParseTrace is the inverse of Trace.Bytes.
+func ParseTrace(b []byte) (Trace, bool) {
+	t, _, ok := parseFixed[Trace](b)
+	return t, ok
+}
+
 // kind is the type of a control message. It shares the header's sequence byte
 // with the version.
 type kind uint8

@@ -9,6 +9,8 @@ import (
 	"time"
 
 	"github.com/rs/zerolog"
+
+	"github.com/tinyipfix/concentrator/internal/idle"
 )
 
 const (
@@ -168,10 +170,8 @@ func (t *Tracker) follow(ctx context.Context) {
 			return
 		}
 		t.lose(err)
-		select {
-		case <-ctx.Done():
+		if !idle.Sleep(ctx, retry) {
 			return
-		case <-time.After(retry):
 		}
 	}
 }
@@ -202,10 +202,7 @@ func (t *Tracker) take(r report) {
 			t.fixed = time.Now()
 		}
 		t.fix, t.device = fix, r.Device
-		select {
-		case t.news <- struct{}{}:
-		default:
-		}
+		idle.Wake(t.news)
 	}
 }
 

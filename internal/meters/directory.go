@@ -12,6 +12,7 @@ import (
 	"github.com/hashicorp/golang-lru/v2/simplelru"
 
 	"github.com/tinyipfix/concentrator/buffer"
+	"github.com/tinyipfix/concentrator/internal/order"
 	"github.com/tinyipfix/concentrator/internal/records"
 	"github.com/tinyipfix/concentrator/reading"
 )
@@ -75,8 +76,9 @@ func OpenDirectory(b *buffer.Batch, limit int) (*Directory, error) {
 			stored[reading.MeterID(binary.BigEndian.Uint32(key))] = e
 		}
 	})
-	byAge := func(a, b reading.MeterID) int { return cmp.Compare(stored[a].latest.at, stored[b].latest.at) }
-	for _, id := range slices.SortedFunc(maps.Keys(stored), byAge) {
+	byAge := slices.Collect(maps.Keys(stored))
+	order.Sort(byAge, func(a, b reading.MeterID) int { return cmp.Compare(stored[a].latest.at, stored[b].latest.at) })
+	for _, id := range byAge {
 		d.addLocked(b, id, stored[id])
 	}
 	return d, err

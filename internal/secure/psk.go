@@ -9,6 +9,7 @@ import (
 	"unicode"
 	"unicode/utf8"
 
+	"github.com/tinyipfix/concentrator/internal/printable"
 	"github.com/tinyipfix/concentrator/internal/textfile"
 )
 
@@ -120,12 +121,12 @@ func checkIdentity(identity string) error {
 		return errors.New("the identity is empty; write identity:hexkey")
 	case len(identity) > maxIdentity:
 		return fmt.Errorf("the identity has %d bytes; shorten it to %d", len(identity), maxIdentity)
-	case !printable(identity):
+	case !legible(identity):
 		return errors.New("the identity has a character that is not printable UTF-8; remove it, or save the file as UTF-8")
 	}
 	return nil
 }
 
-func printable(s string) bool {
-	return s != "" && utf8.ValidString(s) && !strings.ContainsFunc(s, func(r rune) bool { return !unicode.IsPrint(r) })
+func legible(s string) bool {
+	return s != "" && utf8.ValidString(s) && printable.Is(s)
 }

@@ -227,7 +227,7 @@ func (s *Server) VerifyClient(chain [][]byte) (Peer, error) {
 	}
 	have := names(leaf)
 	for _, name := range have {
-		if printable(name) && (slices.Contains(s.allowNames, "*") || slices.ContainsFunc(s.allowNames, equalTo(name))) {
+		if legible(name) && (slices.Contains(s.allowNames, "*") || slices.ContainsFunc(s.allowNames, equalTo(name))) {
 			return Peer{Name: name, chain: chain}, nil
 		}
 	}

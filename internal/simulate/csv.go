@@ -10,6 +10,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/tinyipfix/concentrator/internal/order"
 	"github.com/tinyipfix/concentrator/internal/textfile"
 	"github.com/tinyipfix/concentrator/reading"
 	"github.com/tinyipfix/concentrator/tinyipfix"
@@ -169,16 +170,16 @@ func (s *sheet) script(o CSVOptions, elements []reading.Element, records [][]byt
 	if err != nil {
 		return Script{}, err
 	}
-	order := make([]int, len(s.rows))
-	for i := range order {
-		order[i] = i
+	byTime := make([]int, len(s.rows))
+	for i := range byTime {
+		byTime[i] = i
 	}
-	slices.SortStableFunc(order, func(a, b int) int { return cmp.Compare(seconds[a], seconds[b]) })
+	order.Stable(byTime, func(a, b int) int { return cmp.Compare(seconds[a], seconds[b]) })
 
 	var meters []*firmware
 	var datagrams []Datagram
 	index := map[string]int{}
-	for _, i := range order {
+	for _, i := range byTime {
 		name := ""
 		if s.meter != noColumn {
 			if name = s.rows[i].cells[s.meter]; name == "" {
@@ -199,7 +200,7 @@ func (s *sheet) script(o CSVOptions, elements []reading.Element, records [][]byt
 		if err != nil {
 			return Script{}, fmt.Errorf("%d fields are too many (%w); choose fewer with --field", len(elements), err)
 		}
-		at, err := scaleTime(seconds[i]-seconds[order[0]], o.Speed)
+		at, err := scaleTime(seconds[i]-seconds[byTime[0]], o.Speed)
 		if err != nil {
 			return Script{}, err
 		}

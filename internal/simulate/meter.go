@@ -36,12 +36,6 @@ func Elements() []reading.Element {
 	}
 }
 
-// Identify returns the meter number and the reading number of a synthetic
-// record of RecordSize bytes. No two readings of a run share both.
-func Identify(record []byte) (meter, number uint32) {
-	return binary.BigEndian.Uint32(record[4:]), binary.BigEndian.Uint32(record[8:])
-}
-
 // Meter is a synthetic meter. It does no I/O and is not safe for concurrent use.
 type Meter struct {
 	firmware              *firmware

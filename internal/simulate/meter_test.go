@@ -2,6 +2,7 @@ package simulate
 
 import (
 	"bytes"
+	"encoding/binary"
 	"math"
 	"slices"
 	"testing"
@@ -43,7 +44,7 @@ func TestSyntheticMetersFollowTheirFirmware(t *testing.T) {
 				for _, record := range m.records {
 					readings++
 					celsius, _ := Elements()[0].Number(record[:2])
-					meter, number := Identify(record)
+					meter, number := binary.BigEndian.Uint32(record[4:]), binary.BigEndian.Uint32(record[8:])
 					if int(meter) != i+1 || int(number) != readings || celsius < 10 || celsius > 30 || readings > 1 && math.Abs(celsius-last) > 0.1 {
 						t.Fatalf("%s reading %d is %x", dialect, readings, record)
 					}

@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/tinyipfix/concentrator/internal/capture"
+	"github.com/tinyipfix/concentrator/internal/order"
 	"github.com/tinyipfix/concentrator/tinyipfix"
 )
 
@@ -51,7 +52,7 @@ func Replay(paths []string, speed float64) (Script, error) {
 			steps = append(steps, step{Datagram{Meter: senders[c.From], At: at, Data: c.Data}, turn})
 		}
 	}
-	slices.SortStableFunc(steps, func(a, b step) int { return cmp.Or(cmp.Compare(a.At, b.At), cmp.Compare(a.turn, b.turn)) })
+	order.Stable(steps, func(a, b step) int { return cmp.Or(cmp.Compare(a.At, b.At), cmp.Compare(a.turn, b.turn)) })
 
 	// Data may come before its template, so first learn how each meter begins.
 	counters := make([]recordCounter, meters)

@@ -9,6 +9,8 @@ import (
 	"strings"
 	"syscall"
 	"time"
+
+	"github.com/tinyipfix/concentrator/internal/idle"
 )
 
 const (
@@ -162,15 +164,8 @@ func (p *pacer) wait(ctx context.Context, at time.Duration) error {
 	now := time.Since(p.start)
 	due := min(max(p.next, float64(at), float64(now-maxCatchUp)), float64(maxDuration))
 	p.next = due + p.gap
-	if time.Duration(due) <= now {
-		return nil
-	}
-	timer := time.NewTimer(time.Duration(due) - now)
-	defer timer.Stop()
-	select {
-	case <-ctx.Done():
+	if time.Duration(due) > now && !idle.Sleep(ctx, time.Duration(due)-now) {
 		return ctx.Err()
-	case <-timer.C:
-		return nil
 	}
+	return nil
 }

@@ -12,6 +12,7 @@ import (
 	"github.com/pion/dtls/v3/pkg/protocol/alert"
 	"github.com/pion/dtls/v3/pkg/protocol/handshake"
 
+	"github.com/tinyipfix/concentrator/internal/idle"
 	"github.com/tinyipfix/concentrator/internal/secure"
 )
 
@@ -181,10 +182,7 @@ func (s *dtlsSession) endLocked(f farewell) {
 		delete(l.byCID, [cidLength]byte(s.cipher.localCID))
 	}
 	l.ended = append(l.ended, s)
-	select {
-	case l.wake <- struct{}{}:
-	default:
-	}
+	idle.Wake(l.wake)
 	var datagram []byte
 	for range f {
 		sealed, _ := s.cipher.sealCloseNotify() // Out of numbers, we leave in silence.

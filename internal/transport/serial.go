@@ -10,6 +10,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/tinyipfix/concentrator/internal/idle"
 )
 
 const (
@@ -100,10 +102,8 @@ func (l *SerialLine) Serve(ctx context.Context, h LineHandler) error {
 		if ctx.Err() == nil {
 			l.note(explainSerial(err), h)
 		}
-		select {
-		case <-ctx.Done():
+		if !idle.Sleep(ctx, pause) {
 			return nil
-		case <-time.After(pause):
 		}
 	}
 }

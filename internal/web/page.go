@@ -7,12 +7,12 @@ import (
 	"encoding/json"
 	"net/http"
 	"net/url"
-	"slices"
 	"strconv"
 	"strings"
 
 	"github.com/tinyipfix/concentrator/internal/admin"
 	"github.com/tinyipfix/concentrator/internal/link"
+	"github.com/tinyipfix/concentrator/internal/order"
 )
 
 var (
@@ -69,7 +69,7 @@ func (s *Server) pageData(query url.Values) (code int, kind string, body []byte)
 	for _, u := range status.Upstreams {
 		data.Lost += u.Evicted
 	}
-	slices.SortStableFunc(status.Children, func(a, b link.ChildStatus) int { return strings.Compare(a.Name, b.Name) })
+	order.Stable(status.Children, func(a, b link.ChildStatus) int { return strings.Compare(a.Name, b.Name) })
 	status.Children = status.Children[:min(data.Children, maxShownChildren)]
 	status.Problems, status.Conflicts = status.Problems[:min(data.Problems, maxShownProblems)], nil
 	data.Status = status

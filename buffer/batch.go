@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/tinyipfix/concentrator/internal/idle"
 	"github.com/tinyipfix/concentrator/policy"
 	"github.com/tinyipfix/concentrator/reading"
 )
@@ -136,7 +137,7 @@ func (b *Batch) seal() {
 	b.open, b.openWritten = blockWriter{}, 0
 	if !b.pending.Full && b.sealedSize >= b.ring.fullBatch {
 		b.pending.Full = true
-		signal(b.ring.changed)
+		idle.Wake(b.ring.changed)
 	}
 }
 
@@ -147,14 +148,14 @@ func (b *Batch) Touch() { b.touch() }
 func (b *Batch) touch() {
 	if b.pending.Data.IsZero() {
 		b.pending.Data = time.Now()
-		signal(b.ring.changed)
+		idle.Wake(b.ring.changed)
 	}
 }
 
 // Hurry asks for the next commit to come early.
 func (b *Batch) Hurry() {
 	b.pending.Hurry = true
-	signal(b.ring.changed)
+	idle.Wake(b.ring.changed)
 }
 
 // Urgent is Hurry, and also makes the batch's readings overdue for sending.
@@ -241,12 +242,4 @@ func (b *Batch) Each(table Table, visit func(key, value []byte)) error {
 		}
 	}
 	return err
-}
-
-// signal wakes the receiver of a channel of capacity one.
-func signal(c chan struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
-	}
 }

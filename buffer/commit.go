@@ -11,6 +11,7 @@ import (
 
 	bolterrors "go.etcd.io/bbolt/errors"
 
+	"github.com/tinyipfix/concentrator/internal/idle"
 	"github.com/tinyipfix/concentrator/policy"
 )
 
@@ -281,7 +282,7 @@ func (r *Ring) publishLocked(before, next *head, s *snapshot) {
 	r.head.Store(next)
 	for _, c := range r.cursors {
 		c.state = c.state.after(before, next)
-		signal(c.ready)
+		idle.Wake(c.ready)
 	}
 	r.updateCongestedLocked()
 }

@@ -9,14 +9,14 @@ import (
 	"slices"
 	"time"
 
+	"github.com/tinyipfix/concentrator/internal/idle"
 	"github.com/tinyipfix/concentrator/reading"
 )
 
-const (
-	cursorPrefix = "cursor/"
-	// MaxNoteSize is the most bytes that a cursor's note may have.
-	MaxNoteSize = 8 * 1024
-)
+const cursorPrefix = "cursor/"
+
+// MaxNoteSize is the most bytes that a cursor's note may have.
+const MaxNoteSize = 8 * 1024
 
 func cursorKey(name string) []byte { return []byte(cursorPrefix + name) }
 
@@ -173,7 +173,7 @@ func (r *Ring) freeSlotLocked() uint8 {
 func (r *Ring) movedLocked() {
 	if r.moved.Cursors.IsZero() {
 		r.moved.Cursors = time.Now()
-		signal(r.changed)
+		idle.Wake(r.changed)
 	}
 }
 

@@ -6,6 +6,8 @@ import (
 	"io"
 	"slices"
 	"sort"
+
+	"github.com/tinyipfix/concentrator/internal/order"
 )
 
 // index lists the records that salvage has found. The ring reads through it until
@@ -64,7 +66,7 @@ func outranks(a, b located) int {
 }
 
 func sortByKey(list []located) {
-	slices.SortFunc(list, func(a, b located) int { return cmp.Or(cmp.Compare(a.key, b.key), outranks(a, b)) })
+	order.Sort(list, func(a, b located) int { return cmp.Or(cmp.Compare(a.key, b.key), outranks(a, b)) })
 }
 
 // best returns the most believable copy of each record, in order.

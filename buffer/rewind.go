@@ -1,5 +1,7 @@
 package buffer
 
+import "github.com/tinyipfix/concentrator/internal/idle"
+
 // Rewind moves the cursor back to the offset, or as near to it as the delivered
 // readings that are still in the file allow. It returns how many readings have
 // joined the backlog; they count as delivered again when they are confirmed.
@@ -37,7 +39,7 @@ func (c *Cursor) Rewind(to Offset) (readings uint64, err error) {
 	readings, c.state, c.durable = s.backlog-c.state.backlog, s, min(c.durable, s.offset)
 	r.movedLocked()
 	r.updateCongestedLocked()
-	signal(c.ready)
+	idle.Wake(c.ready)
 	return readings, nil
 }
 

@@ -5,6 +5,8 @@ import (
 	"maps"
 	"math"
 	"slices"
+
+	"github.com/tinyipfix/concentrator/internal/order"
 )
 
 // salvager finds what is readable in a damaged file.
@@ -151,7 +153,7 @@ func (s *salvager) sift(layouts *layoutTable, last *block) {
 // siftMeta returns the newest head and cursors. Every commit writes them all.
 func (s *salvager) siftMeta() (h head, cursors []cursorState) {
 	list := best(s.tables[tableMeta])
-	slices.SortStableFunc(list, outranks)
+	order.Stable(list, outranks)
 	var slots Audience
 	hasHead := false
 	for _, l := range list {

@@ -4,7 +4,8 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"slices"
+
+	"github.com/tinyipfix/concentrator/internal/order"
 )
 
 // shrink trims a file that is over MaxSize where it lies, and then puts a copy in
@@ -80,7 +81,7 @@ type stateEntry struct {
 
 // largest returns the fewest entries that make up the given size.
 func largest(entries []stateEntry, size Size) []stateEntry {
-	slices.SortFunc(entries, func(a, b stateEntry) int { return cmp.Or(cmp.Compare(b.size, a.size), cmp.Compare(a.key, b.key)) })
+	order.Sort(entries, func(a, b stateEntry) int { return cmp.Or(cmp.Compare(b.size, a.size), cmp.Compare(a.key, b.key)) })
 	n := 0
 	for ; n < len(entries) && size > 0; n++ {
 		size -= entries[n].size

@@ -6,6 +6,7 @@ import (
 	"math/bits"
 	"slices"
 
+	"github.com/tinyipfix/concentrator/internal/order"
 	"github.com/tinyipfix/concentrator/policy"
 )
 
@@ -210,7 +211,7 @@ func (e *eviction) choose(tx contents, size Size) (keys [][]byte, found Size) {
 			e.tail = max(e.tail, end)
 		}
 	}
-	slices.SortFunc(keys, bytes.Compare)
+	order.Sort(keys, bytes.Compare)
 	return keys, found
 }
 

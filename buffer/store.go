@@ -10,6 +10,8 @@ import (
 
 	bolt "go.etcd.io/bbolt"
 	bolterrors "go.etcd.io/bbolt/errors"
+
+	"github.com/tinyipfix/concentrator/internal/idle"
 )
 
 // contents is what is committed: a tree, or an index while the file is unfit.
@@ -117,7 +119,7 @@ func (r *Ring) distrustLocked(cause error) error {
 func (r *Ring) markUnfit() {
 	now := time.Now()
 	if r.unfit.CompareAndSwap(nil, &now) {
-		signal(r.changed)
+		idle.Wake(r.changed)
 	}
 }
 

@@ -72,7 +72,7 @@ func readTopic(s section, protocol broker.Protocol) string {
 	if v.isMapping() {
 		v.fail("put this in quotes, as YAML takes a leading { for a mapping")
 	}
-	pattern, err := broker.ParsePattern(protocol, v.str(""))
+	pattern, err := broker.ParsePattern(protocol, v.str())
 	if err != nil {
 		v.fail(err.Error())
 	}
@@ -109,7 +109,7 @@ func readBrokerTLS(s section, scheme transport.Scheme, secured bool) forward.Sec
 	}
 	tls := forward.Security{
 		CAFile: s.get("ca_file").file(""), CertFile: s.get("cert_file").file(""), KeyFile: s.get("key_file").file(""),
-		ServerName: s.get("server_name").str(""),
+		ServerName: s.get("server_name").str(),
 	}
 	if tls.CertFile != "" || tls.KeyFile != "" {
 		s.get("cert_file").need("gateway-1.crt")

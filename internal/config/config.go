@@ -220,7 +220,7 @@ func readBuffer(v value) Buffer {
 
 func readAdmin(v value, bufferPath string) Admin {
 	s := v.section("socket", "http")
-	a := Admin{Socket: s.get("socket").file(bufferPath + ".sock"), HTTP: strings.TrimSuffix(strings.TrimPrefix(s.get("http").str(""), "http://"), "/")}
+	a := Admin{Socket: s.get("socket").file(bufferPath + ".sock"), HTTP: strings.TrimSuffix(strings.TrimPrefix(s.get("http").str(), "http://"), "/")}
 	switch _, port, err := net.SplitHostPort(a.HTTP); {
 	case a.HTTP == "":
 	case !web.Built:

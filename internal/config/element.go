@@ -78,7 +78,7 @@ func readInlineElements(v value, enterprise reading.Enterprise) []reading.Elemen
 			Length: whole[uint16](s.get("length"), 0, 1, reading.MaxValueSize),
 			Scale:  s.get("scale").scale(), Offset: s.get("offset").number(0),
 		}
-		if s.get("unit").str("") != "" {
+		if s.get("unit").str() != "" {
 			e.Unit = s.get("unit").name("", iespec.MaxUnit)
 		}
 		if problem := idProblem(e.Key, enterprise); problem != "" {

@@ -146,7 +146,7 @@ func readCivic(v value) []location.Civic {
 }
 
 func readGPSD(v value) string {
-	address := strings.TrimPrefix(v.str(""), "tcp://")
+	address := strings.TrimPrefix(v.str(), "tcp://")
 	host, port, err := net.SplitHostPort(address)
 	if err != nil {
 		host, port = strings.Trim(address, "[]"), "2947"

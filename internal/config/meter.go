@@ -227,7 +227,7 @@ func readField(v value, catalogue *reading.Catalogue) reading.Field {
 		element, length = s.get("element"), s.get("length")
 		element.need("32473/101")
 	}
-	name := element.str("")
+	name := element.str()
 	key, isKey := parseKey(name)
 	f := reading.Field{Key: key}
 	if !isKey {

@@ -20,11 +20,12 @@ import (
 
 const day = 24 * time.Hour
 
-func (v value) str(unset string) string {
+// str returns "" for a value that is unset or is not text.
+func (v value) str() string {
 	if text, ok := v.text(); ok {
 		return text
 	}
-	return unset
+	return ""
 }
 
 // name reads a short printable text.

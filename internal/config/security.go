@@ -47,7 +47,7 @@ func readServer(s section, scheme transport.Scheme) *secure.Server {
 	}
 	var names []string
 	for _, name := range s.get("allow_names").items(maxMeters) {
-		names = append(names, name.str(""))
+		names = append(names, name.str())
 	}
 	load := secure.LoadServer
 	if scheme == transport.TLS {
@@ -66,7 +66,7 @@ func readClient(s section, url transport.URL) (security forward.Security, finger
 	}
 	security = forward.Security{
 		PSKFile: files.PSK, CertFile: files.Cert, KeyFile: files.Key, CAFile: files.CA,
-		ServerName: s.get("server_name").str(""), ConnectionID: s.get("connection_id").boolean(false),
+		ServerName: s.get("server_name").str(), ConnectionID: s.get("connection_id").boolean(false),
 	}
 	load := secure.LoadClient
 	if url.Scheme == transport.TLS {

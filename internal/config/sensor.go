@@ -39,7 +39,7 @@ func readSensors(v value, catalogue *reading.Catalogue) []sensor.Config {
 			file.refuse("a sensor reads either a file or a command")
 		case file.need("/sys/class/thermal/thermal_zone0/temp, or else a command or a system sensor"):
 			c.File = file.file("")
-			if _, err := filepath.Match(file.str(""), ""); err != nil {
+			if _, err := filepath.Match(file.str(), ""); err != nil {
 				file.fail(`this is not a valid pattern; close the [, or write \[ for the character itself`)
 			}
 		}

@@ -203,7 +203,7 @@ func readProbe(v value) forward.Probe {
 		return forward.Probe{}
 	}
 	s := v.section("tcp", "command", "every")
-	p := forward.Probe{TCP: s.get("tcp").str(""), Every: s.get("every").duration(30*time.Second, 100*time.Millisecond, time.Hour)}
+	p := forward.Probe{TCP: s.get("tcp").str(), Every: s.get("every").duration(30*time.Second, 100*time.Millisecond, time.Hour)}
 	p.Command = s.get("command").command()
 	if (p.TCP == "") == (p.Command == nil) {
 		v.fail("give either 'tcp: HOST:PORT' or 'command: [PROGRAM, ARGUMENT, ...]'")
@@ -218,7 +218,7 @@ func (v value) command() []string {
 	var args []string
 	items := v.items(maxFields)
 	for _, item := range items {
-		args = append(args, item.str(""))
+		args = append(args, item.str())
 	}
 	switch {
 	case !v.set():

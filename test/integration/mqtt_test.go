@@ -16,7 +16,7 @@ import (
 	"github.com/tinyipfix/concentrator/internal/testenv"
 )
 
-const brokerProgram = "mosquitto" //nolint:misspell // That is its name.
+const brokerProgram = "mosquitto"
 
 // mqttBroker is a broker with a listener for the node, and an open one for subscribers.
 type mqttBroker struct {

@@ -6,7 +6,7 @@ if (($$ != 1)); then
   echo 'Start this through test/packaging/run.' >&2
   exit 1
 fi
-trap 'echo "FAIL at ${BASH_SOURCE[0]}:$LINENO: $BASH_COMMAND" >&2' ERR
+trap '((BASH_SUBSHELL)) || echo "FAIL at ${BASH_SOURCE[0]}:$LINENO: $BASH_COMMAND" >&2' ERR
 ip link set lo up
 
 passed() { echo "ok   $*"; }

@@ -1,6 +1,7 @@
 package transport
 
 import (
+	"sync/atomic"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -17,7 +18,9 @@ const (
 	batchSize = 32
 	// maxPause is the longest that datagrams gather between two reads. Waking up
 	// costs far more than reading, so a pause makes a datagram several times cheaper.
-	maxPause = 10 * time.Millisecond
+	// After a reply it is replyPause at most, as the peer's window waits on the next.
+	maxPause   = 50 * time.Millisecond
+	replyPause = 10 * time.Millisecond
 	// The pause must not overfill the socket's buffer, even in a burst of one
 	// datagram per burstGap, of which each takes about datagramCost there.
 	burstGap     = 4 * time.Microsecond
@@ -30,6 +33,8 @@ type Socket struct {
 	addr  netip.AddrPort
 	pause time.Duration
 	zones zoneCache
+	// replied says that something was sent since the last pause.
+	replied atomic.Bool
 
 	// mu keeps the descriptor from being closed, and reused, under a caller.
 	mu sync.RWMutex
@@ -109,7 +114,6 @@ func (s *Socket) Serve(ctx context.Context, handle func([]Datagram)) error {
 
 	b := newBatch()
 	fds := []unix.PollFd{{Fd: int32(s.fd), Events: unix.POLLIN}, {Fd: int32(wake[0]), Events: unix.POLLIN}}
-	pause := unix.NsecToTimespec(int64(s.pause))
 	// The count bounds the last look, as a flood would never let the socket empty.
 	for left := 1024; left > 0; {
 		stopping := ctx.Err() != nil
@@ -128,8 +132,10 @@ func (s *Socket) Serve(ctx context.Context, handle func([]Datagram)) error {
 			if _, err := unix.Ppoll(fds, nil, nil); err != nil && !errors.Is(err, unix.EINTR) {
 				return err
 			}
+		case len(datagrams) < batchSize && s.replied.Swap(false):
+			time.Sleep(min(s.pause, replyPause))
 		case len(datagrams) < batchSize:
-			_ = unix.Nanosleep(&pause, nil) // A signal only shortens it.
+			time.Sleep(s.pause)
 		}
 	}
 	return nil
@@ -233,6 +239,7 @@ func (s *Socket) WriteTo(message []byte, path Path) error {
 			control = unix.PktInfo6(&unix.Inet6Pktinfo{Addr: path.Local.As16()})
 		}
 	}
+	s.replied.Store(true)
 	s.mu.RLock()
 	defer s.mu.RUnlock()
 	return unix.Sendmsg(s.fd, message, control, to, unix.MSG_DONTWAIT)

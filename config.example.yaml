@@ -4,7 +4,7 @@
 # Relative paths are relative to this file.
 
 node:
-  name: gateway-1                 # Part of every meter ID: choose it once.
+  name: gateway-1                 # Hashed into meter IDs: choose it once.
 
 listen:
   - url: udp://[::]:4739          # udp, dtls, tcp, tls, sctp or serial
@@ -54,7 +54,7 @@ meters:
     templates:                    # They send their template only once.
       - {id: 128, fields: [temperature, humidity]}
 
-# The node's own measurements.
+# The node's own measurements. Remove the first if the machine has no such file.
 sensors:
   - {element: cpu_temperature, file: /sys/class/thermal/thermal_zone0/temp, scale: 0.001, every: 60s}
   - {system: health, every: 15m}  # Backlog and drops, for the top of the mesh to see.

@@ -1,12 +1,12 @@
 package transport
 
 import (
-	"sync/atomic"
 	"context"
 	"encoding/binary"
 	"errors"
 	"net/netip"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 	"unsafe"

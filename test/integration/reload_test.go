@@ -170,7 +170,7 @@ func TestANewPeerGetsTemplatesAndGoesOnWhereTheOldStopped(t *testing.T) {
 	traffic := startSteadyMeter(n, newMeter(t))
 	for i, name := range []string{"parent", "renamed"} {
 		peers[i].awaitCount(10)
-		n.hangUpTo(onLoopback+quickBuffer+upstreamList(plainEntry(name, peers[i+1])))
+		n.hangUpTo(onLoopback + quickBuffer + upstreamList(plainEntry(name, peers[i+1])))
 	}
 	peers[2].awaitCount(10)
 	traffic.flow(n)

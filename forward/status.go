@@ -2,6 +2,7 @@ package forward
 
 import (
 	"errors"
+	"io/fs"
 	"math"
 	"syscall"
 	"time"
@@ -162,6 +163,8 @@ func explain(err error) string {
 	switch {
 	case errors.Is(err, syscall.ECONNREFUSED):
 		return err.Error() + "; nothing listens there: check the url, and that the receiver runs"
+	case errors.Is(err, fs.ErrNotExist): // It is not made, as it may be on a drive that is not mounted.
+		return err.Error() + "; make the folder, or mount its drive"
 	case errors.Is(err, syscall.EHOSTUNREACH), errors.Is(err, syscall.ENETUNREACH):
 		return err.Error() + "; check the link and the route to that host"
 	}

@@ -46,13 +46,21 @@ func (f *configFlag) required() (string, error) {
 	return f.path, nil
 }
 
+// configByFlag refuses arguments, which are most likely the config.
+func configByFlag(cmd *cobra.Command, args []string) error {
+	if len(args) > 0 {
+		return fmt.Errorf("%s takes no argument; name a configuration as in '%s --config %s'", cmd.Name(), cmd.CommandPath(), args[0])
+	}
+	return nil
+}
+
 func runCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "run",
 		Short: "Run a node",
 		Long: "Run a node until SIGTERM or Ctrl-C. Without --config it listens on UDP 127.0.0.1:4739,\n" +
 			"prints readings as JSON lines, and keeps nothing.",
-		Args: cobra.NoArgs,
+		Args: configByFlag,
 	}
 	file := addConfigFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error { return daemon.Main(cmd.Context(), file.path) }
@@ -60,7 +68,7 @@ func runCommand() *cobra.Command {
 }
 
 func checkCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "check", Short: "Check a configuration file", Args: cobra.NoArgs}
+	cmd := &cobra.Command{Use: "check", Short: "Check a configuration file", Args: configByFlag}
 	file := addConfigFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		cfg, err := file.load(config.Load)

@@ -34,7 +34,7 @@ func statusCommand() *cobra.Command {
 		Long: "Show what a running node has taken, dropped and delivered.\n\n" +
 			"The exit status is 0 if all is well, 2 if the table lists a problem, and 1 if no node answers.\n" +
 			"With --json it is 0 whenever the node answers; see \"problems\" there.",
-		Args: cobra.NoArgs,
+		Args: configByFlag,
 	}
 	asJSON := cmd.Flags().Bool("json", false, "print JSON")
 	return askingCommand(cmd, func(socket string, _ []string) error {

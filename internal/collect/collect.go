@@ -89,8 +89,10 @@ type Collector struct {
 	// heldPorts holds the senders with a port that had data waiting at the start.
 	heldPorts map[netip.Addr][]Sender
 	loss      Loss
-	notices   policy.Allowance
-	changes   uint64
+	// notices and stampNotices ration the log lines on held data and on senders
+	// that look like concentrators.
+	notices, stampNotices policy.Allowance
+	changes               uint64
 	// ambiguities has its own allowance, so that other faults do not silence it.
 	ambiguities policy.Allowance
 	// writes rations the unproven senders that are added to the buffer.
@@ -104,10 +106,11 @@ func New(b *buffer.Batch, cfg Config) (*Collector, error) {
 	c := &Collector{
 		node: cfg.Node, rules: newRuleSet(cfg.Rules), take: cfg.Take, drops: cfg.Drops, log: cfg.Log,
 		started: time.Now(), now: time.Now(), seed: maphash.MakeSeed(), cache: newMeterCache(),
-		registry:  registry{limits: cfg.Limits, places: map[Sender]*place{}, byAddress: map[netip.Addr]neighbours{}},
-		held:      heldStore{limit: cfg.Limits.HeldBytes, bySender: map[Sender][]*heldMessage{}},
-		heldPorts: map[netip.Addr][]Sender{},
-		notices:   policy.Allowance{Interval: 10 * time.Minute, Burst: 5},
+		registry:     registry{limits: cfg.Limits, places: map[Sender]*place{}, byAddress: map[netip.Addr]neighbours{}},
+		held:         heldStore{limit: cfg.Limits.HeldBytes, bySender: map[Sender][]*heldMessage{}},
+		heldPorts:    map[netip.Addr][]Sender{},
+		stampNotices: policy.Allowance{Interval: time.Hour, Burst: 2},
+		notices:      policy.Allowance{Interval: 10 * time.Minute, Burst: 5},
 
 		ambiguities: policy.Allowance{Interval: time.Minute, Burst: 5},
 		writes:      policy.Allowance{Interval: time.Second, Burst: cfg.Limits.Meters},

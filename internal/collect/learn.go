@@ -65,6 +65,10 @@ func (c *Collector) define(b *buffer.Batch, m *meter, t tinyipfix.Template, arri
 		c.report(drop.MeterLimit, m.sender, nil)
 		return false
 	}
+	if !m.rule.Concentrator && m.rule.Stamp.MeterLength > 0 && t.Fields[0].Key == meterKey && c.stampNotices.Take(arrival.At) {
+		c.log.Warn().Str("sender", m.sender.String()).Msg("this sender's records name their own meters, which is not believed, so they all go " +
+			"under one; if it is a concentrator, give it 'delivery: acknowledged', or say 'concentrator: true' for it under 'meters' here")
+	}
 	return true
 }
 

@@ -3,8 +3,14 @@
 package config
 
 import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io/fs"
 	"math"
 	"net"
+	"os"
+	"path/filepath"
 	"slices"
 	"strconv"
 	"strings"
@@ -30,6 +36,8 @@ import (
 const (
 	maxFileSize = 4 * buffer.MiB
 	maxNameSize = 32
+	// lookBack is how many lines before the one that YAML names a fault may begin.
+	lookBack = 8
 )
 
 var topKeys = []string{
@@ -114,7 +122,7 @@ type Log struct {
 
 // Load reads a file.
 func Load(path string) (*Config, error) {
-	text, err := textfile.Read(path, int64(maxFileSize))
+	text, err := readFile(path)
 	if err != nil {
 		return nil, err
 	}
@@ -124,7 +132,7 @@ func Load(path string) (*Config, error) {
 // Peek is Load without the key files, which a command that only asks a running
 // node neither needs nor may be able to read.
 func Peek(path string) (*Config, error) {
-	text, err := textfile.Read(path, int64(maxFileSize))
+	text, err := readFile(path)
 	if err != nil {
 		return nil, err
 	}
@@ -134,20 +142,36 @@ func Peek(path string) (*Config, error) {
 // Socket returns where the node of a config answers. A file that has been broken
 // since the node started still tells that, unless the fault is in those keys.
 func Socket(path string) (string, error) {
-	text, err := textfile.Read(path, int64(maxFileSize))
+	text, err := readFile(path)
 	if err != nil {
 		return "", err
 	}
 	doc := &document{path: path}
-	root, ok := doc.parse(text)
+	root, whole := doc.parse(text)
+	if !whole { // The lines before the fault may still be YAML.
+		lines := bytes.SplitAfter(text, []byte("\n"))
+		end := min(doc.problems[0].line, len(lines))
+		for least, ok := max(end-lookBack, 0), false; end > least && !ok; end-- {
+			root, ok = doc.parse(bytes.Join(lines[:end-1], nil))
+		}
+	}
 	top := root.section(topKeys...)
 	bufferPath := top.get("buffer").section("path").get("path").file("")
 	socket := top.get("admin").section("socket").get("socket").file(bufferPath + ".sock")
-	if !ok || socket == ".sock" {
+	if _, err := os.Lstat(socket); socket == ".sock" || !whole && err != nil {
 		_, err := read(&document{path: path, skipFiles: true}, text)
 		return "", err
 	}
 	return socket, nil
+}
+
+// readFile returns the text of a config file.
+func readFile(path string) ([]byte, error) {
+	text, err := textfile.Read(path, int64(maxFileSize))
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, fmt.Errorf("there is no file %s; check the path, or start one from config.example.yaml", path)
+	}
+	return text, err
 }
 
 // Parse reads the text of the file at path.
@@ -212,6 +236,9 @@ func readBuffer(v value) Buffer {
 		b.InRAM, size = true, min(size, share)
 	}
 	b.MaxSize = s.get("max_size").size(size, buffer.MinSize, most)
+	if info, err := os.Stat(b.Path); err == nil && info.IsDir() {
+		s.get("path").fail("this is a folder; name a file in it, such as " + filepath.Join(b.Path, "buffer.db"))
+	}
 	if b.StateFile != "" && b.StateFile == b.Path {
 		s.get("state_file").fail("this is the buffer's own file; choose a path on flash")
 	}

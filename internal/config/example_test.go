@@ -44,7 +44,7 @@ func TestReferenceNamesEveryKeyOfTheMainSections(t *testing.T) {
 	reference := readProjectFile(t, "docs/configuration.md")
 	for _, text := range []string{
 		"qqqqqqqq: 1", "node: {qqqqqqqq: 1}", "buffer: {qqqqqqqq: 1}", "listen: [{qqqqqqqq: 1}]", "meters: [{qqqqqqqq: 1}]",
-		"limits: {qqqqqqqq: 1}", "admin: {qqqqqqqq: 1}", "log: {qqqqqqqq: 1}",
+		"upstreams: [{qqqqqqqq: 1}]", "limits: {qqqqqqqq: 1}", "admin: {qqqqqqqq: 1}", "log: {qqqqqqqq: 1}",
 	} {
 		_, err := config.Parse("config.yaml", []byte(text))
 		if err == nil {

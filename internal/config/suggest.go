@@ -20,7 +20,7 @@ func suggest(word string, choices []string) string {
 	nearest := slices.MinFunc(choices, func(a, b string) int {
 		return cmp.Or(distance(word, normalise(a))-distance(word, normalise(b)), strings.Compare(a, b))
 	})
-	if distance(word, normalise(nearest)) <= min(max(2, len(nearest)/2), len(nearest)-1) || len(choices) > 30 {
+	if distance(word, normalise(nearest)) <= min(max(2, len(nearest)/2), len(nearest)-1) || len(choices) > 60 {
 		return fmt.Sprintf("did you mean %q?", nearest)
 	}
 	return "choose from " + strings.Join(choices, ", ")

@@ -142,7 +142,7 @@ func readDelivery(s section, u *Upstream) {
 	switch {
 	case u.Format != forward.TinyIPFIX && u.Delivery == forward.Acknowledged:
 		v.fail("only format tinyipfix can be acknowledged; remove this")
-	case u.Format == forward.TinyIPFIX && !v.set():
+	case u.Format == forward.TinyIPFIX && !v.set() && s.get("format").str() != string(forward.JSON):
 		v.fail("this is required; add 'delivery: acknowledged' if the receiver is a concentrator, " +
 			"or 'delivery: plain' for any other collector")
 	case u.Delivery == forward.Acknowledged:

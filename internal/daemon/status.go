@@ -13,6 +13,9 @@ import (
 	"github.com/tinyipfix/concentrator/internal/version"
 )
 
+// recentFault is how long refused or unreadable input counts as a problem.
+const recentFault = 5 * time.Minute
+
 // Status returns the node's figures.
 func (n *Node) Status() admin.Status {
 	current := n.setup.Load()
@@ -80,7 +83,7 @@ func (n *Node) Status() admin.Status {
 	if current.page != nil {
 		s.Page = current.page.server.URL()
 	}
-	s.Problems = s.FindProblems()
+	s.Problems = append(s.FindProblems(), n.drops.Recent(recentFault)...)
 	return s
 }
 

@@ -3,6 +3,7 @@
 package drop
 
 import (
+	"slices"
 	"sync"
 	"time"
 
@@ -96,8 +97,9 @@ type Ledger struct {
 }
 
 type entry struct {
-	count  uint64
-	logged time.Time
+	count uint64
+	// last is when it was last counted, and logged when it was last logged.
+	last, logged time.Time
 }
 
 // NewLedger returns an empty ledger.
@@ -109,7 +111,8 @@ func NewLedger(log zerolog.Logger) *Ledger {
 func (l *Ledger) Count(reason Reason, n int) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.entryLocked(reason).count += uint64(n)
+	e := l.entryLocked(reason)
+	e.count, e.last = e.count+uint64(n), time.Now()
 }
 
 func (l *Ledger) entryLocked(reason Reason) *entry {
@@ -127,7 +130,7 @@ func (l *Ledger) Report(reason Reason, n int, details func(*zerolog.Event)) {
 	now := time.Now()
 	l.mu.Lock()
 	e := l.entryLocked(reason)
-	e.count += uint64(n)
+	e.count, e.last = e.count+uint64(n), now
 	due := e.logged.IsZero() || now.Sub(e.logged) >= logInterval
 	if due {
 		e.logged = now
@@ -164,6 +167,21 @@ func (l *Ledger) Counts() map[Reason]uint64 {
 		}
 	}
 	return counts
+}
+
+// Recent returns, for each fault that was counted within the given time, its reason
+// and what to do about it.
+func (l *Ledger) Recent(within time.Duration) []string {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	var lines []string
+	for reason, e := range l.counts {
+		if e.count > 0 && advice[reason] != "" && time.Since(e.last) < within {
+			lines = append(lines, string(reason)+": "+advice[reason])
+		}
+	}
+	slices.Sort(lines)
+	return lines
 }
 
 // Loss reports whether the reason is a fault, rather than something that was

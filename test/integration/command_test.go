@@ -97,3 +97,37 @@ func TestRunWithoutAConfigPrintsReadingsAndKeepsNothing(t *testing.T) {
 	must(t, err)
 	equalLists(t, "temporary files", left, nil)
 }
+
+func TestStatusListsRecentlyRefusedInputAsAProblem(t *testing.T) {
+	t.Parallel()
+	n := startNode(t, onLoopback+"buffer: {path: buffer.db}\n")
+	newMeter(t).send(n, unhex(t, "16fefd0000000000000000"))
+	n.awaitLog("the sender speaks DTLS")
+	out := cli(t, nil, "status", "--config", n.path("config.yaml"))
+	equal(t, "exit status", out.code, 2)
+	expectText(t, "the table", out.stdout, "PROBLEMS", "bad_link: ")
+}
+
+func TestCommandsReachANodeWhoseConfigIsNoLongerYAML(t *testing.T) {
+	t.Parallel()
+	n := startNode(t, onLoopback+"buffer: {path: buffer.db}\n")
+	n.write("config.yaml", n.read("config.yaml")+"bad: [\n")
+	expectText(t, "reload", cli(t, nil, "reload", "--config", n.path("config.yaml")).stderr, "not reloaded", "not valid YAML")
+	expectText(t, "status", cli(t, nil, "status", "--config", n.path("config.yaml")).stdout, "config not reloaded")
+}
+
+func TestPlainChildThatIsNotDeclaredIsPointedOut(t *testing.T) {
+	t.Parallel()
+	n := startNode(t, onLoopback+"buffer: {path: buffer.db}\n")
+	newMeter(t).send(n, templateMessage(128, meterField, timeField))
+	n.awaitLog("concentrator: true")
+}
+
+func TestJSONFileWaitsForItsFolder(t *testing.T) {
+	t.Parallel()
+	n := startNode(t, onLoopback+"buffer: {path: buffer.db}\nupstreams: [{url: 'file://new/folder/out.jsonl'}]\n")
+	newMeter(t).sendNumbered(n, 3)
+	n.awaitLog("make the folder")
+	must(t, os.MkdirAll(n.path("new/folder"), 0o700))
+	n.lines("new/folder/out.jsonl", 3)
+}

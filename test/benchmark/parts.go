@@ -149,7 +149,7 @@ func (b *bench) backlog() error {
 // wear wraps a default ring, lets it drain, and then watches it under a slow
 // stream and at rest.
 func (b *bench) wear() error {
-	const meters, busy, idle = 50, 2 * time.Minute, time.Minute
+	const meters, leadIn, busy, idle = 50, 140 * time.Second, 2 * time.Minute, time.Minute
 	return b.with(func(r *rig) {
 		v := standard
 		v.parentPort = r.port()
@@ -160,9 +160,13 @@ func (b *bench) wear() error {
 		r.await("the backlog to drain", drained)
 		g := &gateway{meters: meters, send: r.tinyMeters(child, meters)}
 		r.feed(g, 100, warmUp)
-		written, start := child.written(), time.Now()
+		// Each meter is stored and announced once, when its probation ends.
+		r.feed(g, meters/60.0, leadIn)
+		written, passed, start := child.written(), child.passed(), time.Now()
 		r.feed(g, meters/60.0, busy)
-		r.record("wear", (child.written()-written)/time.Since(start).Hours()*24/1e6)
+		perDay := 24 / time.Since(start).Hours() / 1e6
+		r.record("wear", (child.written()-written)*perDay)
+		r.record("wear by write calls", (child.passed()-passed)*perDay)
 		r.sleep(25 * time.Second) // The last readings, and then their cursor.
 		r.await("the backlog to drain", drained)
 		written, cpu := child.written(), child.cpu()

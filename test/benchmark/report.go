@@ -60,6 +60,9 @@ func (b *bench) report(w io.Writer) {
 			fmt.Fprintf(w, "| CPU at 10,000/s with %s | %.2f µs, %.2f times that without |\n", s.name, cost, cost/base)
 		}
 	}
+	if passed := m("wear by write calls"); passed > 0 {
+		fmt.Fprintf(w, "| Of the flash writes, what the node itself passes to write calls | %.0f MB a day |\n", passed)
+	}
 	if m("rss backlog") > 0 {
 		fmt.Fprintf(w, "| RSS with 10 million readings | %.1f MiB |\n| Anonymous memory after taking them in at full speed | %.1f MiB |\n",
 			m("rss backlog"), m("anon flooded"))

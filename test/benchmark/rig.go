@@ -182,7 +182,12 @@ func number(text, label string) (n float64) {
 
 func (p *process) mebibytes(kind string) float64 { return number(p.proc("status"), kind+":") / 1024 }
 
+// written returns the bytes that the process has sent toward storage, with those of
+// the filesystem's own blocks that it has changed.
 func (p *process) written() float64 { return number(p.proc("io"), "\nwrite_bytes:") }
+
+// passed returns the bytes that it has given to write calls.
+func (p *process) passed() float64 { return number(p.proc("io"), "wchar:") }
 
 // cpu returns the user and system time of all the process's threads.
 func (p *process) cpu() time.Duration {

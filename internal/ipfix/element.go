@@ -35,13 +35,8 @@ const (
 	idIgnoredRecords         reading.ElementID = 407
 )
 
-// Elements of the concentrator's own enterprise. Only IPFIX has the last two; the
-// others belong to packages records and location.
+// Elements of the concentrator's own enterprise that only IPFIX has.
 const (
-	idNodeName   reading.ElementID = 50
-	idMeterName  reading.ElementID = 51
-	idPart       reading.ElementID = 52
-	idCoarsening reading.ElementID = 80
 	idMean       reading.ElementID = 48
 	idCheckpoint reading.ElementID = 49
 )

@@ -31,7 +31,7 @@ type assembly struct {
 func (e *Encoder) addPart(r reading.Reading) {
 	s := &e.session
 	part, total := 1, 1
-	if offset, length := r.Layout.Find(e.own(idPart, 1).Key); length > 0 {
+	if offset, length := r.Layout.Find(e.own(location.IDPart, 1).Key); length > 0 {
 		part, total = int(r.Value[offset]), int(r.Value[offset+1])
 	}
 	a := s.places[r.Meter]
@@ -214,7 +214,7 @@ func (w *placeWriter) point(s shape) *template {
 	w.v = be.AppendUint16(be.AppendUint32(append(w.v, byte(w.place.Method)), at.Time), at.CRS())
 	w.coordinates(at)
 	if w.place.Coarsening > 0 {
-		name, fields, w.v = "coarse "+name, append(fields, w.own(idCoarsening, 4)), be.AppendUint32(w.v, w.place.Coarsening)
+		name, fields, w.v = "coarse "+name, append(fields, w.own(location.IDCoarsening, 4)), be.AppendUint32(w.v, w.place.Coarsening)
 	}
 	return w.templateWith(name, fields)
 }

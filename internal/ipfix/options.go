@@ -52,7 +52,7 @@ func (e *Encoder) addMeter(meter reading.MeterID, a records.Announcement) {
 		}
 		fields, v = append(fields, iana(idExporterPort, 2)), be.AppendUint16(append(v, addr.AsSlice()...), a.Addr.Port())
 	}
-	fields = append(fields, e.own(idNodeName, variableLength), e.own(idMeterName, variableLength))
+	fields = append(fields, e.own(records.IDNodeName, variableLength), e.own(records.IDMeterName, variableLength))
 	e.keep(domain, e.template(name, 1, fields...), appendText(appendText(v, a.Node), a.Name))
 }
 
@@ -117,7 +117,7 @@ func (e *Encoder) addLoss(kind lossKind, count uint64) {
 func (e *Encoder) writeAnonymization(t *template) {
 	// The grid is fixed, so a position always falls in the same bin.
 	const stable, binning = 3, 3
-	if !slices.ContainsFunc(t.fields, func(f reading.Field) bool { return f == e.own(idCoarsening, 4) }) {
+	if !slices.ContainsFunc(t.fields, func(f reading.Field) bool { return f == e.own(location.IDCoarsening, 4) }) {
 		return
 	}
 	for i, f := range t.fields {

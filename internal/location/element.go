@@ -20,9 +20,9 @@ const (
 
 // The elements under the node's own enterprise number.
 const (
-	idPart       reading.ElementID = 52
+	IDPart       reading.ElementID = 52
 	idParts      reading.ElementID = 53
-	idCoarsening reading.ElementID = 80
+	IDCoarsening reading.ElementID = 80
 )
 
 // The EPSG codes of WGS 84, without and with height above the ellipsoid.
@@ -43,9 +43,9 @@ func Elements(own reading.Enterprise) []reading.Element {
 		{Key: draft(IDCivicValue), Name: "civicLocationValue", Type: reading.String},
 		{Key: draft(IDMethod), Name: "locationMethod", Type: reading.Unsigned8},
 		{Key: draft(IDTime), Name: "locationTime", Type: reading.DateTimeSeconds},
-		{Key: reading.Key{Enterprise: own, ID: idPart}, Name: "locationPart", Type: reading.Unsigned8},
+		{Key: reading.Key{Enterprise: own, ID: IDPart}, Name: "locationPart", Type: reading.Unsigned8},
 		{Key: reading.Key{Enterprise: own, ID: idParts}, Name: "locationParts", Type: reading.Unsigned8},
-		{Key: reading.Key{Enterprise: own, ID: idCoarsening}, Name: "locationCoarsening", Type: reading.Unsigned32, Unit: "m"},
+		{Key: reading.Key{Enterprise: own, ID: IDCoarsening}, Name: "locationCoarsening", Type: reading.Unsigned32, Unit: "m"},
 	}
 }
 

@@ -80,7 +80,7 @@ func (f *Filter) appendCircles(p *plan, r reading.Reading) bool {
 		}
 	}
 	crs := find(r, draft(IDCRS))
-	earlier := uint32(reading.Uint(find(r, reading.Key{Enterprise: f.own, ID: idCoarsening})))
+	earlier := uint32(reading.Uint(find(r, reading.Key{Enterprise: f.own, ID: IDCoarsening})))
 	coarsening, ok := max(earlier, f.radius), true
 	f.value = binary.BigEndian.AppendUint16(f.value, CRS2D)
 	for i, latitude := range p.latitudes {
@@ -142,7 +142,7 @@ func newPlan(l *reading.Layout, own reading.Enterprise, circles bool) *plan {
 	for _, f := range l.Fields() {
 		s = span{s.to, s.to + int(f.Length)}
 		switch id := f.Key.ID; {
-		case f.Key.Enterprise == own && (id == idPart || id == idParts || id == idCoarsening):
+		case f.Key.Enterprise == own && (id == IDPart || id == idParts || id == IDCoarsening):
 		case !located(f):
 			substance = substance || !saysWhoOrWhen(f.Key)
 			fields, p.kept = append(fields, f), append(p.kept, s)
@@ -163,7 +163,7 @@ func newPlan(l *reading.Layout, own reading.Enterprise, circles bool) *plan {
 		for range p.latitudes {
 			fields = append(fields, field(Enterprise, IDRadius, 4), field(Enterprise, IDLatitude, 8), field(Enterprise, IDLongitude, 8))
 		}
-		fields, substance = append(fields, field(own, idCoarsening, 4)), true
+		fields, substance = append(fields, field(own, IDCoarsening, 4)), true
 	}
 	if substance {
 		p.layout, _ = reading.NewLayout(l.Stamp(), fields) // It is nil if they are too long.

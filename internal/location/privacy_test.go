@@ -130,7 +130,7 @@ func TestFilterOnAMetersOwnFields(t *testing.T) {
 	want := &builder{}
 	want.number(temperature, 2150)
 	want.position(coarsen(Position{Latitude: 48.625, Longitude: 6.125}, 500))
-	want.number(field(own, idCoarsening, 4), 500)
+	want.number(field(own, IDCoarsening, 4), 500)
 	if got = filtered(Privacy{Radius: 500}, r)[0]; !slices.Equal(got.Layout.Fields(), want.fields) || !bytes.Equal(got.Value, want.value) {
 		t.Errorf("coarsened: %v % x", got.Layout.Fields(), got.Value)
 	}

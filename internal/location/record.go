@@ -43,12 +43,12 @@ func (p Place) Records(own reading.Enterprise, now uint32) []Record {
 		parts = append(parts, b)
 	}
 	if p.Coarsening > 0 && len(positions) == 1 && len(parts) == 1 {
-		parts[0].number(field(own, idCoarsening, 4), uint64(p.Coarsening))
+		parts[0].number(field(own, IDCoarsening, 4), uint64(p.Coarsening))
 	}
 	records := make([]Record, 0, len(parts))
 	for i, b := range parts {
 		if len(parts) > 1 {
-			b.number(field(own, idPart, 1), uint64(i+1))
+			b.number(field(own, IDPart, 1), uint64(i+1))
 			b.number(field(own, idParts, 1), uint64(len(parts)))
 		}
 		layout, _ := reading.NewLayout(stamp, b.fields) // These fields are always valid.
@@ -118,13 +118,13 @@ func Is(l *reading.Layout, own reading.Enterprise) bool {
 		if !next(Enterprise, IDLatitude, 8) || !next(Enterprise, IDLongitude, 8) {
 			return false
 		}
-		if !next(Enterprise, IDAltitude, 8) && circle && next(own, idCoarsening, 4) {
+		if !next(Enterprise, IDAltitude, 8) && circle && next(own, IDCoarsening, 4) {
 			return len(rest) == 0
 		}
 	default:
 		return false
 	}
-	return len(rest) == 0 || next(own, idPart, 1) && next(own, idParts, 1) && len(rest) == 0
+	return len(rest) == 0 || next(own, IDPart, 1) && next(own, idParts, 1) && len(rest) == 0
 }
 
 // find returns the reading's first field of an element, or nothing.
@@ -135,7 +135,7 @@ func find(r reading.Reading, key reading.Key) []byte {
 
 // numbering returns which part of how many a location record is, counted from 1.
 func numbering(r reading.Reading, own reading.Enterprise) (part, parts int) {
-	if b := find(r, reading.Key{Enterprise: own, ID: idPart}); len(b) > 0 {
+	if b := find(r, reading.Key{Enterprise: own, ID: IDPart}); len(b) > 0 {
 		return int(b[0]), int(r.Value[len(r.Value)-1])
 	}
 	return 1, 1
@@ -172,7 +172,7 @@ func (p *Place) add(r reading.Reading, own reading.Enterprise) bool {
 		at.Radius = float32(float(b))
 	}
 	p.Method, p.Positions = method, append(p.Positions, at)
-	p.Coarsening = uint32(reading.Uint(find(r, reading.Key{Enterprise: own, ID: idCoarsening})))
+	p.Coarsening = uint32(reading.Uint(find(r, reading.Key{Enterprise: own, ID: IDCoarsening})))
 	return at.valid() && wgs84(find(r, draft(IDCRS)))
 }
 

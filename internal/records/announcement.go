@@ -33,9 +33,9 @@ func (a Announcement) Reading(own reading.Enterprise, meter reading.MeterID, at 
 		b.bytes(0, id, addr.AsSlice())
 		b.number(0, idExporterPort, uint64(a.Addr.Port()), 2)
 	}
-	b.bytes(own, idNodeName, padded(a.Node))
+	b.bytes(own, IDNodeName, padded(a.Node))
 	if a.Name != "" {
-		b.bytes(own, idMeterName, padded(a.Name))
+		b.bytes(own, IDMeterName, padded(a.Name))
 	}
 	return b.reading(meter, at)
 }
@@ -64,8 +64,8 @@ func ParseAnnouncement(own reading.Enterprise, r reading.Reading) (a Announcemen
 	if addr, ok := netip.AddrFromSlice(field); ok {
 		a.Addr = netip.AddrPortFrom(addr, uint16(reading.Uint(s.take(0, idExporterPort, 2))))
 	}
-	node := s.take(own, idNodeName, MaxName)
-	a.Node, a.Name = text(node), text(s.take(own, idMeterName, MaxName))
+	node := s.take(own, IDNodeName, MaxName)
+	a.Node, a.Name = text(node), text(s.take(own, IDMeterName, MaxName))
 	return a, len(node) >= nameStep && len(s.fields) == 0
 }
 

@@ -17,11 +17,11 @@ const (
 	idExporterIPv6     reading.ElementID = 404
 )
 
-// Elements of the concentrator's own enterprise. Location has 52 and 53, and the
-// sensors 80 to 99.
+// Elements of the concentrator's own enterprise. IPFIX has 48 and 49, location 52,
+// 53 and 80, and the sensors 81 to 99.
 const (
-	idNodeName    reading.ElementID = 50
-	idMeterName   reading.ElementID = 51
+	IDNodeName    reading.ElementID = 50
+	IDMeterName   reading.ElementID = 51
 	idFlags       reading.ElementID = 54
 	idFirstOffset reading.ElementID = 55
 	idLastOffset  reading.ElementID = 56
@@ -43,8 +43,8 @@ func Elements(own reading.Enterprise) []reading.Element {
 	add(0, idElementID, "informationElementId", reading.Unsigned16, "")
 	add(0, idEnterpriseNumber, "privateEnterpriseNumber", reading.Unsigned32, "")
 	add(0, idCount, "originalFlowsPresent", reading.Unsigned64, "")
-	add(own, idNodeName, "nodeName", reading.String, "")
-	add(own, idMeterName, "meterName", reading.String, "")
+	add(own, IDNodeName, "nodeName", reading.String, "")
+	add(own, IDMeterName, "meterName", reading.String, "")
 	add(own, idFlags, "summaryFlags", reading.Unsigned16, "")
 	add(own, idFirstOffset, "summaryFirstOffset", reading.Unsigned32, "seconds")
 	add(own, idLastOffset, "summaryLastOffset", reading.Unsigned32, "seconds")

@@ -138,6 +138,9 @@ type Env struct {
 	MeterOrigin func(reading.MeterID) (node string, addr netip.AddrPort)
 	// Dropped returns how many readings and messages the node could not take in.
 	Dropped func() uint64
+	// Report is told of an event that the operator should know of, such as readings
+	// that were passed over. The text gives the cause and the cure. It must not wait.
+	Report func(text string)
 	// Connected is called when an upstream comes up, or moves to another URL.
 	Connected func(*buffer.Cursor)
 	Clock     Clock

@@ -72,6 +72,9 @@ func New(cursor *buffer.Cursor, cfg Config, env Env) (*Upstream, error) {
 	if env.Stdout == nil {
 		env.Stdout = os.Stdout
 	}
+	if env.Report == nil {
+		env.Report = func(string) {}
+	}
 	env.Log = env.Log.With().Str("upstream", cursor.Name()).Logger()
 	u := &Upstream{cfg: cfg, env: env, cursor: cursor, pacer: pacer{rate: cfg.Rate}}
 	var err error

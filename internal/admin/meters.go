@@ -67,8 +67,8 @@ func WriteMeters(w io.Writer, meters []Meter) error {
 		if m.Via != "" {
 			from = "via " + cmp.Or(m.Node, m.Via)
 		}
-		fmt.Fprintf(t, "%d\t%s\t%s\t%s\t%s\t%d\t%s\t%s\n", m.ID, clean(cmp.Or(m.Name, "-")), clean(from), cmp.Or(m.Dialect, "-"),
-			seen, m.Readings, missing, clean(m.valuesText()))
+		fmt.Fprintf(t, "%d\t%s\t%s\t%s\t%s\t%d\t%s\t%s\n", m.ID, Clean(cmp.Or(m.Name, "-")), Clean(from), cmp.Or(m.Dialect, "-"),
+			seen, m.Readings, missing, Clean(m.valuesText()))
 	}
 	fmt.Fprintf(t, "\n%d meters, %d silent\n", len(meters), silent)
 	return t.Flush()

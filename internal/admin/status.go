@@ -3,8 +3,6 @@
 package admin
 
 import (
-	"time"
-
 	"github.com/tinyipfix/concentrator/buffer"
 	"github.com/tinyipfix/concentrator/forward"
 	"github.com/tinyipfix/concentrator/internal/collect"
@@ -23,6 +21,12 @@ type Status struct {
 	Uptime  int64  `json:"uptime_seconds"`
 	// Clock is "unset", "plausible" or "synchronised".
 	Clock string `json:"clock"`
+	// TimeZone is the one in which hours and local windows run.
+	TimeZone string `json:"time_zone"`
+	// BadTimes counts the readings whose own time gave way to their arrival time.
+	BadTimes uint64 `json:"bad_times"`
+	// LogDropped counts the log lines that could not be written.
+	LogDropped uint64 `json:"log_lines_dropped"`
 
 	// Accepted counts the committed readings from meters and children, and Own
 	// those from the node's sensors.
@@ -55,12 +59,10 @@ type Status struct {
 	ReloadError string `json:"reload_error,omitempty"`
 	// Problems says, a line each, what is wrong now. It is empty if all is well.
 	Problems []string `json:"problems"`
-	// Evicting names the upstreams that lost readings within RecentEviction.
-	Evicting []string `json:"-"`
+	// Failing says that the buffer is losing readings. An upstream that is down does
+	// not set it while the buffer has room, for that is what a buffer is for.
+	Failing bool `json:"-"`
 }
-
-// RecentEviction is how long the loss of readings to a full buffer is a problem.
-const RecentEviction = 5 * time.Minute
 
 // Removed is an upstream that has left the config with a backlog.
 type Removed struct {

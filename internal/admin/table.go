@@ -14,8 +14,11 @@ import (
 // WriteTable writes the status for a person.
 func (s Status) WriteTable(w io.Writer) error {
 	t := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
-	fmt.Fprintf(t, "node\t%s, version %s, up %s, clock %s\n", clean(s.Node), s.Version, seconds(float64(s.Uptime)), s.Clock)
+	fmt.Fprintf(t, "node\t%s, version %s, up %s, clock %s, time zone %s\n", Clean(s.Node), s.Version, seconds(float64(s.Uptime)), s.Clock, Clean(s.TimeZone))
 	fmt.Fprintf(t, "readings\t%d accepted, %d own\n", s.Accepted, s.Own)
+	if s.BadTimes > 0 {
+		fmt.Fprintf(t, "bad times\t%d replaced by the arrival time\n", s.BadTimes)
+	}
 	fmt.Fprintf(t, "meters\t%d known, %d silent, %d messages waiting for a template\n", s.Meters, s.Silent, s.Held)
 	fmt.Fprintf(t, "sequence\t%d missing, %d reordered, %d reboots, %d unknown\n",
 		s.Sequence.Missing, s.Sequence.Reordered, s.Sequence.Reboots, s.Sequence.Unknown)
@@ -35,33 +38,33 @@ func (s Status) WriteTable(w io.Writer) error {
 		fmt.Fprint(t, "\nLISTENER\tMESSAGES\tKERNEL DROPS\n")
 	}
 	for _, l := range s.Listeners {
-		fmt.Fprintf(t, "%s\t%d\t%d\n", clean(l.URL), l.Messages, l.KernelDrops)
+		fmt.Fprintf(t, "%s\t%d\t%d\n", Clean(l.URL), l.Messages, l.KernelDrops)
 	}
 	if len(s.Children) > 0 {
 		fmt.Fprint(t, "\nCHILD\tIDENTITY\tADDRESS\tREADINGS\tDUPLICATES\tLAST SEEN\n")
 	}
 	for _, c := range s.Children {
-		fmt.Fprintf(t, "%s\t%s\t%s\t%d\t%d\t%s ago\n", clean(c.Name), clean(cmp.Or(c.Identity, "-")), c.Address,
+		fmt.Fprintf(t, "%s\t%s\t%s\t%d\t%d\t%s ago\n", Clean(c.Name), Clean(cmp.Or(c.Identity, "-")), c.Address,
 			c.Readings, c.Duplicates, time.Duration(c.LastSeen)*time.Second)
 	}
 	if len(s.Upstreams) > 0 {
 		fmt.Fprint(t, "\nUPSTREAM\tSTATE\tBACKLOG\tOLDEST\tDRAINS IN\tDELIVERED\tEVICTED\tPACKETS\tRESENDS\tROUND TRIP\n")
 	}
 	for _, u := range s.Upstreams {
-		fmt.Fprintf(t, "%s\t%s\t%d\t%s\t%s\t%d\t%d\t%d\t%d\t%s\n", clean(u.Name), u.State, u.Backlog,
+		fmt.Fprintf(t, "%s\t%s\t%d\t%s\t%s\t%d\t%d\t%d\t%d\t%s\n", Clean(u.Name), u.State, u.Backlog,
 			seconds(u.BacklogAge), seconds(u.DrainTime), u.Delivered, u.Evicted, u.Packets, u.Resends, seconds(u.RoundTrip))
 	}
 	if len(s.Rules) > 0 {
 		fmt.Fprint(t, "\nRULE\tMATCHED\tDROPPED\tTRIMMED\tURGENT\n")
 	}
 	for _, r := range s.Rules {
-		fmt.Fprintf(t, "%s\t%d\t%d\t%d\t%d\n", clean(r.Name), r.Matched, r.Dropped, r.Trimmed, r.Urgent)
+		fmt.Fprintf(t, "%s\t%d\t%d\t%d\t%d\n", Clean(r.Name), r.Matched, r.Dropped, r.Trimmed, r.Urgent)
 	}
 	if len(s.Sensors) > 0 {
 		fmt.Fprint(t, "\nSENSOR\tREADINGS\tFAILURES\n")
 	}
 	for _, m := range s.Sensors {
-		fmt.Fprintf(t, "%s\t%d\t%d\n", clean(m.Element), m.Readings, m.Failures)
+		fmt.Fprintf(t, "%s\t%d\t%d\n", Clean(m.Element), m.Readings, m.Failures)
 	}
 	if len(s.Problems) > 0 {
 		fmt.Fprintf(t, "\nPROBLEMS\n%s\n", strings.Join(s.Problems, "\n"))
@@ -69,61 +72,6 @@ func (s Status) WriteTable(w io.Writer) error {
 		fmt.Fprint(t, "\nAll is well.\n")
 	}
 	return t.Flush()
-}
-
-// Failures returns the problems that cost readings now. An upstream that is down
-// is not among them while the buffer has room, for that is what a buffer is for.
-func (s Status) Failures() []string {
-	lines := []string{}
-	if s.Buffer.Error != "" {
-		lines = append(lines, clean("buffer: "+s.Buffer.Error))
-	}
-	for _, name := range s.Evicting {
-		lines = append(lines, clean("upstream "+name+": the buffer is full, and readings are being lost; mend the link, or raise its rate or buffer.max_size"))
-	}
-	return lines
-}
-
-// FindProblems returns what Problems should hold, with the Failures first.
-func (s Status) FindProblems() []string {
-	lines := s.Failures()
-	add := func(what, err string) {
-		if err != "" {
-			lines = append(lines, clean(what+": "+err))
-		}
-	}
-	for _, l := range s.Listeners {
-		add("listener "+l.URL, l.Error)
-	}
-	add("config not reloaded", strings.ReplaceAll(s.ReloadError, "\n", "; "))
-	for _, u := range s.Removed {
-		if u.Backlog > 0 {
-			add("upstream "+u.Name, fmt.Sprintf("no longer in the config, with %d readings waiting; "+
-				"add it or another to send them, or run 'concentrator reload --discard-removed'", u.Backlog))
-		}
-	}
-	if s.Location != nil {
-		add("gpsd", s.Location.Error)
-	}
-	for _, c := range s.Conflicts {
-		a, b := c.Claims[0], c.Claims[1]
-		add(fmt.Sprintf("meter %d", c.Meter), fmt.Sprintf("claimed twice, by node %s for %s and by node %s for %s; give one another id",
-			a.Node, cmp.Or(a.Address, a.Name), b.Node, cmp.Or(b.Address, b.Name)))
-	}
-	for _, c := range s.Children {
-		if c.Cloned {
-			add("child "+c.Name+" at "+c.Address, "another node runs on a copy of its buffer")
-		}
-	}
-	for _, u := range s.Upstreams {
-		if add("upstream "+u.Name, u.Error); u.Busy {
-			add("upstream "+u.Name, "the parent is full or cannot write its buffer")
-		}
-	}
-	for _, m := range s.Sensors {
-		add("sensor "+m.Element, m.Error)
-	}
-	return lines
 }
 
 func (s Status) droppedText() string {

@@ -58,7 +58,7 @@ func (c *children) receive(b *buffer.Batch, from link.Origin, message []byte, ar
 	case errors.Is(err, link.ErrFull):
 		reason = drop.ChildLimit
 	case len(message) > 1 && message[0] == 22 && message[1] == 0xfe: // A handshake record.
-		err = errors.New("the sender speaks DTLS; point it at a dtls:// listener")
+		reason, err = drop.UnexpectedDTLS, nil
 	}
 	sender := collect.Sender{Addr: from.Addr, Identity: from.Identity}
 	c.node.drops.Report(reason, 1, func(e *zerolog.Event) { e.Str("sender", sender.String()).Err(err) })

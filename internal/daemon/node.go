@@ -23,16 +23,21 @@ import (
 	"github.com/tinyipfix/concentrator/internal/config"
 	"github.com/tinyipfix/concentrator/internal/drop"
 	"github.com/tinyipfix/concentrator/internal/intake"
+	"github.com/tinyipfix/concentrator/internal/logqueue"
 	"github.com/tinyipfix/concentrator/internal/meters"
+	"github.com/tinyipfix/concentrator/internal/problem"
 )
 
 // Env is what a node takes from its surroundings. Nil fields mean the real ones,
 // or nothing.
 type Env struct {
-	Log      zerolog.Logger
-	Stdout   io.Writer
-	Machine  clock.Machine
-	Resolver forward.Resolver
+	// Log is written under the pipeline's lock, so its writer must never wait.
+	// LogDropped counts the lines that the writer gave up instead.
+	Log        zerolog.Logger
+	LogDropped func() logqueue.Dropped
+	Stdout     io.Writer
+	Machine    clock.Machine
+	Resolver   forward.Resolver
 	// Load reads the config again for a reload, and Reloaded is told of its success.
 	Load     func() (*config.Config, error)
 	Reloaded func(*config.Config)
@@ -49,6 +54,7 @@ type Node struct {
 	started   time.Time
 	clock     *clock.Clock
 	drops     *drop.Ledger
+	problems  *problem.Registry
 	ring      *buffer.Ring
 	intake    *intake.Intake
 	directory *meters.Directory
@@ -94,11 +100,15 @@ func Open(cfg *config.Config, env Env) (*Node, error) {
 	if env.Machine == nil {
 		env.Machine = clock.ThisMachine()
 	}
+	if env.LogDropped == nil {
+		env.LogDropped = func() logqueue.Dropped { return logqueue.Dropped{} }
+	}
 	n := &Node{
 		env: env, log: env.Log, started: time.Now(), clock: clock.New(cfg.Node.Clock, env.Machine), drops: drop.NewLedger(env.Log),
-		reloads: make(chan reloadRequest), failures: make(chan error, 1), watch: watch{activity: meters.NewActivity()},
+		problems: new(problem.Registry), reloads: make(chan reloadRequest), failures: make(chan error, 1), watch: watch{activity: meters.NewActivity()},
 	}
 	n.setup.Store(new(setup))
+	n.watchProblems()
 	if err := n.openBuffer(cfg); err != nil {
 		return nil, err
 	}
@@ -111,7 +121,7 @@ func Open(cfg *config.Config, env Env) (*Node, error) {
 		}
 	})
 	n.intake = intake.New(intake.Config{
-		Ring: n.ring, Clock: n.clock, Directory: n.directory, Drops: n.drops, Log: n.log, Checkpoint: n.checkpoint, Observe: n.observe,
+		Ring: n.ring, Clock: n.clock, Directory: n.directory, Drops: n.drops, Problems: n.problems, Log: n.log, Checkpoint: n.checkpoint, Observe: n.observe,
 	})
 	if err == nil {
 		err = n.openAdmin(cfg.Admin.Socket)

@@ -3,6 +3,7 @@ package daemon
 import (
 	"context"
 	"errors"
+	"io"
 	"os"
 	"os/signal"
 	"path/filepath"
@@ -18,6 +19,7 @@ import (
 
 	"github.com/tinyipfix/concentrator/internal/admin"
 	"github.com/tinyipfix/concentrator/internal/config"
+	"github.com/tinyipfix/concentrator/internal/logqueue"
 )
 
 // trialConfig is what runs without a config file.
@@ -54,7 +56,9 @@ func Main(ctx context.Context, configPath string) (err error) {
 	if err != nil {
 		return err
 	}
-	env.Log = newLogger(cfg.Log.Format)
+	logQueue := logqueue.New(admin.Printable(os.Stderr))
+	defer logQueue.Close()
+	env.Log, env.LogDropped = newLogger(logQueue, cfg.Log.Format), logQueue.Dropped
 	env.Reloaded(cfg)
 	stopWaiting := supervisor.extendStart()
 	node, err := Open(cfg, env)
@@ -91,8 +95,7 @@ func limitGarbage(struct{}) {
 	runtime.AddCleanup(new(*byte), limitGarbage, struct{}{})
 }
 
-func newLogger(format config.LogFormat) zerolog.Logger {
-	out := admin.Printable(os.Stderr)
+func newLogger(out io.Writer, format config.LogFormat) zerolog.Logger {
 	log := zerolog.New(out)
 	if terminal := isatty.IsTerminal(os.Stderr.Fd()); format == config.LogText || format == config.LogAuto && terminal {
 		log = log.Output(zerolog.ConsoleWriter{Out: out, TimeFormat: time.TimeOnly, NoColor: !terminal || os.Getenv("NO_COLOR") != ""})

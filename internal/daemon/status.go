@@ -1,20 +1,15 @@
 package daemon
 
 import (
-	"slices"
 	"time"
 
 	"github.com/tinyipfix/concentrator/buffer"
 	"github.com/tinyipfix/concentrator/forward"
 	"github.com/tinyipfix/concentrator/internal/admin"
 	"github.com/tinyipfix/concentrator/internal/collect"
-	"github.com/tinyipfix/concentrator/internal/drop"
 	"github.com/tinyipfix/concentrator/internal/sensor"
 	"github.com/tinyipfix/concentrator/internal/version"
 )
-
-// recentFault is how long refused or unreadable input counts as a problem.
-const recentFault = 5 * time.Minute
 
 // Status returns the node's figures.
 func (n *Node) Status() admin.Status {
@@ -23,6 +18,7 @@ func (n *Node) Status() admin.Status {
 	ring := n.ring.Stats()
 	s := admin.Status{
 		Node: n.name, Version: version.String(), Uptime: int64(time.Since(n.started).Seconds()),
+		TimeZone: time.Local.String(), BadTimes: counts.BadTimes, LogDropped: n.env.LogDropped().Lines,
 		Clock: n.clock.Read().Quality.String(), Accepted: counts.Accepted, Own: counts.Own,
 		Summaries: admin.Summaries{Readings: counts.Summarised, Made: counts.Summaries}, Conflicts: n.directory.Conflicts(n.clock.Now().Unix),
 		Buffer:    admin.Buffer{Path: current.cfg.Buffer.Path, InRAM: current.cfg.Buffer.InRAM, Repairs: ring.Repairs, Size: ring.FileSize, MaxSize: ring.MaxSize, Commits: ring.Commits},
@@ -39,51 +35,27 @@ func (n *Node) Status() admin.Status {
 		s.Rules, s.Summaries.Open = policy.Rules, policy.Windows
 		stats := n.collector.Stats()
 		s.Meters, s.Held, s.Sequence = stats.Meters, stats.Held, n.loss()
-		n.noteEvictions()
-		for _, u := range current.upstreams {
-			if !u.evictedAt.IsZero() && time.Since(u.evictedAt) < admin.RecentEviction {
-				s.Evicting = append(s.Evicting, u.settings.Name)
-			}
-		}
 		s.Silent = n.watch.activity.CountSilent(time.Now())
 		s.Children = n.children.parent.Children(time.Now())
 	})
-	s.Dropped = n.drops.Counts()
-	addDrops := func(reason drop.Reason, count uint64) {
-		if count > 0 {
-			s.Dropped[reason] += count
-		}
-	}
-	addDrops(drop.Overwritten, ring.Overwritten)
-	addDrops(drop.Damaged, ring.Lost)
-	addDrops(drop.TooLarge, current.past.tooLarge)
-	addDrops(drop.Expired, current.past.expired)
 	for _, u := range current.upstreams {
-		status := u.Status()
-		s.Upstreams = append(s.Upstreams, status)
-		addDrops(drop.TooLarge, status.TooLarge)
-		addDrops(drop.Expired, status.Expired)
+		s.Upstreams = append(s.Upstreams, u.Status())
 	}
+	s.Dropped = n.dropCounts()
 	for _, m := range current.measuring.sensors {
 		s.Sensors = append(s.Sensors, m.Status())
 	}
 	if current.cfg.Location != nil {
 		s.Location = new(current.measuring.trackers[0].Status())
 	}
-	s.Removed = []admin.Removed{}
-	cursors, _ := strays(n.ring, current.cfg)
-	for _, c := range cursors {
-		if stats := c.Stats(); stats.Backlog+stats.Evicted > 0 {
-			s.Removed = append(s.Removed, admin.Removed{Name: c.Name(), Backlog: stats.Backlog, Evicted: stats.Evicted})
-		}
-	}
+	s.Removed = n.removedUpstreams()
 	if current.refused != nil {
 		s.ReloadError = current.refused.Error()
 	}
 	if current.page != nil {
 		s.Page = current.page.server.URL()
 	}
-	s.Problems = append(s.FindProblems(), n.drops.Recent(recentFault)...)
+	s.Problems, s.Failing = n.problemLines(), len(n.bufferProblems()) > 0
 	return s
 }
 
@@ -94,19 +66,6 @@ func (n *Node) Backlogs() map[string]uint64 {
 		backlogs[u.settings.Name] = u.Status().Backlog
 	}
 	return backlogs
-}
-
-// pastDrops is what the upstreams that reloads have replaced had dropped.
-type pastDrops struct{ tooLarge, expired uint64 }
-
-func (p pastDrops) with(before, now []*upstream) pastDrops {
-	for _, u := range before {
-		if !slices.Contains(now, u) {
-			status := u.Status()
-			p.tooLarge, p.expired = p.tooLarge+status.TooLarge, p.expired+status.Expired
-		}
-	}
-	return p
 }
 
 // loss is called inside Stage.

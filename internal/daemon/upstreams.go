@@ -109,6 +109,7 @@ func (n *Node) newUpstream(cursor *buffer.Cursor, c config.Upstream, cfg *config
 		Node: n.name, Log: n.log, Catalogue: cfg.Catalogue, Enterprise: cfg.Node.Enterprise,
 		Clock: upstreamClock{n.clock}, Resolver: n.env.Resolver, Stdout: n.env.Stdout,
 		MeterOrigin: n.meterOrigin, Dropped: n.dropped,
+		Report:    func(text string) { n.problems.Report("upstream "+c.Name, text) },
 		MeterName: n.directory.Name, Connected: n.repeatLocations(n.setup.Load().cfg == nil),
 	})
 	return u, err

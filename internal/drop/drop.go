@@ -3,11 +3,14 @@
 package drop
 
 import (
+	"maps"
 	"slices"
 	"sync"
 	"time"
 
 	"github.com/rs/zerolog"
+
+	"github.com/tinyipfix/concentrator/internal/problem"
 )
 
 // Reason is a key of "dropped" in the status. It counts readings where their
@@ -42,6 +45,7 @@ const (
 	Discarded  Reason = "discarded"
 
 	BadLink         Reason = "bad_link"
+	UnexpectedDTLS  Reason = "unexpected_dtls"
 	ChildLimit      Reason = "child_limit"
 	NoSession       Reason = "no_session"
 	SessionLimit    Reason = "session_limit"
@@ -73,6 +77,7 @@ var advice = map[Reason]string{
 	BufferBusy:   "readings come faster than the buffer can commit them; check the storage, or raise buffer.max_size",
 
 	BadLink:         "dropped a message with a reserved SetID Lookup that the acknowledged link cannot read",
+	UnexpectedDTLS:  "dropped DTLS that was sent to a listener without it; point the sender at a dtls:// listener",
 	ChildLimit:      "no room for another child; raise limits.children, or buffer.max_size",
 	SessionLimit:    "no room for another session; raise limits.sessions or limits.handshakes",
 	ClearText:       "refused clear text on an encrypted listener; give the sender a key, or add a udp:// listener for it",
@@ -169,19 +174,17 @@ func (l *Ledger) Counts() map[Reason]uint64 {
 	return counts
 }
 
-// Recent returns, for each fault that was counted within the given time, its reason
-// and what to do about it.
-func (l *Ledger) Recent(within time.Duration) []string {
+// Problems returns the faults that were counted recently, with what to do about them.
+func (l *Ledger) Problems() []problem.Problem {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	var lines []string
-	for reason, e := range l.counts {
-		if e.count > 0 && advice[reason] != "" && time.Since(e.last) < within {
-			lines = append(lines, string(reason)+": "+advice[reason])
+	var found []problem.Problem
+	for _, reason := range slices.Sorted(maps.Keys(l.counts)) {
+		if e := l.counts[reason]; e.count > 0 && advice[reason] != "" && time.Since(e.last) < problem.Recent {
+			found = append(found, problem.Problem{Subject: string(reason), Text: advice[reason]})
 		}
 	}
-	slices.Sort(lines)
-	return lines
+	return found
 }
 
 // Loss reports whether the reason is a fault, rather than something that was

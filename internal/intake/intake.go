@@ -21,6 +21,7 @@ import (
 	"github.com/tinyipfix/concentrator/internal/location"
 	"github.com/tinyipfix/concentrator/internal/meters"
 	"github.com/tinyipfix/concentrator/internal/plans"
+	"github.com/tinyipfix/concentrator/internal/problem"
 	"github.com/tinyipfix/concentrator/internal/records"
 	"github.com/tinyipfix/concentrator/policy"
 	"github.com/tinyipfix/concentrator/reading"
@@ -35,6 +36,7 @@ type Config struct {
 	Clock     *clock.Clock
 	Directory *meters.Directory
 	Drops     *drop.Ledger
+	Problems  *problem.Registry
 	Log       zerolog.Logger
 	// Checkpoint stages state that belongs with the readings so far. What it
 	// returns, if not nil, is called inside Stage once they are safe.
@@ -66,6 +68,8 @@ type Counts struct {
 	// Summarised counts those of both that a window took, and Summaries what the
 	// windows gave.
 	Summarised, Summaries uint64
+	// BadTimes counts the readings whose own time gave way to their arrival time.
+	BadTimes uint64
 }
 
 // Intake is safe for concurrent use. Methods that take a batch run inside the
@@ -102,6 +106,9 @@ type Intake struct {
 // New returns an intake. Configure it before use. Nothing is committed until Run
 // or Commit is called.
 func New(cfg Config) *Intake {
+	if cfg.Problems == nil {
+		cfg.Problems = new(problem.Registry)
+	}
 	if cfg.Observe == nil {
 		cfg.Observe = func(reading.Reading, meters.Via, bool) {}
 	}
@@ -159,6 +166,7 @@ func (in *Intake) Take(b *buffer.Batch, r reading.Reading, from collect.Origin) 
 	}
 	source := policy.Source{Addr: from.Arrival.From, Arrived: from.Arrival.At}
 	in.shaper.Shape(r, from, func(r reading.Reading) {
+		r.Time = in.plausibleTime(r, from.Arrival)
 		in.announceMeter(b, r.Meter, from)
 		in.cfg.Observe(r, meters.Via{Sender: from.Sender, At: from.Arrival.At}, false)
 		if in.admit(b, r, source, from.Arrival.Time) {

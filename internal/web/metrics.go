@@ -53,7 +53,7 @@ func (c *counters) render(s admin.Status) []byte {
 func (e *exposition) node(s admin.Status) {
 	e.family("info", gauge, "The node's name and version.", sample{label("node", s.Node) + "," + label("version", s.Version), 1})
 	e.family("uptime_seconds", gauge, "Time since the node started.", one(s.Uptime))
-	e.family("healthy", gauge, "Whether /healthz answers 200.", sample{value: flag(len(s.Failures()) == 0)})
+	e.family("healthy", gauge, "Whether /healthz answers 200.", sample{value: flag(!s.Failing)})
 	e.family("problems", gauge, "Problems that the status lists.", one(len(s.Problems)))
 	e.family("clock_set", gauge, "Whether the node knows the time.", sample{value: flag(s.Clock != "unset")})
 	e.family("config_last_reload_successful", gauge, "Whether the last reload, if any, succeeded.", sample{value: flag(s.ReloadError == "")})

@@ -57,7 +57,7 @@ func (s *Server) pageData(query url.Values) (code int, kind string, body []byte)
 	limit, _ := strconv.Atoi(query.Get("limit")) // None shows no meters.
 	span, _ := strconv.Atoi(query.Get("span"))
 	data := pageData{
-		Children: len(status.Children), Problems: len(status.Problems), Failing: len(status.Failures()) > 0,
+		Children: len(status.Children), Problems: len(status.Problems), Failing: status.Failing,
 		Survey:  s.node.Survey(admin.Search{Text: query.Get("text"), Silent: query.Has("silent"), Limit: min(limit, maxShownMeters)}),
 		Backlog: s.history.chart(span),
 	}

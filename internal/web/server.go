@@ -154,7 +154,7 @@ func immutableHost(header string) bool {
 func (s *Server) health() (code int, kind string, body []byte) {
 	status := s.node.Status()
 	code, verdict := http.StatusOK, "ok"
-	if len(status.Failures()) > 0 {
+	if status.Failing {
 		code, verdict = http.StatusServiceUnavailable, "failing"
 	}
 	return code, plainText, []byte(strings.Join(append([]string{verdict}, status.Problems...), "\n") + "\n")

@@ -102,7 +102,7 @@ func TestStatusListsRecentlyRefusedInputAsAProblem(t *testing.T) {
 	t.Parallel()
 	n := startNode(t, onLoopback+"buffer: {path: buffer.db}\n")
 	newMeter(t).send(n, unhex(t, "16fefd0000000000000000"))
-	n.awaitLog("the sender speaks DTLS")
+	n.awaitLog("point the sender at a dtls:// listener")
 	out := cli(t, nil, "status", "--config", n.path("config.yaml"))
 	equal(t, "exit status", out.code, 2)
 	expectText(t, "the table", out.stdout, "PROBLEMS", "bad_link: ")

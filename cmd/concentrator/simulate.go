@@ -59,6 +59,7 @@ func simulateCommand() *cobra.Command {
 	f.StringVar(&s.csv.SequenceColumn, "sequence-column", "", "`COLUMN` to send as the sequence number")
 	f.StringVar(&s.csv.TimeColumn, "time-column", "", "`COLUMN` that orders the rows")
 	f.DurationVar(&s.csv.TimeUnit, "time-unit", 0, "what 1 in the time column stands for (default 1s, or the unit of a Unix time)")
+	f.StringVar(&s.csv.DateOrder, "date-order", "", "`ORDER` of dates such as 03/04/2024, day-first or month-first, if the file does not show it")
 	f.StringArrayVar(&s.csv.Fields, "field", nil, "send `COLUMN[=PEN/ID][:TYPE[:SCALE]]`; repeatable (default every other numeric column)")
 	f.StringVar(&s.csv.Decimal, "decimal", "", "decimal `MARK`, point or comma, if the file does not show it")
 	f.StringArrayVar(&s.hexPaths, "hex", nil, "replay the messages of a hex, raw or pcap `FILE`; repeatable")
@@ -80,7 +81,7 @@ func (s *simulateFlags) script(given func(flag string) bool) (simulate.Script, e
 	}
 	for _, group := range []struct{ flags, sources []string }{
 		{[]string{"meters", "count", "interval", "records", "seed"}, []string{synthetic}},
-		{[]string{"meter-column", "sequence-column", "time-column", "time-unit", "field", "decimal"}, []string{csv}},
+		{[]string{"meter-column", "sequence-column", "time-column", "time-unit", "date-order", "field", "decimal"}, []string{csv}},
 		{[]string{"dialect"}, []string{synthetic, csv}},
 		{[]string{"speed"}, []string{csv, hex}},
 	} {

@@ -14,6 +14,7 @@ import (
 	"os"
 	"time"
 
+	"github.com/tinyipfix/concentrator/internal/plural"
 	"github.com/tinyipfix/concentrator/internal/textfile"
 	"github.com/tinyipfix/concentrator/tinyipfix"
 )
@@ -110,7 +111,7 @@ func (o Options) Parse(raw []byte) ([]Datagram, error) {
 	case Hex:
 		datagrams, err = parseHex(string(textfile.Decode(raw)), o.Port)
 	case Raw:
-		datagrams, err = split(raw)
+		datagrams, err = parseRaw(raw)
 	case Pcap:
 		datagrams, err = parsePackets(raw, o.Port)
 	default:
@@ -132,6 +133,9 @@ func Detect(raw []byte) Format {
 	if order, _ := pcapMagic(raw); order != nil || sectionOrder(raw) != nil {
 		return Pcap
 	}
+	if Foreign(raw) != nil {
+		return Raw
+	}
 	// Binary data can pass for UTF-16, but hex text in UTF-16 is half zeros.
 	zeros := bytes.Count(raw, []byte{0})
 	marked := bytes.HasPrefix(raw, []byte{0xff, 0xfe}) || bytes.HasPrefix(raw, []byte{0xfe, 0xff})
@@ -144,6 +148,18 @@ func Detect(raw []byte) Format {
 		}
 	}
 	return Hex
+}
+
+// parseRaw names the protocol, if that is why the input does not divide into messages.
+func parseRaw(raw []byte) ([]Datagram, error) {
+	datagrams, err := split(raw)
+	if err == nil {
+		return datagrams, nil
+	}
+	if cause := foreignStream(raw); cause != nil {
+		return nil, cause
+	}
+	return datagrams, err
 }
 
 // split divides messages that lie back to back. They are Compressed IPFIX, whose
@@ -169,8 +185,8 @@ func splitBy(raw []byte, length func([]byte) int) ([]Datagram, error) {
 		rest := raw[at:]
 		n := length(rest)
 		if n < tinyipfix.MinHeaderSize || n > len(rest) {
-			return datagrams, fmt.Errorf("raw message %d, at byte %d: its Length is %d, with %d bytes left; "+
-				"raw input must be whole messages back to back", len(datagrams)+1, at, n, len(rest))
+			return datagrams, fmt.Errorf("raw message %d, at byte %d: its Length is %d, with %s left; "+
+				"raw input must be whole messages back to back", len(datagrams)+1, at, n, plural.Count(len(rest), "byte"))
 		}
 		datagrams = append(datagrams, Datagram{Data: rest[:n:n], Line: len(datagrams) + 1})
 		at += n

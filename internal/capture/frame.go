@@ -4,6 +4,8 @@ import (
 	"errors"
 	"fmt"
 	"net/netip"
+
+	"github.com/tinyipfix/concentrator/internal/plural"
 )
 
 // linkType is a LINKTYPE_ value of tcpdump.org.
@@ -19,6 +21,13 @@ const (
 	linkIPv4     linkType = 228
 	linkIPv6     linkType = 229
 	linkSLL2     linkType = 276
+
+	// These are all IEEE 802.15.4.
+	linkRadioLinux linkType = 191
+	linkRadio      linkType = 195
+	linkRadioPHY   linkType = 215
+	linkRadioNoFCS linkType = 230
+	linkRadioTAP   linkType = 283
 )
 
 const (
@@ -65,6 +74,8 @@ func unwrap(link linkType, frame []byte) (Datagram, error) {
 		size, typeAt = 16, 14
 	case linkSLL2:
 		size, typeAt = 20, 0
+	case linkRadioLinux, linkRadio, linkRadioPHY, linkRadioNoFCS, linkRadioTAP:
+		return Datagram{}, errRadio
 	default:
 		return Datagram{}, fmt.Errorf("link type %d is not supported; capture on an IP interface, "+
 			"or export the payloads as hex with tshark -T fields -e udp.payload", link)
@@ -83,6 +94,19 @@ func unwrap(link linkType, frame []byte) (Datagram, error) {
 		}
 	}
 	return Datagram{}, errShort
+}
+
+// isCookedRadio reports whether a frame of a Linux cooked capture is of IEEE 802.15.4.
+func isCookedRadio(link linkType, frame []byte) bool {
+	const radio, monitor = 804, 805 // Linux's ARPHRD_ values.
+	var hardware int
+	switch {
+	case link == linkSLL && len(frame) >= 4:
+		hardware = be16(frame[2:])
+	case link == linkSLL2 && len(frame) >= 10:
+		hardware = be16(frame[8:])
+	}
+	return hardware == radio || hardware == monitor
 }
 
 func unwrapIP(p []byte) (Datagram, error) {
@@ -155,7 +179,7 @@ func unwrapUDP(from, to, p []byte, room int, fragment bool) (Datagram, error) {
 	case fragment:
 		return d, errFragment
 	case length < udpHeaderSize || length > room:
-		return d, fmt.Errorf("its UDP length is %d, but IP carries %d bytes; check the sender's network stack", length, room)
+		return d, fmt.Errorf("its UDP length is %d, but IP carries %s; check the sender's network stack", length, plural.Count(room, "byte"))
 	case length > len(p):
 		return d, errShort
 	default:

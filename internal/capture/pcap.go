@@ -38,6 +38,8 @@ type packetReader struct {
 	packets    int
 	unreadable int
 	first      error
+	// radio says that a cooked capture had IEEE 802.15.4 frames.
+	radio bool
 }
 
 func parsePackets(raw []byte, port uint16) ([]Datagram, error) {
@@ -53,11 +55,16 @@ func parsePackets(raw []byte, port uint16) ([]Datagram, error) {
 	if r.unreadable > 1 {
 		r.first = fmt.Errorf("%w (%d packets are unreadable in all)", r.first, r.unreadable)
 	}
+	// A capture on all interfaces has each packet again as IP, and then nothing is missing.
+	if r.radio && len(r.datagrams) == 0 {
+		err = errors.Join(errRadio, err)
+	}
 	return r.datagrams, errors.Join(r.first, err)
 }
 
 func (r *packetReader) add(link linkType, frame []byte, at time.Time) error {
 	r.packets++
+	r.radio = r.radio || isCookedRadio(link, frame)
 	d, err := unwrap(link, frame)
 	switch {
 	case !d.uses(r.port):

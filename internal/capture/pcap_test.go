@@ -140,9 +140,19 @@ func TestUnreadablePacketsDoNotHideOthers(t *testing.T) {
 		_, err = Options{Port: 53}.Parse(file)
 		wantError(t, err, "no UDP packet from or to port 53")
 	}
-	_, err := Parse(pcapFile(binary.LittleEndian, 195, good, good))
-	wantError(t, err, "packet 1: link type 195 is not supported")
+	_, err := Parse(pcapFile(binary.LittleEndian, 127, good, good))
+	wantError(t, err, "packet 1: link type 127 is not supported")
 	wantError(t, err, "2 packets are unreadable")
+}
+
+func TestRadioFramesBesideTheirIPPacketsAreNoError(t *testing.T) {
+	radio := unhex("000003240000000000000000000000f6" + "41c801cdabffff0102")
+	lowpan := unhex("000003390000000000000000000086dd" + ipv6(17, udp))
+	got, err := Parse(pcapFile(binary.LittleEndian, 113, radio, lowpan))
+	if err != nil {
+		t.Error(err)
+	}
+	wantMessages(t, got, payload)
 }
 
 func TestFilesOfWireshark(t *testing.T) {

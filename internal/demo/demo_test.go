@@ -27,7 +27,7 @@ func TestDemoFailsWhenTheMeshLosesReadings(t *testing.T) {
 	s := script{readings: 48, limit: time.Second, steps: []step{{0, "cut", cutUplink}, {0, "wipe", wipeHub}}}
 	var out strings.Builder
 	err := s.run(t.Context(), &display{out: &out})
-	if err == nil || !strings.Contains(err.Error(), "48 are missing") || strings.Contains(out.String(), "exactly once") {
+	if err == nil || !strings.Contains(err.Error(), "48 went missing") || strings.Contains(out.String(), "exactly once") {
 		t.Errorf("the error is %v after:\n%s", err, &out)
 	}
 }
@@ -41,13 +41,13 @@ func TestOnlyReadingsThatArriveOnceAndIntactPassTheCheck(t *testing.T) {
 	for name, c := range map[string]struct{ output, want string }{
 		"in order":         {first + second, ""},
 		"swapped":          {second + first, ""},
-		"one lost":         {second, "1 are missing, 0 came twice and 0"},
-		"one repeated":     {first + second + first, "0 are missing, 1 came twice and 0"},
-		"repeat for loss":  {first + first, "1 are missing, 1 came twice and 0"},
-		"never sent":       {first + second + line(7, 1, 3), "0 are missing, 0 came twice and 1"},
-		"another meter ID": {first + line(8, 1, 2), "1 are missing, 0 came twice and 1"},
-		"no time":          {first + strings.Replace(second, `"2026-01-01T00:00:00Z"`, "null", 1), "1 are missing, 0 came twice and 1"},
-		"not JSON":         {first + second + "{\n", "0 are missing, 0 came twice and 1"},
+		"one lost":         {second, "1 went missing, 0 came twice and 0"},
+		"one repeated":     {first + second + first, "0 went missing, 1 came twice and 0"},
+		"repeat for loss":  {first + first, "1 went missing, 1 came twice and 0"},
+		"never sent":       {first + second + line(7, 1, 3), "0 went missing, 0 came twice and 1"},
+		"another meter ID": {first + line(8, 1, 2), "1 went missing, 0 came twice and 1"},
+		"no time":          {first + strings.Replace(second, `"2026-01-01T00:00:00Z"`, "null", 1), "1 went missing, 0 came twice and 1"},
+		"not JSON":         {first + second + "{\n", "0 went missing, 0 came twice and 1"},
 	} {
 		var counter tally
 		counter.sending(0, 30, 2)

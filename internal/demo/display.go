@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/tinyipfix/concentrator/forward"
+	"github.com/tinyipfix/concentrator/internal/plural"
 )
 
 const (
@@ -86,7 +87,7 @@ func table(at time.Duration, s Snapshot) []string {
 			lines = append(lines, fmt.Sprintf(row, n.Name, s.linkText(n), n.Uplink.Up.Packets, n.Uplink.Up.Lost, waitingText(n), bar))
 		}
 	}
-	return append(lines, fmt.Sprintf("%5.1fs  %d readings sent, %d arrived at the top", at.Seconds(), s.Sent, s.Arrived))
+	return append(lines, fmt.Sprintf("%5.1fs  %s sent, %d arrived at the top", at.Seconds(), plural.Count(s.Sent, "reading"), s.Arrived))
 }
 
 func waitingText(n Node) string {

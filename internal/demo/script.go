@@ -9,6 +9,8 @@ import (
 	"time"
 
 	"golang.org/x/sync/errgroup"
+
+	"github.com/tinyipfix/concentrator/internal/plural"
 )
 
 const (
@@ -122,7 +124,7 @@ func (s Snapshot) problems() error {
 	var errs []error
 	for _, n := range s.Nodes {
 		if n.Waiting() > 0 {
-			errs = append(errs, fmt.Errorf("%s still held %d readings when the time was up", n.Name, n.Waiting()))
+			errs = append(errs, fmt.Errorf("%s still held %s when the time was up", n.Name, plural.Count(n.Waiting(), "reading")))
 		}
 		for _, problem := range n.Status.Problems {
 			errs = append(errs, fmt.Errorf("%s: %s", n.Name, problem))

@@ -27,7 +27,7 @@ func (c Counts) Check() error {
 	case c.Sent == 0:
 		return errors.New("the meters sent no reading")
 	case c.Missing() > 0 || c.Twice > 0 || c.Wrong > 0:
-		return fmt.Errorf("of %d readings, %d are missing, %d came twice and %d came wrong", c.Sent, c.Missing(), c.Twice, c.Wrong)
+		return fmt.Errorf("of %d readings, %d went missing, %d came twice and %d came wrong", c.Sent, c.Missing(), c.Twice, c.Wrong)
 	}
 	return nil
 }

@@ -11,6 +11,7 @@ import (
 
 	"github.com/tinyipfix/concentrator/internal/capture"
 	"github.com/tinyipfix/concentrator/internal/link"
+	"github.com/tinyipfix/concentrator/internal/plural"
 	"github.com/tinyipfix/concentrator/reading"
 	"github.com/tinyipfix/concentrator/tinyipfix"
 )
@@ -61,7 +62,7 @@ func Run(out io.Writer, stdin io.Reader, args []string, o Options) error {
 	if e.unnamed {
 		fmt.Fprintln(w, "A field named enterprise/ID has no known type: it is shown unsigned, or as hex above 8 bytes.")
 	}
-	fmt.Fprintf(w, "%s, %s, %d not decoded, %d broken\n", count(len(messages), "message"), count(e.records, "record"), undecoded, broken)
+	fmt.Fprintf(w, "%s, %s, %d not decoded, %d broken\n", plural.Count(len(messages), "message"), plural.Count(e.records, "record"), undecoded, broken)
 	var brokenErr error
 	if broken > 0 {
 		hint := ""
@@ -69,12 +70,18 @@ func Run(out io.Writer, stdin io.Reader, args []string, o Options) error {
 			hint = "; if that is other UDP traffic, choose the meters' port with --port"
 		}
 		brokenErr = fmt.Errorf("%s, starting with message %d (%s)%s",
-			count(broken, "broken message"), firstBroken.number, firstBroken.place(), hint)
+			plural.Count(broken, "broken message"), firstBroken.number, firstBroken.place(), hint)
 	}
 	return errors.Join(w.Flush(), inputErr, brokenErr)
 }
 
 func (e *explainer) message(m message) {
+	if err := capture.Foreign(m.Data); err != nil {
+		e.title(m, tinyipfix.Unknown)
+		e.fail(0, err)
+		e.start()
+		return
+	}
 	if link.Is(m.Data) {
 		e.linkMessage(m)
 		return
@@ -155,7 +162,7 @@ func (e *explainer) linkMessage(m message) {
 }
 
 func (e *explainer) title(m message, d tinyipfix.Dialect) {
-	fmt.Fprintf(e.out, "Message %d (%s): %s", m.number, m.place(), count(len(m.Data), "byte"))
+	fmt.Fprintf(e.out, "Message %d (%s): %s", m.number, m.place(), plural.Count(len(m.Data), "byte"))
 	if d != tinyipfix.Unknown {
 		fmt.Fprintf(e.out, ", dialect %s", d)
 	}
@@ -180,7 +187,6 @@ func (e *explainer) failOn(err error) {
 // unparsed shows a message whose header is wrong. That may be any other UDP
 // traffic, so only its start is shown.
 func (e *explainer) unparsed(err error, d tinyipfix.Dialect) {
-	const shown = 4 * bytesPerRow
 	e.failOn(err)
 	switch {
 	case errors.Is(err, tinyipfix.ErrIPFIX):
@@ -191,9 +197,15 @@ func (e *explainer) unparsed(err error, d tinyipfix.Dialect) {
 	case len(e.data) >= 2:
 		e.firstWord()
 	}
+	e.start()
+}
+
+// start shows the first of the bytes that are left.
+func (e *explainer) start() {
+	const shown = 4 * bytesPerRow
 	if left := len(e.data) - e.at; left > shown {
 		e.row(shown, "")
-		e.note("and " + count(left-shown, "more byte"))
+		e.note("and " + plural.Count(left-shown, "more byte"))
 		return
 	}
 	e.rest("")

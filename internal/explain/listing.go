@@ -60,10 +60,3 @@ func (l *listing) point(column int) {
 	fmt.Fprintf(l.out, "%*s^^ BROKEN: %v\n", margin+column*byteWidth, "", l.fault)
 	l.fault = nil
 }
-
-func count(n int, noun string) string {
-	if n == 1 {
-		return "1 " + noun
-	}
-	return fmt.Sprintf("%d %ss", n, noun)
-}

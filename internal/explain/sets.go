@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/tinyipfix/concentrator/internal/plural"
 	"github.com/tinyipfix/concentrator/reading"
 	"github.com/tinyipfix/concentrator/tinyipfix"
 )
@@ -87,7 +88,7 @@ func (e *explainer) template(t tinyipfix.Template, d tinyipfix.Dialect) {
 	if d == tinyipfix.Vermont {
 		junk = headerSize - len(tinyipfix.Template{}.AppendRecord(nil, tinyipfix.Compressed))
 	}
-	e.row(headerSize-junk, fmt.Sprintf("  template %d: %s, %s a record", t.ID, count(len(t.Fields), "field"), count(recordSize, "byte")))
+	e.row(headerSize-junk, fmt.Sprintf("  template %d: %s, %s a record", t.ID, plural.Count(len(t.Fields), "field"), plural.Count(recordSize, "byte")))
 	e.row(junk, "    junk, skipped")
 	columns := e.columns(t, d)
 	for i, f := range t.Fields {
@@ -97,7 +98,7 @@ func (e *explainer) template(t tinyipfix.Template, d tinyipfix.Dialect) {
 		if e.data[e.at]&enterpriseBit != 0 {
 			size += enterpriseSize
 		}
-		text := fmt.Sprintf("    element %s, %s", f.Key, count(int(f.Length), "byte"))
+		text := fmt.Sprintf("    element %s, %s", f.Key, plural.Count(int(f.Length), "byte"))
 		var own []reading.Column
 		if columns != nil {
 			own = columns[i:]

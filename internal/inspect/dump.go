@@ -11,6 +11,7 @@ import (
 	"github.com/tinyipfix/concentrator/internal/config"
 	"github.com/tinyipfix/concentrator/internal/jsonline"
 	"github.com/tinyipfix/concentrator/internal/meters"
+	"github.com/tinyipfix/concentrator/internal/plural"
 )
 
 // DumpOptions says what Dump writes.
@@ -53,7 +54,7 @@ func (f *File) Dump(out io.Writer, o DumpOptions) (err error) {
 	if err = cmp.Or(err, writeErr, w.Flush()); err != nil || f.findings.Damage == nil {
 		return err
 	}
-	return fmt.Errorf("wrote the %d readings that are readable, but %s", count, f.findings.Damage.Message)
+	return fmt.Errorf("wrote the %s that could be read, but %s", plural.Count(count, "reading"), f.findings.Damage.Message)
 }
 
 // DefaultConfig names fields as a node does that declares none of its own.

@@ -7,7 +7,6 @@ import (
 	"math"
 	"math/big"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/tinyipfix/concentrator/internal/order"
@@ -28,8 +27,10 @@ type CSVOptions struct {
 	MeterColumn string
 	// SequenceColumn becomes the header's sequence number, modulo 65536.
 	SequenceColumn string
-	// TimeColumn orders the rows. It holds numbers or ISO 8601 times.
+	// TimeColumn orders the rows. It holds numbers or dates.
 	TimeColumn string
+	// DateOrder is "day-first" or "month-first". If empty, the file has to show which.
+	DateOrder string
 	// TimeUnit is what 1 in TimeColumn stands for. Zero means a second, unless
 	// the numbers are Unix times in milli-, micro- or nanoseconds.
 	TimeUnit time.Duration
@@ -45,8 +46,10 @@ type CSVOptions struct {
 
 func (o CSVOptions) check() error {
 	switch {
-	case o.TimeColumn == "" && (o.Speed != 0 || o.TimeUnit != 0):
-		return errors.New("--speed and --time-unit need --time-column")
+	case o.TimeColumn == "" && (o.Speed != 0 || o.TimeUnit != 0 || o.DateOrder != ""):
+		return errors.New("--speed, --time-unit and --date-order need --time-column")
+	case o.DateOrder != "" && o.DateOrder != dayFirst && o.DateOrder != monthFirst:
+		return fmt.Errorf("--date-order must be day-first or month-first, not %q", o.DateOrder)
 	case o.TimeUnit < 0:
 		return fmt.Errorf("--time-unit must be above 0, not %s", o.TimeUnit)
 	case o.Decimal != "" && o.Decimal != "point" && o.Decimal != "comma":
@@ -91,6 +94,9 @@ func parseCSV(text []byte, o CSVOptions) (Script, error) {
 	}
 	s := sheet{table: t}
 	if err := s.assignColumns(o); err != nil {
+		return Script{}, err
+	}
+	if err := s.skipIncomplete(); err != nil {
 		return Script{}, err
 	}
 	if s.mark, err = s.chooseMark(o.Decimal); err != nil {
@@ -153,11 +159,16 @@ func (s *sheet) chooseMark(given string) (byte, error) {
 	case "comma":
 		return ',', nil
 	}
+	return s.decimalMark(s.valueColumns())
+}
+
+// valueColumns returns the columns that are used, except the meter's.
+func (s *sheet) valueColumns() []int {
 	columns := []int{s.sequence, s.time}
 	for _, f := range s.fields {
 		columns = append(columns, f.column)
 	}
-	return s.decimalMark(slices.DeleteFunc(columns, func(c int) bool { return c == noColumn }))
+	return slices.DeleteFunc(columns, func(c int) bool { return c == noColumn })
 }
 
 // script frames the records, in the order of their times.
@@ -166,7 +177,7 @@ func (s *sheet) script(o CSVOptions, elements []reading.Element, records [][]byt
 	if err != nil {
 		return Script{}, err
 	}
-	seconds, err := s.seconds(o.TimeUnit)
+	seconds, err := s.seconds(o.TimeUnit, o.DateOrder)
 	if err != nil {
 		return Script{}, err
 	}
@@ -182,9 +193,7 @@ func (s *sheet) script(o CSVOptions, elements []reading.Element, records [][]byt
 	for _, i := range byTime {
 		name := ""
 		if s.meter != noColumn {
-			if name = s.rows[i].cells[s.meter]; name == "" {
-				return Script{}, s.errorAt(s.rows[i], s.meter, errors.New("names no meter; mend or remove the row"))
-			}
+			name = s.rows[i].cells[s.meter]
 		}
 		meter, known := index[name]
 		if !known {
@@ -233,22 +242,18 @@ func (s *sheet) sequences() (sequences []uint16, wide bool, err error) {
 }
 
 // seconds returns each row's time, counted from that of the first row.
-func (s *sheet) seconds(unit time.Duration) ([]float64, error) {
+func (s *sheet) seconds(unit time.Duration, dateOrder string) ([]float64, error) {
 	seconds := make([]float64, len(s.rows))
 	if s.time == noColumn {
 		return seconds, nil
 	}
 	if !s.numeric(s.time) {
-		var first time.Time
-		for i, r := range s.rows {
-			t, ok := parseTime(r.cells[s.time])
-			if !ok {
-				return nil, s.errorAt(r, s.time, errors.New("is not a time that can be read only one way; write a number, or 2024-12-31 23:59:00"))
-			}
-			if i == 0 {
-				first = t
-			}
-			seconds[i] = t.Sub(first).Seconds()
+		times, err := s.dates(dateOrder)
+		if err != nil {
+			return nil, err
+		}
+		for i, t := range times {
+			seconds[i] = t.Sub(times[0]).Seconds()
 		}
 		return seconds, nil
 	}
@@ -271,20 +276,4 @@ func (s *sheet) seconds(unit time.Duration) ([]float64, error) {
 		}
 	}
 	return seconds, nil
-}
-
-// parseTime reads a time whose day and month cannot be confused. One without a
-// zone is UTC.
-func parseTime(text string) (time.Time, bool) {
-	text = strings.Replace(strings.ReplaceAll(text, "/", "-"), "T", " ", 1)
-	for _, date := range []string{"2006-1-2", "2.1.2006", "2 Jan 2006"} {
-		for _, clock := range []string{" 15:04:05", " 15:04", ""} {
-			for _, zone := range []string{"", "Z07:00", "Z0700", "Z07", " Z07:00", " Z0700"} {
-				if t, err := time.Parse(date+clock+zone, text); err == nil {
-					return t, true
-				}
-			}
-		}
-	}
-	return time.Time{}, false
 }

@@ -105,8 +105,9 @@ func TestCSVValuesAndErrors(t *testing.T) {
 		{"a\n1.25\n", fields("a:signed16:0.1"), "would be rounded by signed16 at scale 0.1"},
 		{"a\n16777217\n", fields("a:float32"), "would be rounded"},
 		{"a\n1e39\n", fields("a:float32"), "does not fit"},
-		{"a,b\n1,2\n3,n/a\n", CSVOptions{}, `line 3, column "b": "n/a" is not a number`},
-		{"a,b\n1,2\n3,\n", CSVOptions{}, `line 3, column "b": "" is not a number`},
+		{"a,b\n1,2\n3,two\n", CSVOptions{}, `line 3, column "b": "two" is not a number`},
+		{"a,b\n1,\n,2\n", CSVOptions{}, `every row has a missing value (line 2, column "b"`},
+		{"a;b\n1\xa0234;5\n", CSVOptions{}, "04d20005\n"},
 		{"a;b\n1,234;5\n", CSVOptions{}, "--decimal"},
 		{"a;b\n1,234;5.5\n", CSVOptions{}, "--decimal"},
 		{"a;b\n1,5;2\n1.5;2\n", CSVOptions{}, "use one throughout"},
@@ -122,7 +123,9 @@ func TestCSVValuesAndErrors(t *testing.T) {
 		{sample, fields("lux:signed32:0"), "scale must be"},
 		{sample, fields("lux=1/1", "seq=1/1"), "twice"},
 		{sample, CSVOptions{SequenceColumn: "air_temp"}, "is not a counter"},
-		{"t,a\n01/02/2024,1\n", CSVOptions{TimeColumn: "t"}, "only one way"},
+		{"t,a\n01/02/2024,1\n", CSVOptions{TimeColumn: "t"}, "give --date-order"},
+		{"t,a\n13/02/2024,1\n02/13/2024,1\n", CSVOptions{TimeColumn: "t"}, `line 3, column "t": "02/13/2024" is not a time`},
+		{"t,a\n13/02/2024,1\n", CSVOptions{TimeColumn: "t", DateOrder: "month-first"}, "in another order"},
 		{strings.Repeat("a,", 32) + "\n" + strings.Repeat("1,", 32), CSVOptions{}, "32 fields are too many"},
 	} {
 		if got := render(t, c.text, c.options); !strings.Contains(got, c.want) {
@@ -136,6 +139,9 @@ func TestCSVTimesOrderAndPace(t *testing.T) {
 	for text, unit := range map[string]time.Duration{
 		"t,a\n20,2\n10,1\n":                                      0,
 		"t,a\n01.03.2024 00:00:10,2\n1 Mar 2024,1\n":             0,
+		"t,a\n01/05/2024 00:00:00,2\n30/04/2024 23:59:50,1\n":    0,
+		"t,a\n5/1/24 12:00 AM,2\n4/30/24 11:59:50 pm,1\n":        0,
+		"t,a\n1 OCT 2024 00:00:10 UTC,2\n01-Oct-24,1\nNaN,3\n":   0,
 		"t,a\n3,2\n1,1\n":                                        5 * time.Second,
 		"t,a\n1700000010000,2\n1700000000000,1\n":                0,
 		"t,a\n2024-01-01T11:00:10+01:00,2\n2024/01/01 10:00,1\n": 0,

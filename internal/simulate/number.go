@@ -68,7 +68,7 @@ func ungroup(whole string, mark byte) string {
 	if allDigits(whole) {
 		return whole
 	}
-	for _, separator := range []string{",", ".", " ", "\u00a0", "\u202f", "'", "\u2019"} {
+	for _, separator := range []string{",", ".", " ", "'", "\u2019"} {
 		groups := strings.Split(whole, separator)
 		ok := separator[0] != mark && len(groups) > 1 && len(groups[0]) >= 1 && len(groups[0]) <= 3 && groups[0][0] != '0'
 		for _, group := range groups[1:] {

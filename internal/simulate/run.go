@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/tinyipfix/concentrator/internal/idle"
+	"github.com/tinyipfix/concentrator/internal/plural"
 )
 
 const (
@@ -97,7 +98,7 @@ func (s *sender) open(meters int) error {
 	for len(s.sockets) < meters {
 		socket, err := net.DialUDP("udp", nil, s.to)
 		if errors.Is(err, syscall.EMFILE) {
-			return fmt.Errorf("%d meters need a socket each: %w; play fewer, or raise ulimit -n", meters, err)
+			return fmt.Errorf("cannot open a socket for each of %s: %w; play fewer, or raise ulimit -n", plural.Count(meters, "meter"), err)
 		}
 		if err != nil {
 			return err

@@ -10,6 +10,8 @@ import (
 	"strings"
 	"unicode"
 	"unicode/utf8"
+
+	"github.com/tinyipfix/concentrator/internal/plural"
 )
 
 const (
@@ -21,7 +23,7 @@ const (
 	noSeparator = '\x1f'
 )
 
-// row is a line of a CSV file that is not empty. Its cells are trimmed.
+// row is a line of a CSV file that is not empty. Its cells have been through cleanCell.
 type row struct {
 	line  int
 	cells []string
@@ -57,8 +59,8 @@ func readTable(text []byte) (*table, error) {
 			if separator == ',' && len(r.cells) > len(t.header) {
 				hint = "a comma in a number or a text needs quotes around the cell"
 			}
-			return nil, fmt.Errorf("line %d has %d cells, but the header on line %d has %d; %s",
-				r.line, len(r.cells), rows[at].line, len(t.header), hint)
+			return nil, fmt.Errorf("line %d has %s, but the header on line %d has %d; %s",
+				r.line, plural.Count(len(r.cells), "cell"), rows[at].line, len(t.header), hint)
 		}
 		// Files that were joined repeat their header.
 		if r.cells = r.cells[:len(t.header)]; !slices.Equal(r.cells, t.header) {
@@ -131,7 +133,7 @@ func readRows(text []byte, separator rune, limit int) ([]row, error) {
 			return rows, fmt.Errorf(`%w; put quotes around the whole cell, and write a quote within it as ""`, err)
 		}
 		for i, cell := range cells {
-			cells[i] = strings.TrimFunc(cell, isBlank)
+			cells[i] = cleanCell(cell)
 		}
 		line, _ := reader.FieldPos(0)
 		r := row{line, cells}
@@ -143,7 +145,18 @@ func readRows(text []byte, separator rune, limit int) ([]row, error) {
 	return rows, nil
 }
 
-func isBlank(r rune) bool { return unicode.IsSpace(r) || r == '\ufeff' || r == '\u200b' }
+// invisibles removes the characters without width that come along from web pages and
+// fixed-width exports.
+var invisibles = strings.NewReplacer("\x00", "", "\ufeff", "", "\u200b", "", "\u200e", "", "\u200f", "", "\u2060", "", "\u00ad", "")
+
+// cleanCell trims a cell, and makes each run of spaces of any kind one plain space,
+// so that names which look the same are the same.
+func cleanCell(cell string) string {
+	if !utf8.ValidString(cell) {
+		cell = strings.ReplaceAll(cell, "\xa0", " ") // The no-break space of Windows's code pages.
+	}
+	return strings.Join(strings.Fields(invisibles.Replace(cell)), " ")
+}
 
 func filled(r row) int {
 	n := 0

@@ -21,11 +21,20 @@ func (u *Upstream) resting() (resting bool, sure time.Duration) {
 	if len(u.cfg.Hours) == 0 || !known {
 		return false, hoursCheck
 	}
+	return outside(u.cfg.Hours, now.Local())
+}
+
+// outside goes by the time that a clock in now's zone shows, so daylight saving time
+// skips an hour in spring and repeats one in autumn.
+func outside(hours []Span, now time.Time) (resting bool, sure time.Duration) {
 	const day = 24 * time.Hour
-	hour, minute, second := now.Local().Clock()
+	hour, minute, second := now.Clock()
 	at := time.Duration(hour*3600+minute*60+second) * time.Second
 	resting, sure = true, hoursCheck
-	for _, span := range u.cfg.Hours {
+	if _, change := now.ZoneBounds(); change.After(now) {
+		sure = min(sure, change.Sub(now))
+	}
+	for _, span := range hours {
 		if (at-span.From+day)%day <= (span.To-span.From-1+day)%day {
 			resting = false
 		}

@@ -1,8 +1,11 @@
 package forward
 
 import (
+	"strings"
 	"testing"
 	"time"
+
+	"github.com/tinyipfix/concentrator/internal/timezone"
 )
 
 // standingClock shows one time, or does not know it if that is zero.
@@ -28,6 +31,43 @@ func TestHoursRunPastMidnight(t *testing.T) {
 		u.env.Clock = standingClock{now: now}
 		if resting, sure := u.resting(); resting != want.resting || sure != want.sure {
 			t.Errorf("%s: got %t for %v", text, resting, sure)
+		}
+	}
+}
+
+func TestHoursFollowDaylightSavingTime(t *testing.T) {
+	t.Parallel()
+	zone, _ := timezone.FromRule("CET-1CEST,M3.5.0,M10.5.0/3")
+	const hour, half = time.Hour, 30 * time.Minute
+	for _, c := range []struct {
+		day  string
+		span Span
+		// want has the times, in UTC, at which sending begins and ends.
+		want string
+	}{
+		{"2027-03-27", Span{22 * hour, 6 * hour}, "21:00:00 04:00:00"},
+		{"2027-03-27", Span{3 * hour, 4 * hour}, "01:00:00 02:00:00"},
+		{"2027-03-27", Span{hour, 2*hour + half}, "00:00:00 01:00:00"},
+		{"2027-03-27", Span{2 * hour, 3 * hour}, ""},
+		{"2027-10-30", Span{22 * hour, 6 * hour}, "20:00:00 05:00:00"},
+		{"2027-10-30", Span{2 * hour, 2*hour + half}, "00:00:00 00:30:00 01:00:00 01:30:00"},
+		{"2028-12-30", Span{22 * hour, 6 * hour}, "21:00:00 05:00:00"},
+	} {
+		start, _ := time.Parse(time.DateTime, c.day+" 12:00:17")
+		var changes []string
+		rested := true
+		for now := start; now.Sub(start) < 24*hour; {
+			resting, sure := outside([]Span{c.span}, now.In(zone))
+			if sure <= 0 {
+				t.Fatalf("at %v the next check is after %v", now, sure)
+			}
+			if resting != rested {
+				changes = append(changes, now.Format(time.TimeOnly))
+			}
+			rested, now = resting, now.Add(sure)
+		}
+		if got := strings.Join(changes, " "); got != c.want {
+			t.Errorf("%v from %s: got %q, want %q", c.span, c.day, got, c.want)
 		}
 	}
 }

@@ -76,7 +76,7 @@ func bufferSubcommand(name, short string, run func(bufferJob) error) *cobra.Comm
 		j := bufferJob{Command: cmd}
 		switch {
 		case file.path != "":
-			j.config, err = file.load(config.Peek)
+			j.config, err = config.Peek(file.path)
 		case len(args) == 0:
 			err = errors.New("name the buffer's file, or the node's configuration with --config FILE")
 		default:

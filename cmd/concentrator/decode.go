@@ -40,7 +40,7 @@ The exit status is 1 if a message is broken or an input cannot be read.`,
 			signal.Reset(os.Interrupt, syscall.SIGTERM)
 			o := explain.Options{Catalogue: reading.NewCatalogue(), Input: capture.Options{Port: port}}
 			if file.path != "" {
-				cfg, err := file.load(config.Peek)
+				cfg, err := config.Peek(file.path)
 				if err != nil {
 					return err
 				}

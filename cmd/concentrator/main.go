@@ -9,13 +9,19 @@ import (
 	"os/signal"
 	"strconv"
 	"syscall"
+	"time"
 
 	"github.com/spf13/cobra"
+
+	"github.com/tinyipfix/concentrator/internal/timezone"
 )
 
 func main() {
+	// No other goroutine runs yet that could read time.Local.
+	var zoneErr error
+	time.Local, zoneErr = timezone.Find()
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	err := rootCommand().ExecuteContext(ctx)
+	err := rootCommand(zoneErr).ExecuteContext(ctx)
 	stop()
 	if status, ok := errors.AsType[exitStatus](err); ok {
 		os.Exit(int(status))
@@ -30,17 +36,25 @@ type exitStatus int
 
 func (s exitStatus) Error() string { return "exit status " + strconv.Itoa(int(s)) }
 
-func rootCommand() *cobra.Command {
+// rootCommand is given the error in finding the time zone, if there was one.
+func rootCommand(zoneErr error) *cobra.Command {
 	root := &cobra.Command{
 		Use:           "concentrator",
 		Short:         "Collect TinyIPFIX readings from a sensor mesh, store them and forward them",
 		SilenceUsage:  true,
 		SilenceErrors: true,
 	}
+	showVersion := root.Flags().Bool("version", false, "print the version")
+	root.RunE = func(cmd *cobra.Command, _ []string) error {
+		if *showVersion {
+			return printVersion(cmd, nil)
+		}
+		return cmd.Help()
+	}
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
 		return fmt.Errorf("%w; see '%s --help'", err, cmd.CommandPath())
 	})
-	root.AddCommand(demoCommand(), runCommand(), checkCommand(), statusCommand(), metersCommand(), tailCommand(), reloadCommand(),
+	root.AddCommand(demoCommand(), runCommand(zoneErr), checkCommand(zoneErr), statusCommand(), metersCommand(), tailCommand(), reloadCommand(),
 		bufferCommand(), decodeCommand(), simulateCommand(), keygenCommand(), versionCommand())
 	return root
 }

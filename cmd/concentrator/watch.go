@@ -7,24 +7,38 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tinyipfix/concentrator/internal/admin"
-	"github.com/tinyipfix/concentrator/internal/config"
+	"github.com/tinyipfix/concentrator/internal/plural"
 )
 
 // askingCommand gives a command --config, and runs it with the node's socket.
 func askingCommand(cmd *cobra.Command, run func(socket string, args []string) error) *cobra.Command {
 	file := addConfigFlag(cmd)
 	cmd.RunE = func(_ *cobra.Command, args []string) error {
-		path, err := file.required()
-		if err != nil {
-			return err
-		}
-		socket, err := config.Socket(path)
+		socket, err := findSocket(cmd, file)
 		if err != nil {
 			return err
 		}
 		return run(socket, args)
 	}
 	return cmd
+}
+
+// findSocket returns the socket of the node that --config names. Without the flag it
+// is that of the installed node, or else of one that runs without a config.
+func findSocket(cmd *cobra.Command, file *configFlag) (string, error) {
+	named := file.path != ""
+	socket, err := file.socket()
+	if named || err == nil && admin.Answers(cmd.Context(), socket) {
+		return socket, err
+	}
+	trial, found := admin.FindTrial(cmd.Context())
+	if !found {
+		return socket, err
+	}
+	if file.path != "" {
+		fmt.Fprintf(cmd.ErrOrStderr(), "note: this is the node that runs without a config, not that of %s\n", file.path)
+	}
+	return trial, nil
 }
 
 func statusCommand() *cobra.Command {
@@ -109,7 +123,8 @@ func reloadCommand() *cobra.Command {
 		status, err := admin.AskStatus(cmd.Context(), socket)
 		for _, u := range status.Removed {
 			if u.Backlog > 0 {
-				fmt.Fprintf(cmd.ErrOrStderr(), "upstream %s is no longer in the config; its %d readings are kept until --discard-removed\n", u.Name, u.Backlog)
+				fmt.Fprintf(cmd.ErrOrStderr(), "upstream %s is no longer in the config; its backlog of %s is kept until --discard-removed\n",
+					u.Name, plural.Count(u.Backlog, "reading"))
 			}
 		}
 		return err

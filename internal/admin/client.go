@@ -8,8 +8,14 @@ import (
 	"io"
 	"io/fs"
 	"net"
+	"slices"
+	"strconv"
 	"syscall"
 	"time"
+
+	"github.com/tinyipfix/concentrator/internal/plural"
+	"github.com/tinyipfix/concentrator/policy"
+	"github.com/tinyipfix/concentrator/reading"
 )
 
 func dial(ctx context.Context, path string) (conn net.Conn, err error) {
@@ -90,10 +96,13 @@ func AskReload(ctx context.Context, path string, discard bool) error {
 // Tail writes the JSON lines of the given meters, or of all, to out as they come,
 // and notes to warn, until the context ends.
 func Tail(ctx context.Context, path string, meters []string, out, warn io.Writer) error {
+	if err := noteUnknown(ctx, path, meters, warn); err != nil {
+		return err
+	}
 	var writeErr error
 	err := ask(ctx, path, request{Command: commandTail, Meters: meters}, func(r reply) bool {
 		if r.Skipped > 0 {
-			fmt.Fprintf(warn, "%d readings came too fast to show; they are delivered all the same\n", r.Skipped)
+			fmt.Fprintf(warn, "%s came too fast to show; delivery is not affected\n", plural.Count(r.Skipped, "reading"))
 		}
 		if r.Line != "" {
 			_, writeErr = io.WriteString(out, r.Line)
@@ -106,4 +115,35 @@ func Tail(ctx context.Context, path string, meters []string, out, warn io.Writer
 	default:
 		return errors.Join(err, writeErr)
 	}
+}
+
+// noteUnknown warns of each ID or name that matches no meter. It is not an error,
+// since the meter may be about to send for the first time.
+func noteUnknown(ctx context.Context, path string, selected []string, warn io.Writer) error {
+	if len(selected) == 0 {
+		return nil
+	}
+	known, err := AskMeters(ctx, path)
+	if err != nil {
+		return err
+	}
+	for _, text := range selected {
+		selection := Select(text)
+		if !slices.ContainsFunc(known, func(m Meter) bool { return selection.Has(m.ID, m.Name) }) {
+			fmt.Fprintf(warn, "no meter has the ID or name %q so far; waiting for one ('concentrator meters' lists those that are known)\n", text)
+		}
+	}
+	return nil
+}
+
+// Select returns the meters that the arguments of a tail stand for. Each is a name
+// or a pattern, and a number is also an ID.
+func Select(texts ...string) policy.Meters {
+	selection := policy.Meters{Names: texts}
+	for _, text := range texts {
+		if id, err := strconv.ParseUint(text, 10, 32); err == nil {
+			selection.IDs = append(selection.IDs, reading.MeterID(id))
+		}
+	}
+	return selection
 }

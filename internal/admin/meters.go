@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/tinyipfix/concentrator/internal/collect"
+	"github.com/tinyipfix/concentrator/internal/plural"
 	"github.com/tinyipfix/concentrator/reading"
 )
 
@@ -70,7 +71,7 @@ func WriteMeters(w io.Writer, meters []Meter) error {
 		fmt.Fprintf(t, "%d\t%s\t%s\t%s\t%s\t%d\t%s\t%s\n", m.ID, Clean(cmp.Or(m.Name, "-")), Clean(from), cmp.Or(m.Dialect, "-"),
 			seen, m.Readings, missing, Clean(m.valuesText()))
 	}
-	fmt.Fprintf(t, "\n%d meters, %d silent\n", len(meters), silent)
+	fmt.Fprintf(t, "\n%s, %d silent\n", plural.Count(len(meters), "meter"), silent)
 	return t.Flush()
 }
 

@@ -10,12 +10,13 @@ import (
 	"regexp"
 	"slices"
 	"strconv"
-	"unicode/utf8"
+	"strings"
 
 	"go.yaml.in/yaml/v3"
 
 	"github.com/tinyipfix/concentrator/internal/order"
 	"github.com/tinyipfix/concentrator/internal/printable"
+	"github.com/tinyipfix/concentrator/internal/textfile"
 )
 
 const (
@@ -35,7 +36,9 @@ type document struct {
 	path string
 	// skipFiles leaves key files unread.
 	skipFiles bool
-	problems  []problem
+	// legacy says that the file is not UTF-8.
+	legacy             bool
+	problems, warnings []problem
 	// values counts what has been read, a long text as several.
 	values int
 }
@@ -49,15 +52,23 @@ type problem struct {
 }
 
 func (d *document) err() error {
-	order.Stable(d.problems, func(a, b problem) int { return a.line - b.line })
-	var errs []error
-	for _, p := range d.problems[:min(len(d.problems), maxProblems)] {
+	if len(d.problems) == 0 {
+		return nil
+	}
+	return errors.New(strings.Join(d.lines(d.problems), "\n"))
+}
+
+// lines returns the first problems as they are shown, in the order of the file.
+func (d *document) lines(problems []problem) []string {
+	order.Stable(problems, func(a, b problem) int { return a.line - b.line })
+	var lines []string
+	for _, p := range problems[:min(len(problems), maxProblems)] {
 		if p.key != "" {
 			p.text = p.key + ": " + p.text
 		}
-		errs = append(errs, fmt.Errorf("%s:%d: %s", d.path, p.line, printable.Replace(p.text, '?')))
+		lines = append(lines, fmt.Sprintf("%s:%d: %s", d.path, p.line, printable.Replace(p.text, '?')))
 	}
-	return errors.Join(errs...)
+	return lines
 }
 
 var (
@@ -67,9 +78,9 @@ var (
 
 // parse returns the top of the file, or false if it is not YAML.
 func (d *document) parse(text []byte) (value, bool) {
-	// A code page is harmless in a comment; value.text refuses it elsewhere.
+	text, d.legacy = textfile.FromWindows1252(text)
 	// No-break spaces come from pasting out of web pages.
-	text = bytes.ReplaceAll(bytes.ToValidUTF8(text, []byte(string(utf8.RuneError))), []byte("\u00a0"), []byte(" "))
+	text = bytes.ReplaceAll(text, []byte("\u00a0"), []byte(" "))
 	decoder := yaml.NewDecoder(bytes.NewReader(text))
 	root := value{doc: d, line: 1}
 	for {
@@ -91,10 +102,15 @@ func (d *document) parse(text []byte) (value, bool) {
 	}
 }
 
+// symbolValue matches a line up to the start of a value that is not in quotes.
+const symbolValue = `^(?:[^#"']|"[^"]*"|'[^']*')*(?:[:-]\s|[,\[{])\s*`
+
 // syntaxCauses are lines that YAML refuses without saying why.
 var syntaxCauses = []struct{ complaint, line, mend string }{
 	{"", `^ *\t`, "indent with spaces, not tabs"},
 	{"cannot start any token", "^\\s*```", "remove the line with ```, which is not part of the config"},
+	{"cannot start any token|directive", symbolValue + "%", `put a value that starts with % in quotes, as in "%"`},
+	{"cannot start any token", symbolValue + "[@`]", "put a value that starts with @ or ` in quotes"},
 	{"did not find expected", `^[^#]*(?:^|[\s,{\[])(?:\w+://)?\[[[:xdigit:].]*:[^\s\]]*\]:\d|^[^#"']*[{\[][^#"']*://\[`,
 		`put an address with brackets in quotes, as in "udp://[::]:4739"`},
 	{"control characters", `[\x00-\x08\x0b-\x1f\x7f-\x84\x86-\x9f]`, "remove the invisible character from this line"},

@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/tinyipfix/concentrator/internal/iespec"
+	"github.com/tinyipfix/concentrator/internal/plural"
 	"github.com/tinyipfix/concentrator/reading"
 )
 
@@ -36,6 +37,9 @@ func readElementFile(v value, enterprise reading.Enterprise, known *reading.Cata
 	definitions, err := iespec.Read(path, known)
 	if err != nil {
 		v.fail(err.Error())
+	}
+	for _, warning := range iespec.Warnings(path, definitions, known) {
+		v.warn(warning)
 	}
 	var elements []reading.Element
 	for _, d := range definitions {
@@ -85,7 +89,7 @@ func readInlineElements(v value, enterprise reading.Enterprise) []reading.Elemen
 			s.get("id").fail(problem)
 		}
 		if e.Length != 0 && !e.Type.Fits(int(e.Length)) {
-			s.get("length").fail(fmt.Sprintf("a field of type %s cannot have %d bytes; change the length or leave it out", e.Type, e.Length))
+			s.get("length").fail(fmt.Sprintf("a field of type %s cannot have %s; change the length or leave it out", e.Type, plural.Count(e.Length, "byte")))
 		}
 		if !e.Type.Numeric() {
 			s.get("scale").refuse("only numbers are scaled")

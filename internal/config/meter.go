@@ -11,6 +11,7 @@ import (
 	"github.com/tinyipfix/concentrator/internal/collect"
 	"github.com/tinyipfix/concentrator/internal/location"
 	"github.com/tinyipfix/concentrator/internal/order"
+	"github.com/tinyipfix/concentrator/internal/plural"
 	"github.com/tinyipfix/concentrator/internal/records"
 	"github.com/tinyipfix/concentrator/reading"
 	"github.com/tinyipfix/concentrator/tinyipfix"
@@ -237,7 +238,7 @@ func readField(v value, catalogue *reading.Catalogue) reading.Field {
 		}
 		f = reading.Field{Key: e.Key, Length: uint16(e.Size())}
 		if n := whole(length, 0, 1, reading.MaxValueSize); n > 0 && !e.Type.Fits(n) {
-			length.fail(fmt.Sprintf("%s is a %s, which cannot have %d bytes", name, e.Type, n))
+			length.fail(fmt.Sprintf("%s has the type %s, which cannot have %s", name, e.Type, plural.Count(n, "byte")))
 		}
 	}
 	if f.Length = whole(length, f.Length, 1, reading.MaxValueSize); f.Length == 0 {

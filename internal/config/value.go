@@ -9,6 +9,8 @@ import (
 	"unicode/utf8"
 
 	"go.yaml.in/yaml/v3"
+
+	"github.com/tinyipfix/concentrator/internal/textfile"
 )
 
 // value is one place in the file. Its node is nil if nothing is written there.
@@ -78,6 +80,9 @@ func (v value) text() (string, bool) {
 	case strings.IndexAny(v.node.Value, "“”‘’„") == 0:
 		v.fail(`this has typographic quotes; use plain " quotes`)
 	default:
+		if v.doc.legacy && textfile.DependsOnCodePage(v.node.Value) {
+			v.warn("the file is not UTF-8, so this is read as Windows-1252; save the file as UTF-8")
+		}
 		return strings.TrimSpace(v.node.Value), true
 	}
 	return "", false

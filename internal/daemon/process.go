@@ -27,11 +27,13 @@ const trialConfig = `
 listen: [{url: "udp://127.0.0.1:4739"}]
 buffer: {path: buffer.db, commit_interval: 200ms, trust_ram: true}
 upstreams: [{name: stdout, url: stdout}]
+admin: {socket: ` + admin.TrialSocket + `}
 `
 
 // Main runs a node as the whole process, until the context ends. Without a config
-// file it prints what it hears on loopback, and keeps nothing.
-func Main(ctx context.Context, configPath string) (err error) {
+// file it prints what it hears on loopback, and keeps nothing. zoneErr is the error
+// in finding the time zone, if there was one.
+func Main(ctx context.Context, configPath string, zoneErr error) (err error) {
 	// A closed pipe on standard output is one upstream's outage, not the end.
 	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE)
 	hangups := make(chan os.Signal, 1)
@@ -42,11 +44,16 @@ func Main(ctx context.Context, configPath string) (err error) {
 	supervisor := newSupervisor()
 	env := Env{Ready: func() { supervisor.notify("READY=1") }, Reloaded: func(cfg *config.Config) { zerolog.SetGlobalLevel(cfg.Log.Level) }}
 	var cfg *config.Config
+	var warnings []string
 	if configPath != "" {
-		env.Load = func() (*config.Config, error) { return config.Load(configPath) }
-		cfg, err = env.Load()
+		env.Load = func() (*config.Config, error) {
+			cfg, warnings, err := config.LoadWithWarnings(configPath)
+			logWarnings(env.Log, warnings)
+			return cfg, err
+		}
+		cfg, warnings, err = config.LoadWithWarnings(configPath)
 	} else {
-		dir, tempErr := os.MkdirTemp("", "concentrator-")
+		dir, tempErr := admin.MakeTrialFolder()
 		if tempErr != nil {
 			return tempErr
 		}
@@ -60,12 +67,14 @@ func Main(ctx context.Context, configPath string) (err error) {
 	defer logQueue.Close()
 	env.Log, env.LogDropped = newLogger(logQueue, cfg.Log.Format), logQueue.Dropped
 	env.Reloaded(cfg)
+	logWarnings(env.Log, warnings)
 	stopWaiting := supervisor.extendStart()
 	node, err := Open(cfg, env)
 	stopWaiting()
 	if err != nil {
 		return err
 	}
+	node.watchTimeZone(zoneErr)
 
 	var helpers sync.WaitGroup
 	defer helpers.Wait()
@@ -93,6 +102,12 @@ func limitGarbage(struct{}) {
 	metrics.Read(live)
 	debug.SetGCPercent(int(max(100*room/max(live[0].Value.Uint64(), room), leastPercent)))
 	runtime.AddCleanup(new(*byte), limitGarbage, struct{}{})
+}
+
+func logWarnings(log zerolog.Logger, warnings []string) {
+	for _, warning := range warnings {
+		log.Warn().Msg(warning)
+	}
 }
 
 func newLogger(out io.Writer, format config.LogFormat) zerolog.Logger {

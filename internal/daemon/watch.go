@@ -3,10 +3,10 @@ package daemon
 import (
 	"context"
 	"slices"
-	"strconv"
 	"sync/atomic"
 
 	"github.com/tinyipfix/concentrator/buffer"
+	"github.com/tinyipfix/concentrator/internal/admin"
 	"github.com/tinyipfix/concentrator/internal/jsonline"
 	"github.com/tinyipfix/concentrator/internal/meters"
 	"github.com/tinyipfix/concentrator/policy"
@@ -49,12 +49,7 @@ func (n *Node) observe(r reading.Reading, via meters.Via, summary bool) {
 // Tail gives send the lines of some meters, and how many were skipped before
 // each, until it fails or the context ends.
 func (n *Node) Tail(ctx context.Context, selected []string, send func(line []byte, skipped uint64) error) {
-	t := &tail{lines: make(chan []byte, tailQueue), meters: policy.Meters{Names: selected}}
-	for _, text := range selected {
-		if id, err := strconv.ParseUint(text, 10, 32); err == nil {
-			t.meters.IDs = append(t.meters.IDs, reading.MeterID(id))
-		}
-	}
+	t := &tail{lines: make(chan []byte, tailQueue), meters: admin.Select(selected...)}
 	n.ring.Stage(func(*buffer.Batch) { n.watch.tails = append(n.watch.tails, t) })
 	defer n.ring.Stage(func(*buffer.Batch) {
 		n.watch.tails = slices.DeleteFunc(n.watch.tails, func(other *tail) bool { return other == t })

@@ -12,6 +12,7 @@ import (
 	"unicode"
 	"unicode/utf8"
 
+	"github.com/tinyipfix/concentrator/internal/plural"
 	"github.com/tinyipfix/concentrator/internal/printable"
 	"github.com/tinyipfix/concentrator/internal/textfile"
 	"github.com/tinyipfix/concentrator/reading"
@@ -34,6 +35,8 @@ const (
 type Definition struct {
 	reading.Element
 	Line int
+	// noEnterprise says that the line gives an ID alone, and legacy that the file is not UTF-8.
+	noEnterprise, legacy bool
 }
 
 // Read returns the elements of a file in either form. An IESpec that leaves parts
@@ -51,6 +54,7 @@ func Read(path string, known *reading.Catalogue) ([]Definition, error) {
 type file struct {
 	// line is the one being read.
 	line        int
+	legacy      bool
 	definitions []Definition
 	// These hold indexes of definitions.
 	byKey  map[reading.Key]int
@@ -59,8 +63,11 @@ type file struct {
 
 func parse(path, text string, known *reading.Catalogue) ([]Definition, error) {
 	f := file{line: 1, byKey: map[reading.Key]int{}, byName: map[string]int{}}
+	workbook := strings.HasPrefix(text, "PK\x03\x04") || strings.HasPrefix(text, "\xd0\xcf\x11\xe0")
+	converted, legacy := textfile.FromWindows1252([]byte(text))
+	text, f.legacy = string(converted), legacy
 	var err error
-	if strings.HasPrefix(text, "PK\x03\x04") || strings.HasPrefix(text, "\xd0\xcf\x11\xe0") {
+	if workbook {
 		err = errors.New("this is a workbook or an archive; save it as CSV")
 	} else if t, ok := findTable(text); ok {
 		err = f.readTable(t)
@@ -78,7 +85,7 @@ func parse(path, text string, known *reading.Catalogue) ([]Definition, error) {
 
 // add takes an element. It may come again with another length, as it does in the
 // templates of one exporter; the last length counts.
-func (f *file) add(e reading.Element) error {
+func (f *file) add(e reading.Element, noEnterprise bool) error {
 	if e.Name == "" {
 		return fmt.Errorf("element %s has no name; give it one", e.Key)
 	}
@@ -102,7 +109,7 @@ func (f *file) add(e reading.Element) error {
 		return fmt.Errorf("a file may define %d elements; leave out those that no meter sends", MaxElements)
 	}
 	f.byKey[e.Key], f.byName[e.Name] = len(f.definitions), len(f.definitions)
-	f.definitions = append(f.definitions, Definition{e, f.line})
+	f.definitions = append(f.definitions, Definition{e, f.line, noEnterprise, f.legacy})
 	return nil
 }
 
@@ -182,7 +189,7 @@ func parseLength(text string, t reading.Type) (uint16, error) {
 	case int(n) == t.Size() || t.Size() == 0 && n == variableLength:
 		return 0, nil
 	case !t.Fits(int(n)) || n > reading.MaxValueSize:
-		return 0, fmt.Errorf("a field of type %s cannot have %d bytes; change the length or leave it out", t, n)
+		return 0, fmt.Errorf("a field of type %s cannot have %s; change the length or leave it out", t, plural.Count(n, "byte"))
 	}
 	return uint16(n), nil
 }

@@ -42,7 +42,7 @@ func (f *file) readSpecs(text string, known *reading.Catalogue) error {
 		if err != nil {
 			return err
 		}
-		if err := f.add(e); err != nil {
+		if err := f.add(e, s.id != "" && s.enterprise == ""); err != nil {
 			return err
 		}
 	}

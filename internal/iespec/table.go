@@ -230,7 +230,7 @@ func (f *file) readRow(r row) (err error) {
 	case !e.Type.Numeric() && (e.Scale != 1 || e.Offset != 0):
 		return fmt.Errorf("only numbers have a scale or an offset, and the type is %s; leave those cells empty", e.Type)
 	}
-	return f.add(e)
+	return f.add(e, r.get(enterpriseColumn) == "")
 }
 
 var thousands = regexp.MustCompile(`^[-+]?[1-9]\d{0,2}([.,])\d{3}$`)

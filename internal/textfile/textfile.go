@@ -30,7 +30,7 @@ func Read(path string, limit int64) ([]byte, error) {
 
 // Decode turns UTF-8 or UTF-16, with or without a byte-order mark and with any
 // line ending, into UTF-8 with "\n". Bytes of a legacy code page stay as they
-// are: they are harmless in a comment, and ambiguous anywhere else.
+// are; see FromWindows1252.
 func Decode(raw []byte) []byte {
 	if order := utf16Order(raw); order != nil {
 		units := make([]uint16, len(raw)/2)

@@ -3,6 +3,7 @@
 package integration
 
 import (
+	"errors"
 	"os"
 	"path/filepath"
 	"strings"
@@ -130,4 +131,73 @@ func TestJSONFileWaitsForItsFolder(t *testing.T) {
 	n.awaitLog("make the folder")
 	must(t, os.MkdirAll(n.path("new/folder"), 0o700))
 	n.lines("new/folder/out.jsonl", 3)
+}
+
+func TestVersionFlagPrintsWhatTheCommandDoes(t *testing.T) {
+	t.Parallel()
+	equal(t, "--version", cli(t, nil, "--version"), cli(t, nil, "version"))
+	expectText(t, "no arguments", cli(t, nil).stdout, "Available Commands")
+	expectFailure(t, cli(t, nil, "stauts"), "unknown command", "status")
+}
+
+func TestCommandsFindOnlyTheUsersOwnNodeThatRunsWithoutAConfig(t *testing.T) {
+	t.Parallel()
+	n := newNode(t, "")
+	n.ns, n.args = newNamespace(t), []string{"run"}
+	ask := func(verb string) string {
+		cmd := command(t.Context(), t, verb)
+		cmd.Env = append(cmd.Env, "TMPDIR="+n.dir)
+		out, _ := cmd.CombinedOutput() // The text shows a failure.
+		return string(out)
+	}
+	n.start()
+	n.kill() // This leaves a socket on which nobody answers.
+	n.start()
+	expectText(t, "status", ask("status"), "udp://127.0.0.1:4739")
+	expectText(t, "meters", ask("meters"), "No meter has been heard yet")
+	expectText(t, "reload", ask("reload"), "started without a config")
+
+	folders, err := filepath.Glob(n.path("concentrator-*"))
+	must(t, err)
+	for what, change := range map[string]func(string) error{
+		"that others can write": func(dir string) error { return os.Chmod(dir, 0o777) },
+		"of another user":       func(dir string) error { return os.Chown(dir, os.Geteuid()+1, -1) },
+	} {
+		for _, dir := range folders {
+			must(t, errors.Join(os.Chmod(dir, 0o700), os.Chown(dir, os.Geteuid(), -1), change(dir)))
+		}
+		if strings.Contains(ask("status"), "udp://127.0.0.1:4739") {
+			t.Errorf("status used a folder %s", what)
+		}
+	}
+}
+
+func TestTailSaysThatAMeterIsUnknownAndWaitsForIt(t *testing.T) {
+	t.Parallel()
+	known, late := newMeter(t), newMeter(t)
+	n := startNode(t, onLoopback+quickBuffer+"meters: [{address: '%s', name: boiler}, {address: '%s', id: 77}]", known, late)
+	known.sendNumbered(n, 1)
+	n.awaitAccepted(1)
+	output, err := os.Create(n.path("tail"))
+	must(t, err)
+	cmd := command(t.Context(), t, "tail", "--config", n.path("config.yaml"), "boil*", "nosuch", "77")
+	cmd.Stdout, cmd.Stderr = output, output
+	must(t, errors.Join(cmd.Start(), output.Close()))
+	t.Cleanup(func() { _ = cmd.Wait() }) // The context has killed it.
+	eventually(t, "a reading of the new meter", func() bool {
+		if n.read("tail") != "" {
+			late.sendNumbered(n, 1)
+		}
+		return strings.Contains(n.read("tail"), `"meter":77`)
+	})
+	expectText(t, "tail", n.read("tail"), `no meter has the ID or name "nosuch"`, `"77"`)
+	equal(t, "warnings", strings.Count(n.read("tail"), "no meter has"), 2)
+}
+
+func TestOneMeterIsCountedInTheSingular(t *testing.T) {
+	t.Parallel()
+	n := startNode(t, onLoopback+quickBuffer)
+	newMeter(t).sendNumbered(n, 1)
+	n.awaitAccepted(1)
+	expectText(t, "meters", n.askTo("meters").stdout, "\n1 meter, 0 silent")
 }

@@ -17,6 +17,7 @@ import (
 	"github.com/tinyipfix/concentrator/internal/config"
 	"github.com/tinyipfix/concentrator/internal/drop"
 	"github.com/tinyipfix/concentrator/internal/link"
+	"github.com/tinyipfix/concentrator/internal/secure"
 	"github.com/tinyipfix/concentrator/internal/transport"
 	"github.com/tinyipfix/concentrator/policy"
 )
@@ -28,79 +29,101 @@ const (
 	messageRoom = 16 * buffer.KiB
 )
 
-// endpoint is what every kind of listener has opened.
-type endpoint interface {
-	Addr() netip.AddrPort
-	Drops() uint32
-	Close() error
-}
-
 // listener hands what one endpoint receives to the collector or the link.
 type listener struct {
 	node     *Node
 	cfg      config.Listener
 	url      transport.URL
-	endpoint endpoint
-	run      func(context.Context) error
+	endpoint *endpoint
 	messages atomic.Uint64
 
-	// These belong to run.
+	// line is nil unless the listener is serial. xbeeFrames says that it last
+	// brought a frame of an XBee in API mode, and not a message.
+	line       *transport.SerialLine
+	xbeeFrames atomic.Bool
+
+	// These belong to the socket's reader.
 	refused     *simplelru.LRU[netip.Addr, struct{}]
 	refusalLogs policy.Allowance
 	dropsAsked  time.Time
 
 	mu          sync.Mutex
 	kernelDrops uint64
+
+	// server holds the newest credentials, for a socket that is opened later.
+	serverMu sync.Mutex
+	server   *secure.Server
 }
 
+// encrypted is a socket with credentials.
+type encrypted interface{ SetServer(*secure.Server) }
+
 func (n *Node) listen(cfg config.Listener) (*listener, error) {
-	l := &listener{node: n, cfg: cfg, url: cfg.URL, refusalLogs: policy.Allowance{Interval: time.Minute, Burst: 10}}
+	l := &listener{node: n, cfg: cfg, url: cfg.URL, server: cfg.Server, refusalLogs: policy.Allowance{Interval: time.Minute, Burst: 10}}
 	l.refused, _ = simplelru.NewLRU[netip.Addr, struct{}](rememberRefused, nil) // The size is positive.
-	switch cfg.URL.Scheme {
-	case transport.DTLS:
-		dtls, err := transport.ListenDTLS(cfg.URL, transport.DTLSListenOptions{
-			Server: cfg.Server, Allow: cfg.Allow, ReceiveBuffer: int(cfg.ReceiveBuffer), ConnectionID: cfg.ConnectionID,
-			MaxSessions: n.cfg.Limits.Sessions, MaxHandshakes: n.cfg.Limits.Handshakes, Idle: cfg.IdleTimeout,
-		})
-		if err != nil {
-			return nil, err
-		}
-		l.endpoint, l.run = dtls, func(ctx context.Context) error { return dtls.Serve(ctx, sessionHandler{listener: l}) }
-	case transport.TCP, transport.TLS, transport.SCTP:
-		room := min(messageRoom, n.cfg.Buffer.MaxSize/32)
-		stream, err := transport.ListenStream(cfg.URL, transport.StreamListenOptions{
-			Server: cfg.Server, Allow: cfg.Allow, Framing: cfg.Framing, Idle: cfg.IdleTimeout,
-			MaxSessions: n.cfg.Limits.Sessions, MaxHandshakes: n.cfg.Limits.Handshakes,
-			// The link has its own way to push back.
-			Ready: func(message []byte) bool { return link.Is(message) || l.hasRoom(room) },
-		})
-		if err != nil {
-			return nil, err
-		}
-		handler := sessionHandler{l, map[transport.Session]*collect.Connection{}}
-		l.endpoint, l.run = stream, func(ctx context.Context) error { return stream.Serve(ctx, handler) }
-	case transport.Serial:
-		line, err := transport.ListenSerial(cfg.URL, cfg.Baud)
-		if err != nil {
-			return nil, err
-		}
-		l.endpoint, l.run = line, func(ctx context.Context) error { return line.Serve(ctx, lineHandler{l}) }
-	default:
-		socket, err := transport.ListenUDP(cfg.URL, int(cfg.ReceiveBuffer))
-		if err != nil {
-			return nil, err
-		}
-		l.endpoint, l.run = socket, func(ctx context.Context) error { return socket.Serve(ctx, datagramHandler{l, socket}.receive) }
+	var err error
+	if cfg.URL.Scheme == transport.Serial {
+		l.line, err = transport.NewSerialLine(cfg.URL, cfg.Baud)
 	}
-	l.url.Port = l.endpoint.Addr().Port()
+	if err == nil {
+		nodeCfg := n.cfg
+		open := func(local transport.URL) (socket, serveFunc, error) { return l.open(local, nodeCfg) }
+		l.endpoint, err = openEndpoint(cfg.URL, open, n.log.With().Stringer("listener", cfg.URL).Logger())
+	}
+	if err != nil {
+		return nil, fmt.Errorf("listen on %s: %w", cfg.URL, err)
+	}
+	l.url = l.endpoint.boundURL()
 	return l, nil
 }
 
-func (l *listener) serve(ctx context.Context) error {
-	if err := l.run(ctx); err != nil {
-		return fmt.Errorf("reading %s: %w", l.url, err)
+// open makes the socket of the listener's scheme.
+func (l *listener) open(local transport.URL, node *config.Config) (socket, serveFunc, error) {
+	cfg, limits := l.cfg, node.Limits
+	switch local.Scheme {
+	case transport.DTLS:
+		dtls, err := transport.ListenDTLS(local, transport.DTLSListenOptions{
+			Server: cfg.Server, Allow: cfg.Allow, ReceiveBuffer: int(cfg.ReceiveBuffer), ConnectionID: cfg.ConnectionID,
+			MaxSessions: limits.Sessions, MaxHandshakes: limits.Handshakes, Idle: cfg.IdleTimeout,
+		})
+		return dtls, func(ctx context.Context) error {
+			l.applyServer()
+			return dtls.Serve(ctx, sessionHandler{listener: l})
+		}, err
+	case transport.TCP, transport.TLS, transport.SCTP:
+		room := min(messageRoom, node.Buffer.MaxSize/32)
+		stream, err := transport.ListenStream(local, transport.StreamListenOptions{
+			Server: cfg.Server, Allow: cfg.Allow, Framing: cfg.Framing, Idle: cfg.IdleTimeout,
+			MaxSessions: limits.Sessions, MaxHandshakes: limits.Handshakes,
+			// The link has its own way to push back.
+			Ready: func(message []byte) bool { return link.Is(message) || l.hasRoom(room) },
+		})
+		return stream, func(ctx context.Context) error {
+			l.applyServer()
+			return stream.Serve(ctx, sessionHandler{l, map[transport.Session]*collect.Connection{}})
+		}, err
+	case transport.Serial:
+		return l.line, func(ctx context.Context) error { return l.line.Serve(ctx, lineHandler{l}) }, l.line.Open()
+	default:
+		udp, err := transport.ListenUDP(local, int(cfg.ReceiveBuffer))
+		return udp, func(ctx context.Context) error { return udp.Serve(ctx, datagramHandler{l, udp}.receive) }, err
 	}
-	return nil
+}
+
+// setServer changes the credentials of the present socket and of later ones.
+func (l *listener) setServer(server *secure.Server) {
+	l.serverMu.Lock()
+	l.server = server
+	l.serverMu.Unlock()
+	l.applyServer()
+}
+
+func (l *listener) applyServer() {
+	l.serverMu.Lock()
+	defer l.serverMu.Unlock()
+	if s, ok := l.endpoint.current().(encrypted); ok {
+		s.SetServer(l.server)
+	}
 }
 
 func (l *listener) arrival() collect.Arrival {
@@ -135,7 +158,7 @@ func (l *listener) countKernelDrops() uint64 {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	// The kernel's counter wraps at 32 bits.
-	if fresh := int32(l.endpoint.Drops() - uint32(l.kernelDrops)); fresh > 0 {
+	if fresh := int32(l.endpoint.drops() - uint32(l.kernelDrops)); fresh > 0 {
 		l.kernelDrops += uint64(fresh)
 		l.node.drops.Report(drop.Kernel, int(fresh), func(e *zerolog.Event) { e.Stringer("listener", l.url) })
 	}
@@ -143,15 +166,15 @@ func (l *listener) countKernelDrops() uint64 {
 }
 
 func (l *listener) status() admin.Listener {
-	s := admin.Listener{URL: l.url.String(), Messages: l.messages.Load(), KernelDrops: l.countKernelDrops()}
-	if counter, ok := l.endpoint.(interface{ Sessions() int }); ok {
+	s := admin.Listener{URL: l.endpoint.boundURL().String(), Messages: l.messages.Load(), KernelDrops: l.countKernelDrops(), Error: l.endpoint.problem()}
+	if counter, ok := l.endpoint.current().(interface{ Sessions() int }); ok {
 		s.Sessions = counter.Sessions()
 	}
-	if line, ok := l.endpoint.(*transport.SerialLine); ok {
-		s.SkippedBytes = line.Skipped()
-		if err := line.Err(); err != nil {
-			s.Error = err.Error()
-		}
+	if l.line != nil {
+		s.SkippedBytes = l.line.Skipped()
+	}
+	if s.Error == "" && l.xbeeFrames.Load() {
+		s.Error = xbeeAdvice
 	}
 	return s
 }

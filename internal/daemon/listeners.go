@@ -1,13 +1,11 @@
 package daemon
 
 import (
-	"context"
 	"errors"
 	"reflect"
 	"slices"
 
 	"github.com/tinyipfix/concentrator/internal/config"
-	"github.com/tinyipfix/concentrator/internal/secure"
 	"github.com/tinyipfix/concentrator/internal/transport"
 )
 
@@ -19,16 +17,7 @@ type runningListener struct {
 	settings config.Listener
 }
 
-func (l *runningListener) launch() {
-	l.start(func(ctx context.Context) {
-		if err := l.serve(ctx); err != nil {
-			select {
-			case l.node.failures <- err:
-			default:
-			}
-		}
-	})
-}
+func (l *runningListener) launch() { l.start(l.endpoint.run) }
 
 // canBecome reports whether the listener can take on other settings and keep its
 // socket, so that nothing that is on its way gets lost.
@@ -42,8 +31,8 @@ func (l *runningListener) canBecome(next config.Listener) bool {
 }
 
 func (l *runningListener) become(next config.Listener) {
-	if encrypted, ok := l.endpoint.(interface{ SetServer(*secure.Server) }); ok && next.Server != nil {
-		encrypted.SetServer(next.Server)
+	if next.Server != nil {
+		l.setServer(next.Server)
 	} else if !reflect.DeepEqual(l.settings, next) {
 		l.stop() // The kernel keeps what arrives meanwhile.
 		l.cfg = next

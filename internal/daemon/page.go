@@ -1,19 +1,36 @@
 package daemon
 
 import (
-	"context"
 	"errors"
-	"strings"
+	"fmt"
+	"net"
+	"strconv"
+	"syscall"
 
 	"github.com/tinyipfix/concentrator/internal/config"
+	"github.com/tinyipfix/concentrator/internal/problem"
+	"github.com/tinyipfix/concentrator/internal/transport"
 	"github.com/tinyipfix/concentrator/internal/web"
 )
 
 // page is the HTTP server. A nil one is none.
 type page struct {
 	address string
-	server  *web.Server
+	server  pageServer
 	crew    crew
+	// stopWatching takes the page out of the node's problems.
+	stopWatching func()
+}
+
+// pageServer is an endpoint whose socket is a web.Server.
+type pageServer struct{ *endpoint }
+
+// URL returns where the page is, or nothing while it is not bound.
+func (s pageServer) URL() string {
+	if server, ok := s.current().(*web.Server); ok {
+		return server.URL()
+	}
+	return ""
 }
 
 func (p *page) serves(cfg *config.Config) bool {
@@ -27,26 +44,46 @@ func (n *Node) openPage(old *page, cfg *config.Config) (*page, error) {
 	if cfg.Admin.HTTP == "" {
 		return nil, nil
 	}
-	server, err := web.Listen(cfg.Admin.HTTP, n)
-	if err != nil && old != nil && strings.HasSuffix(cfg.Admin.HTTP, old.address[strings.LastIndexByte(old.address, ':'):]) {
+	p := &page{address: cfg.Admin.HTTP}
+	u, err := transport.ParseURL("tcp://"+p.address, transport.TCP)
+	if err == nil {
+		p.server.endpoint, err = openEndpoint(u, n.openPageServer, n.log.With().Str("admin.http", p.address).Logger())
+	}
+	if errors.Is(err, syscall.EADDRINUSE) && old != nil && old.server.boundURL().Port == u.Port {
 		return nil, errors.New("admin.http has changed its host but not its port, which takes a restart; restart the node, or change it back")
 	}
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("the status page cannot listen on %s: %w", p.address, err)
+	}
+	p.stopWatching = n.problems.Watch(p.problems)
+	return p, nil
+}
+
+func (n *Node) openPageServer(local transport.URL) (socket, serveFunc, error) {
+	server, err := web.Listen(net.JoinHostPort(local.Host, strconv.Itoa(int(local.Port))), n)
+	if err != nil {
+		return nil, nil, err
 	}
 	n.log.Info().Str("url", server.URL()).Msg("serving the status page")
-	return &page{address: cfg.Admin.HTTP, server: server}, nil
+	return server, server.Serve, nil
+}
+
+func (p *page) problems() []problem.Problem {
+	var found problems
+	found.add("admin.http "+p.address, p.server.problem())
+	return found
 }
 
 func (p *page) launch() {
 	if p != nil {
-		p.crew.start(func(ctx context.Context) { p.server.Serve(ctx) })
+		p.crew.start(p.server.run)
 	}
 }
 
 func (p *page) stop() {
 	if p != nil {
+		p.stopWatching()
 		p.crew.stop()
-		p.server.Close()
+		_ = p.server.Close() // The clients ask again.
 	}
 }

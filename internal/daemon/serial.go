@@ -1,6 +1,8 @@
 package daemon
 
 import (
+	"time"
+
 	"github.com/rs/zerolog"
 
 	"github.com/tinyipfix/concentrator/buffer"
@@ -8,6 +10,8 @@ import (
 	"github.com/tinyipfix/concentrator/internal/drop"
 	"github.com/tinyipfix/concentrator/internal/transport"
 )
+
+const xbeeAdvice = "the XBee is in API mode, whose frames cannot be read; set it to transparent mode (AP=0)"
 
 // lineHandler takes what a serial listener finds.
 type lineHandler struct{ *listener }
@@ -28,6 +32,7 @@ func (h lineHandler) Judge(message []byte) transport.Likeness {
 }
 
 func (h lineHandler) Message(message []byte) {
+	h.xbeeFrames.Store(false)
 	arrival := h.arrival()
 	arrival.Stream, arrival.Noisy = true, true
 	h.node.ring.Stage(func(b *buffer.Batch) { h.node.collector.Receive(b, h.sender(), message, arrival) })
@@ -38,10 +43,9 @@ func (h lineHandler) Noise() {
 	h.node.drops.Report(drop.Noise, 1, func(e *zerolog.Event) { e.Stringer("listener", h.url).Int("baud", h.cfg.Baud) })
 }
 
-func (h lineHandler) Changed(err error) {
-	if err != nil {
-		h.node.log.Warn().Stringer("listener", h.url).Err(err).Msg("cannot read the serial device; trying again until it works")
-	} else {
-		h.node.log.Info().Stringer("listener", h.url).Int("baud", h.cfg.Baud).Msg("opened the serial device")
+func (h lineHandler) XBeeFrame() {
+	known := h.xbeeFrames.Swap(true)
+	if !known && h.refusalLogs.Take(time.Now()) {
+		h.node.log.Warn().Stringer("listener", h.url).Msg(xbeeAdvice)
 	}
 }

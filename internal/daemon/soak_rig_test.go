@@ -44,10 +44,6 @@ func (m soakMachine) Read() (time.Time, time.Duration, bool) {
 	return time.Unix(1_800_000_000, 0).Add(uptime), uptime, true
 }
 
-type soakEndpoint struct{ endpoint }
-
-func (soakEndpoint) Drops() uint32 { return 0 }
-
 func (n *soakNode) must(err error) {
 	n.t.Helper()
 	if err != nil {
@@ -96,7 +92,7 @@ func (n *soakNode) total(figure func(admin.Status) uint64) uint64 {
 // receive loses the message if the node is not running.
 func (n *soakNode) receive(from soakSession, message []byte) {
 	if node := n.running.Load(); node != nil {
-		sessionHandler{listener: &listener{node: node, endpoint: soakEndpoint{}}}.Message(from, message)
+		sessionHandler{listener: &listener{node: node, endpoint: new(endpoint)}}.Message(from, message)
 	}
 }
 

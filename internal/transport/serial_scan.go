@@ -54,7 +54,7 @@ type scanner struct {
 	judge   func(message []byte) Likeness
 	deliver func(message []byte)
 	// skip is told of each byte passed over, and whether a run of them begins.
-	skip func(first bool)
+	skip func(b byte, first bool)
 
 	// pending holds under lookAhead+2 messages beside the last bytes fed.
 	pending []byte
@@ -95,7 +95,7 @@ func (s *scanner) scan(silent bool) {
 			s.deliver(rest[:length])
 			rest, s.lost = rest[length:], false
 		} else {
-			s.skip(!s.lost)
+			s.skip(rest[0], !s.lost)
 			rest, s.lost = rest[1:], true
 		}
 	}

@@ -31,7 +31,7 @@ func judgeLine(message []byte) Likeness {
 func scanAll(t *testing.T, piece int, bursts ...[]byte) (messages [][]byte) {
 	t.Helper()
 	skipped := 0
-	s := &scanner{judge: judgeLine, skip: func(bool) { skipped++ }, deliver: func(m []byte) { messages = append(messages, bytes.Clone(m)) }}
+	s := &scanner{judge: judgeLine, skip: func(byte, bool) { skipped++ }, deliver: func(m []byte) { messages = append(messages, bytes.Clone(m)) }}
 	for _, burst := range bursts {
 		for part := range slices.Chunk(burst, piece) {
 			if s.feed(part); len(s.pending) > (lookAhead+2)*tinyipfix.MaxMessageSize+len(opening{})+tinyipfix.MinHeaderSize {
@@ -108,4 +108,28 @@ func FuzzSerialFraming(f *testing.F) {
 			}
 		}
 	})
+}
+
+func TestXBeeDetectorNeedsAWholeFrameWithItsChecksum(t *testing.T) {
+	frames := func(line []byte) (count int) {
+		var d xbeeDetector
+		for _, b := range line {
+			if d.take(b) {
+				count++
+			}
+		}
+		return count
+	}
+	// This is a packet from address 0x5001, with one byte of data.
+	frame := []byte{0x7e, 0x00, 0x06, 0x81, 0x50, 0x01, 0x28, 0x00, 0x01, 0x04}
+	if got := frames(slices.Concat([]byte{0x7e}, frame, frame)); got != 2 {
+		t.Errorf("found %d frames, want 2", got)
+	}
+	for i := range frame {
+		changed := slices.Clone(frame)
+		changed[i] ^= 1
+		if frames(changed) != 0 {
+			t.Errorf("%x is taken for a frame", changed)
+		}
+	}
 }

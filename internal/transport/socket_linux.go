@@ -33,6 +33,8 @@ type Socket struct {
 	addr  netip.AddrPort
 	pause time.Duration
 	zones zoneCache
+	// membership is nil unless the socket listens on a multicast group.
+	membership *membership
 	// replied says that something was sent since the last pause.
 	replied atomic.Bool
 
@@ -52,11 +54,11 @@ func ListenUDP(u URL, receiveBuffer int) (*Socket, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &Socket{addr: localAddr(conn)}
+	s := &Socket{addr: localAddr(conn), membership: newMembership(u.Host)}
 	var dupErr error
 	err = raw.Control(func(fd uintptr) { s.fd, dupErr = unix.FcntlInt(fd, unix.F_DUPFD_CLOEXEC, 0) })
 	if err = errors.Join(err, dupErr); err != nil {
-		return nil, explainListen(u, err)
+		return nil, err
 	}
 	// These are improvements; the socket works without them.
 	_ = unix.SetsockoptInt(s.fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, receiveBuffer)
@@ -124,17 +126,17 @@ func (s *Socket) Serve(ctx context.Context, handle func([]Datagram)) error {
 		switch {
 		case err != nil:
 			return err
-		case stopping && len(datagrams) < batchSize:
+		case stopping && b.used < batchSize:
 			return nil
 		case stopping:
 			left--
-		case len(datagrams) == 0:
+		case b.used == 0:
 			if _, err := unix.Ppoll(fds, nil, nil); err != nil && !errors.Is(err, unix.EINTR) {
 				return err
 			}
-		case len(datagrams) < batchSize && s.replied.Swap(false):
+		case b.used < batchSize && s.replied.Swap(false):
 			time.Sleep(min(s.pause, replyPause))
-		case len(datagrams) < batchSize:
+		case b.used < batchSize:
 			time.Sleep(s.pause)
 		}
 	}
@@ -154,7 +156,8 @@ type batch struct {
 	controls  [batchSize][8]uint64 // Aligned for cmsghdr.
 	data      *[batchSize][maxDatagram]byte
 	datagrams [batchSize]Datagram
-	used      int
+	// used counts the datagrams of the last read, with those that were excluded.
+	used int
 }
 
 func newBatch() *batch {
@@ -185,14 +188,19 @@ func (b *batch) read(s *Socket) ([]Datagram, error) {
 		return nil, errno
 	}
 	b.used = int(n)
+	s.zones.expire()
+	datagrams := b.datagrams[:0]
 	for i := range b.used {
 		control := unsafe.Slice(b.headers[i].header.Control, b.headers[i].header.Controllen)
-		b.datagrams[i] = Datagram{
+		if s.membership.excludes(control) {
+			continue
+		}
+		datagrams = append(datagrams, Datagram{
 			Data: b.data[i][:min(b.headers[i].length, maxDatagram)],
 			Path: Path{Remote: s.sender(&b.names[i]), Local: destination(control)},
-		}
+		})
 	}
-	return b.datagrams[:b.used], nil
+	return datagrams, nil
 }
 
 func (s *Socket) sender(name *[unix.SizeofSockaddrInet6]byte) netip.AddrPort {
@@ -202,7 +210,7 @@ func (s *Socket) sender(name *[unix.SizeofSockaddrInet6]byte) netip.AddrPort {
 	}
 	addr := netip.AddrFrom16([16]byte(name[8:])).Unmap()
 	if scope := binary.NativeEndian.Uint32(name[24:]); scope != 0 {
-		addr = addr.WithZone(s.zones.name(scope))
+		addr = addr.WithZone(s.zones.name(s.fd, scope))
 	}
 	return netip.AddrPortFrom(addr, port)
 }

@@ -4,15 +4,22 @@ package transport
 
 import (
 	"context"
+	"errors"
 	"net"
 	"net/netip"
 	"syscall"
 	"time"
 )
 
+// maxReplyWait is above zero, because a write after its deadline is not even tried.
+const maxReplyWait = 10 * time.Millisecond
+
 // Socket is a listening UDP socket. Outside Linux it is read one datagram at a
 // time, which is enough for trying the program out.
-type Socket struct{ conn *net.UDPConn }
+type Socket struct {
+	conn      *net.UDPConn
+	multicast bool
+}
 
 // ListenUDP opens a socket.
 func ListenUDP(u URL, receiveBuffer int) (*Socket, error) {
@@ -20,7 +27,16 @@ func ListenUDP(u URL, receiveBuffer int) (*Socket, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Socket{conn}, nil
+	host, _ := splitZone(u.Host)
+	return &Socket{conn, host.IsMulticast()}, nil
+}
+
+// Join fails for a multicast group.
+func (s *Socket) Join() error {
+	if s.multicast {
+		return errors.New("multicast groups are supported on Linux only; listen on an address of this machine")
+	}
+	return nil
 }
 
 // Addr returns the address that the socket is bound to.
@@ -34,6 +50,7 @@ func (s *Socket) Drops() uint32 { return 0 }
 
 // Serve calls handle with each datagram until the context ends.
 func (s *Socket) Serve(ctx context.Context, handle func([]Datagram)) error {
+	_ = s.conn.SetReadDeadline(time.Time{}) // An earlier Serve has set one.
 	defer context.AfterFunc(ctx, func() { _ = s.conn.SetReadDeadline(time.Unix(1, 0)) })()
 	buf, batch := make([]byte, maxDatagram), make([]Datagram, 1)
 	for ctx.Err() == nil {
@@ -46,8 +63,9 @@ func (s *Socket) Serve(ctx context.Context, handle func([]Datagram)) error {
 	return nil
 }
 
-// WriteTo sends a reply along a path.
+// WriteTo sends a reply along a path. It gives up after maxReplyWait.
 func (s *Socket) WriteTo(message []byte, path Path) error {
+	_ = s.conn.SetWriteDeadline(time.Now().Add(maxReplyWait)) // If it is closed, the write says so.
 	_, err := s.conn.WriteToUDPAddrPort(message, path.Remote)
 	return err
 }

@@ -11,6 +11,7 @@ import (
 	"slices"
 	"strconv"
 	"sync"
+	"syscall"
 	"time"
 
 	"github.com/tinyipfix/concentrator/internal/secure"
@@ -71,7 +72,7 @@ func ListenStream(u URL, o StreamListenOptions) (*StreamListener, error) {
 	}
 	socket, err := bindStream(u)
 	if err != nil {
-		return nil, explainListen(u, err)
+		return nil, err
 	}
 	o.MaxSessions, o.MaxHandshakes = cmp.Or(o.MaxSessions, defaultSessions), cmp.Or(o.MaxHandshakes, defaultHandshakes)
 	return &StreamListener{
@@ -106,9 +107,6 @@ func unmapped(addr net.Addr) netip.AddrPort {
 // Addr returns the address that the listener is bound to.
 func (l *StreamListener) Addr() netip.AddrPort { return unmapped(l.socket.Addr()) }
 
-// Drops returns 0: a full connection slows its sender instead.
-func (l *StreamListener) Drops() uint32 { return 0 }
-
 // Close closes the socket. Serve must have returned.
 func (l *StreamListener) Close() error { return l.socket.Close() }
 
@@ -138,27 +136,37 @@ func (l *StreamListener) SetServer(server *secure.Server) {
 	}
 }
 
-// Serve runs until the context ends. It then hands over what has already
-// arrived, closes every connection and waits for its goroutines.
+// Serve runs until the context ends or the socket stops listening. It then hands
+// over what has already arrived, closes every connection and waits for its goroutines.
 func (l *StreamListener) Serve(ctx context.Context, h Handler) error {
 	l.handler = h
 	if err := l.socket.SetDeadline(time.Time{}); err != nil {
 		return err
 	}
 	defer context.AfterFunc(ctx, func() { _ = l.socket.SetDeadline(time.Unix(1, 0)) })()
-	for ctx.Err() == nil {
-		socket, err := l.socket.AcceptTCP()
-		if err == nil {
-			l.accept(ctx, socket)
-		} else if ctx.Err() == nil {
-			l.refuse(netip.AddrPort{}, SessionLimit, fmt.Errorf("%w; raise the limit on open files", err))
-			time.Sleep(acceptPause)
-		}
-	}
+	ctx, cancel := context.WithCancel(ctx)
+	err := l.acceptAll(ctx)
+	cancel()
 	// After this a read returns what the kernel holds, and then the end.
 	l.each(func(s *streamSession) { _ = s.socket.CloseRead() })
 	defer time.AfterFunc(drainTime, func() { l.each((*streamSession).abort) }).Stop()
 	l.workers.Wait()
+	return err
+}
+
+func (l *StreamListener) acceptAll(ctx context.Context) error {
+	for ctx.Err() == nil {
+		socket, err := l.socket.AcceptTCP()
+		switch {
+		case err == nil:
+			l.accept(ctx, socket)
+		case errors.Is(err, syscall.EINVAL), errors.Is(err, net.ErrClosed):
+			return err
+		case ctx.Err() == nil:
+			l.refuse(netip.AddrPort{}, SessionLimit, fmt.Errorf("%w; raise the limit on open files", err))
+			time.Sleep(acceptPause)
+		}
+	}
 	return nil
 }
 

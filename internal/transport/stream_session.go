@@ -61,7 +61,7 @@ type streamSession struct {
 
 func newStreamSession(l *StreamListener, socket *net.TCPConn) *streamSession {
 	_ = socket.SetWriteBuffer(replyRoom) // It only saves memory.
-	s := &streamSession{listener: l, socket: socket, conn: socket, addr: unmapped(socket.RemoteAddr())}
+	s := &streamSession{listener: l, socket: socket, conn: socket, addr: peerAddr(socket)}
 	s.heard.Store(int64(time.Since(epoch)))
 	return s
 }

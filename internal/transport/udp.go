@@ -3,7 +3,6 @@ package transport
 import (
 	"context"
 	"errors"
-	"fmt"
 	"net"
 	"net/netip"
 	"strconv"
@@ -30,41 +29,26 @@ type Path struct {
 }
 
 // bindUDP opens a socket with a receive buffer as close to the wanted size as
-// the kernel allows.
+// the kernel allows. For a multicast group, package net binds all addresses.
 func bindUDP(u URL, receiveBuffer int) (*net.UDPConn, error) {
 	network := "udp"
-	if addr, err := netip.ParseAddr(u.Host); err == nil && addr.Is4() {
-		network = "udp4"
+	host, _ := splitZone(u.Host)
+	if host.Is4() {
+		network, u.Host = "udp4", host.String()
 	}
 	addr, err := net.ResolveUDPAddr(network, net.JoinHostPort(u.Host, strconv.Itoa(int(u.Port))))
 	if err != nil {
-		return nil, explainListen(u, err)
+		return nil, err
 	}
 	conn, err := net.ListenUDP(network, addr)
 	if err != nil {
-		return nil, explainListen(u, err)
+		return nil, err
 	}
 	// Some systems refuse a size above their limit, where Linux lowers it.
 	for size := receiveBuffer; size >= maxDatagram && conn.SetReadBuffer(size) != nil; {
 		size /= 2
 	}
 	return conn, nil
-}
-
-func explainListen(u URL, err error) error {
-	mend := ""
-	switch {
-	case errors.Is(err, syscall.EADDRINUSE):
-		mend = "; stop the program that has this port, or choose another"
-	case errors.Is(err, syscall.EADDRNOTAVAIL):
-		mend = "; no interface has this address: use one that does, or [::] for all"
-	case errors.Is(err, syscall.EACCES):
-		mend = "; choose a port above 1023"
-	}
-	if op, ok := errors.AsType[*net.OpError](err); ok {
-		err = op.Err
-	}
-	return fmt.Errorf("listen on %s: %w%s", u, err, mend)
 }
 
 // Conn carries whole messages to one peer. One goroutine may read while another

@@ -66,7 +66,7 @@ func ParseURL(text string, schemes ...Scheme) (URL, error) {
 	switch {
 	case network:
 		u.Port = port
-		return u, u.parseHost(strings.TrimSuffix(rest, "/"))
+		return u, u.parseHost(strings.TrimSuffix(rest, "/"), slices.Equal(schemes, ListenSchemes()))
 	case u.Scheme == Stdout && rest != "":
 		return u, errors.New("write just: stdout")
 	case u.Scheme != Stdout && rest == "":
@@ -76,7 +76,7 @@ func ParseURL(text string, schemes ...Scheme) (URL, error) {
 	return u, nil
 }
 
-func (u *URL) parseHost(text string) error {
+func (u *URL) parseHost(text string, listening bool) error {
 	if strings.Contains(text, "@") { // The other errors would repeat the password.
 		return errors.New("a url cannot hold a user or a password; MQTT and NATS take username and password_file")
 	}
@@ -97,11 +97,33 @@ func (u *URL) parseHost(text string) error {
 		host = addr + "%" + zone
 	}
 	notInName := func(r rune) bool { return r <= ' ' || strings.ContainsRune(":/@%?#,;", r) }
-	if _, err := netip.ParseAddr(host); err != nil && strings.ContainsFunc(host, notInName) {
+	// A listener may name the interface of an IPv4 group as that of an IPv6 group.
+	addr, zone := splitZone(host)
+	zonedGroup := listening && addr.IsMulticast() && zone != ""
+	if _, err := netip.ParseAddr(host); err != nil && !zonedGroup && strings.ContainsFunc(host, notInName) {
 		return fmt.Errorf("%q is neither an address nor a host name", host)
 	}
 	u.Host = host
 	return nil
+}
+
+// splitZone returns a host's address, which is invalid for a name, and its zone.
+func splitZone(host string) (addr netip.Addr, zone string) {
+	text, zone, _ := strings.Cut(host, "%")
+	addr, _ = netip.ParseAddr(text)
+	return addr, zone
+}
+
+// HasName reports whether the host is a name that must be looked up.
+func (u URL) HasName() bool {
+	addr, _ := splitZone(u.Host)
+	return u.Host != "" && !addr.IsValid()
+}
+
+// Permanent reports whether the URL needs no interface that can come and go.
+func (u URL) Permanent() bool {
+	addr, _ := splitZone(u.Host)
+	return u.Host == "" || addr.IsUnspecified() || addr.IsLoopback()
 }
 
 // Network reports whether the URL has a host and a port.

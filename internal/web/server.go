@@ -4,7 +4,6 @@ package web
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"io"
 	"log"
@@ -47,16 +46,19 @@ type Server struct {
 
 // Listen binds a host and port. The caller must Close the server.
 func Listen(address string, node Node) (*Server, error) {
-	listener, err := net.Listen("tcp", address)
+	// A Multipath TCP socket reports neither its zone nor that it has stopped listening.
+	var config net.ListenConfig
+	config.SetMultipathTCP(false)
+	listener, err := config.Listen(context.Background(), "tcp", address)
 	if err != nil {
-		if op, ok := errors.AsType[*net.OpError](err); ok {
-			err = op.Err
-		}
-		return nil, fmt.Errorf("the status page cannot listen on %s: %w; choose another address or port", address, err)
+		return nil, err
 	}
 	tcp, _ := listener.Addr().(*net.TCPAddr)
 	return &Server{node: node, listener: listener, addr: netip.AddrPortFrom(tcp.AddrPort().Addr().Unmap(), tcp.AddrPort().Port())}, nil
 }
+
+// Addr returns the address that the server is bound to.
+func (s *Server) Addr() netip.AddrPort { return s.addr }
 
 // URL returns where the page is, seen from this machine.
 func (s *Server) URL() string {
@@ -67,14 +69,18 @@ func (s *Server) URL() string {
 }
 
 // Close frees the port.
-func (s *Server) Close() {
+func (s *Server) Close() error {
 	_ = s.listener.Close() // Serve may have closed it.
+	return nil
 }
 
-// Serve answers, and samples the backlogs, until the context ends.
-func (s *Server) Serve(ctx context.Context) {
+// Serve answers, and samples the backlogs, until the context ends or the socket
+// fails. It returns why it stopped, and cannot be called again.
+func (s *Server) Serve(ctx context.Context) error {
 	var workers sync.WaitGroup
 	defer workers.Wait()
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
 	var open atomic.Int32
 	server := &http.Server{
 		Handler: s, MaxHeaderBytes: maxHeaderSize, ReadTimeout: readTimeout, WriteTimeout: writeTimeout, IdleTimeout: idleTimeout,
@@ -97,7 +103,7 @@ func (s *Server) Serve(ctx context.Context) {
 		s.history.sample(ctx, s.node.Backlogs)
 		_ = server.Close() // The clients ask again.
 	})
-	_ = server.Serve(s.listener) // It retries whatever can pass.
+	return server.Serve(s.listener) // It retries whatever can pass.
 }
 
 // ServeHTTP ignores errors in writing: a client that has gone is nobody's loss.

@@ -76,11 +76,11 @@ func TestConnectionsAreCappedAndDoNotHoldUpTheEnd(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	defer s.Close()
+	defer func() { _ = s.Close() }()
 	ctx, cancel := context.WithCancel(t.Context())
 	defer cancel()
 	ended := make(chan struct{})
-	go func() { s.Serve(ctx); close(ended) }()
+	go func() { _ = s.Serve(ctx); close(ended) }()
 	var last net.Conn
 	for range maxConnections + 1 {
 		if last, err = net.Dial("tcp", s.addr.String()); err != nil {

@@ -57,7 +57,7 @@ func (m *modem) write(pieces ...[]byte) {
 func (m *modem) start(keys, rest string) *node {
 	m.t.Helper()
 	n := startNode(m.t, "listen: [{url: 'serial://%s', %s}]\n%s", m.path, keys, quickBuffer+rest)
-	n.awaitLog("cannot read the serial device", "plug the device in")
+	n.awaitLog("cannot listen", "plug the device in")
 	m.plugIn(n)
 	return n
 }
@@ -179,6 +179,45 @@ func TestSerialListenerOutlivesUnplugging(t *testing.T) {
 	m.write(source.numbered(10, 10)...)
 	n.expectNumbered(310)
 	equal(t, "meter IDs", len(linesByMeter(n.lines(jsonFile, 310))), 1)
-	equal(t, "warnings", len(n.logged("cannot read the serial device")), 2)
-	equal(t, "openings", len(n.logged("opened the serial device")), 2)
+	equal(t, "warnings", len(n.logged("cannot listen")), 2)
+	equal(t, "openings", len(n.logged(`"message":"listening"`)), 2)
+}
+
+// xbeeFrame wraps a payload as an XBee in API mode does a packet that it has received.
+func xbeeFrame(payload []byte, escaped bool) []byte {
+	const start, escape, xon, xoff = 0x7e, 0x7d, 0x11, 0x13
+	// The frame type is followed by the sender's two addresses and the options.
+	data := append([]byte{0x90, 0x00, 0x13, 0xa2, 0x00, 0x41, 0x7e, 0x7d, 0x11, 0xff, 0xfe, 0x01}, payload...)
+	checksum := byte(0xff)
+	for _, b := range data {
+		checksum -= b
+	}
+	frame := []byte{start}
+	for _, b := range slices.Concat(be16(len(data)), data, []byte{checksum}) {
+		if escaped && slices.Contains([]byte{start, escape, xon, xoff}, b) {
+			frame = append(frame, escape, b^0x20)
+		} else {
+			frame = append(frame, b)
+		}
+	}
+	return frame
+}
+
+func TestSerialListenerNamesAnXBeeInAPIMode(t *testing.T) {
+	t.Parallel()
+	for name, escaped := range map[string]bool{"AP=1": false, "AP=2": true} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			m, source := newModem(t), new(meter)
+			n := startNode(t, "listen: [{url: 'serial://%s'}]\n"+quickBuffer+toJSONFile, m.path)
+			m.plugIn(n)
+			m.write(xbeeFrame(numberTemplate, escaped), xbeeFrame(new(meter).numbered(1, 1)[0], escaped))
+			n.awaitListenProblem("the XBee is in API mode")
+			n.awaitLog("transparent mode (AP=0)")
+
+			m.write(numberTemplate, source.numbered(1, 1)[0])
+			n.expectNumbered(1)
+			equal(t, "problems in transparent mode", n.listenProblems(), "")
+		})
+	}
 }

@@ -1,0 +1,234 @@
+package daemon
+
+import (
+	"context"
+	"fmt"
+	"net/netip"
+	"sync"
+	"time"
+
+	"github.com/rs/zerolog"
+
+	"github.com/tinyipfix/concentrator/internal/transport"
+)
+
+const (
+	firstRetry = 100 * time.Millisecond
+	lastRetry  = 5 * time.Second
+	// firstLookup is how long a start or a reload waits for a host name.
+	firstLookup = 2 * time.Second
+)
+
+// socket is what an endpoint has open: a listening socket or a serial device.
+type socket interface {
+	Addr() netip.AddrPort
+	Close() error
+}
+
+// serveFunc serves a socket until it fails or the context ends.
+type serveFunc func(context.Context) error
+
+// openFunc opens a socket on a result of transport.ResolveLocal.
+type openFunc func(local transport.URL) (socket, serveFunc, error)
+
+// endpoint keeps a socket open on a URL while interfaces, addresses and devices
+// come and go. Every listener has one, and so has the page.
+type endpoint struct {
+	open openFunc
+	log  zerolog.Logger
+
+	// These belong to run. local is what the socket is bound to.
+	local   transport.URL
+	serve   serveFunc
+	serving crew
+	failed  chan error
+
+	// Only run changes these, so it reads them without the lock.
+	mu sync.Mutex
+	// url has the port that was first bound.
+	url    transport.URL
+	socket socket // Nil while none is open.
+	// err says why the endpoint cannot receive.
+	err error
+	// pastDrops is what the kernel dropped at earlier sockets.
+	pastDrops uint32
+}
+
+// openEndpoint fails if waiting would not help, as with a port that is in use.
+func openEndpoint(u transport.URL, open openFunc, log zerolog.Logger) (*endpoint, error) {
+	e := &endpoint{url: u, open: open, log: log}
+	ctx, cancel := context.WithTimeout(context.Background(), firstLookup)
+	defer cancel()
+	err := e.refresh(ctx)
+	if e.socket == nil && u.Network() && !transport.IsMissing(err) {
+		return nil, err
+	}
+	e.note(err)
+	return e, nil
+}
+
+// run serves until the context ends. It leaves the socket open, for Close or for
+// another run.
+func (e *endpoint) run(ctx context.Context) {
+	var watching crew
+	defer watching.stop()
+	defer e.serving.stop()
+	changed := make(chan struct{}, 1)
+	for pause := firstRetry; ; {
+		e.startServing()
+		if transport.IsMissing(e.err) || !e.local.Permanent() {
+			watching.start(func(ctx context.Context) { transport.WatchInterfaces(ctx, changed) })
+		}
+		var retry <-chan time.Time
+		if e.needsRetry() {
+			retry = time.After(pause)
+			pause = min(2*pause, lastRetry)
+		}
+		since := time.Now()
+		var err error
+		select {
+		case <-ctx.Done():
+		case err = <-e.failed:
+			_ = e.Close() // The first error is the one that matters.
+		case <-changed:
+			err = e.refresh(ctx)
+		case <-retry:
+			err = e.refresh(ctx)
+		}
+		if ctx.Err() != nil {
+			return
+		}
+		if e.err == nil && time.Since(since) > lastRetry {
+			pause = firstRetry
+		}
+		e.note(err)
+	}
+}
+
+// startServing does nothing if no socket is open, or if it is being served.
+func (e *endpoint) startServing() {
+	if e.socket == nil {
+		return
+	}
+	serve, failed, network := e.serve, e.failed, e.url.Network()
+	e.serving.start(func(ctx context.Context) {
+		err := serve(ctx)
+		if ctx.Err() != nil {
+			return
+		}
+		if network {
+			err = fmt.Errorf("the socket failed: %w; the node opens a new one", err)
+		}
+		select {
+		case failed <- err:
+		default: // An earlier run has left its failure there.
+		}
+	})
+}
+
+// needsRetry reports whether there is a problem whose end no interface event announces.
+func (e *endpoint) needsRetry() bool {
+	return e.err != nil && (!transport.IsMissing(e.err) || e.url.HasName())
+}
+
+// refresh opens the socket that the URL calls for now, and says why it cannot
+// receive, if it cannot. A socket whose address is missing stays open, with its
+// sessions, because it works again when the address returns.
+func (e *endpoint) refresh(ctx context.Context) error {
+	// A name may have several addresses, so one that works is kept.
+	if e.socket != nil && e.url.HasName() && e.check() == nil {
+		return nil
+	}
+	local, err := transport.ResolveLocal(ctx, e.url)
+	if err != nil {
+		return err
+	}
+	if e.socket != nil && local.Host == e.local.Host {
+		return e.check()
+	}
+	_ = e.Close() // Nothing is written through an endpoint that must arrive.
+	s, serve, err := e.open(local)
+	if err != nil {
+		return transport.ExplainListen(local, err)
+	}
+	e.local, e.serve, e.failed = local, serve, make(chan error, 1)
+	e.mu.Lock()
+	e.socket, e.url.Port = s, s.Addr().Port()
+	e.mu.Unlock()
+	return e.check()
+}
+
+// check says why the open socket cannot receive, if it cannot. For a multicast
+// group it first renews the memberships.
+func (e *endpoint) check() error {
+	if udp, ok := e.socket.(*transport.Socket); ok {
+		err := udp.Join()
+		if err != nil {
+			return err
+		}
+	}
+	return transport.CheckLocal(e.local)
+}
+
+// note records the endpoint's state, and logs a change.
+func (e *endpoint) note(err error) {
+	before := e.problem()
+	e.mu.Lock()
+	e.err = err
+	e.mu.Unlock()
+	switch {
+	case e.problem() == before:
+	case err != nil:
+		e.log.Warn().Err(err).Msg("cannot listen; the node goes on, and listens as soon as it can")
+	default:
+		e.log.Info().Msg("listening")
+	}
+}
+
+// Close closes the socket, if one is open. Unless run calls it, run must have returned.
+func (e *endpoint) Close() error {
+	e.serving.stop()
+	drops := e.drops()
+	e.mu.Lock()
+	s := e.socket
+	e.socket, e.pastDrops = nil, drops
+	e.mu.Unlock()
+	e.failed = nil
+	if s == nil {
+		return nil
+	}
+	return s.Close()
+}
+
+// current returns the open socket, or nil.
+func (e *endpoint) current() socket {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	return e.socket
+}
+
+func (e *endpoint) boundURL() transport.URL {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	return e.url
+}
+
+// problem says why the endpoint cannot receive. It is empty if it can.
+func (e *endpoint) problem() string {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if e.err == nil {
+		return ""
+	}
+	return e.err.Error()
+}
+
+// drops returns how many datagrams the kernel has dropped. The count wraps.
+func (e *endpoint) drops() uint32 {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if counter, ok := e.socket.(interface{ Drops() uint32 }); ok {
+		return e.pastDrops + counter.Drops()
+	}
+	return e.pastDrops
+}

@@ -45,9 +45,7 @@ var (
 	errSessionLost = errors.New("the peer no longer knows this DTLS session; it may have restarted")
 )
 
-// DialDTLS returns an established session. It also has the method
-//
-//	Goodbye(ctx context.Context) (answered bool)
+// DialDTLS returns an established session. It is a GracefulCloser.
 func DialDTLS(ctx context.Context, addr netip.AddrPort, c *secure.Client, o DTLSOptions) (Conn, error) {
 	dialer := net.Dialer{Control: reportICMP}
 	udp, err := dialer.DialUDP(ctx, "udp", netip.AddrPort{}, addr)
@@ -166,8 +164,8 @@ func explainDial(err error, heard bool, c *secure.Client) error {
 	case !errors.Is(err, context.DeadlineExceeded):
 		return err
 	case !heard:
-		return fmt.Errorf("no answer (%w); check that the address is a dtls:// listener, "+
-			"that its allow list has this node, and that no firewall is in the way", err)
+		return fmt.Errorf("no answer (%w); the port may be that of a udp:// listener, which does not speak DTLS: "+
+			"check that it is a dtls:// listener, that its allow list has this node, and that no firewall is in the way", err)
 	case c.Certificate() == nil:
 		return fmt.Errorf("the server stopped answering (%w); a wrong pre-shared key or identity looks like this, "+
 			"so compare psk_file on both sides; otherwise the link loses too much", err)
@@ -185,10 +183,9 @@ type dtlsConn struct {
 
 	mu      sync.Mutex // Guards sealing, and the fields below.
 	closing bool       // We have sent close_notify.
-	// ended is closed once err and answered are final.
-	ended    chan struct{}
-	err      error
-	answered bool
+	// ended is closed once err is final.
+	ended chan struct{}
+	err   error
 }
 
 func (c *dtlsConn) Overhead() int { return c.cipher.overhead() }
@@ -246,10 +243,14 @@ func (c *dtlsConn) Read(buf []byte) (int, error) {
 func (c *dtlsConn) end(err error, couldAnswer bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.err == nil {
-		c.err, c.answered = err, couldAnswer && c.closing
-		close(c.ended)
+	if c.err != nil {
+		return
 	}
+	c.err = err
+	if couldAnswer && c.closing {
+		c.err = ErrAnswered
+	}
+	close(c.ended)
 }
 
 // notify sends close_notify, if the session has not ended.
@@ -268,18 +269,17 @@ func (c *dtlsConn) notify(again bool) error {
 }
 
 // Goodbye sends close_notify until the peer answers with its own, which shows
-// that it held the session to the end. Another goroutine must be in Read, which
-// then fails. Close is still needed.
+// that it held the session to the end. It does not show that every message arrived.
 func (c *dtlsConn) Goodbye(ctx context.Context) (answered bool) {
 	ctx, cancel := context.WithTimeout(ctx, dialTimeout)
 	defer cancel()
-	for wait := clientResend; c.notify(true) == nil; wait *= 2 {
+	for c.notify(true) == nil {
 		select {
 		case <-c.ended:
-			return c.answered
+			return errors.Is(c.err, ErrAnswered)
 		case <-ctx.Done():
 			return false
-		case <-time.After(wait):
+		case <-time.After(clientResend):
 		}
 	}
 	return false

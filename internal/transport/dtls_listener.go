@@ -59,7 +59,8 @@ type DTLSListener struct {
 	sessions   map[*dtlsSession]struct{}
 	byAddr     map[netip.AddrPort]*dtlsSession
 	byCID      map[[cidLength]byte]*dtlsSession
-	ended      []*dtlsSession // Those that the handler has yet to hear of.
+	answered   map[netip.AddrPort]*dtlsSession // Those that their peers have closed; see keepAnswerLocked.
+	ended      []*dtlsSession                  // Those that the handler has yet to hear of.
 	handshakes map[netip.AddrPort]*dtlsHandshake
 	perHost    map[netip.Addr]int // Counts handshakes.
 	running    int                // Counts their goroutines, which outlast eviction briefly.
@@ -80,6 +81,7 @@ func ListenDTLS(u URL, o DTLSListenOptions) (*DTLSListener, error) {
 		sessions:   map[*dtlsSession]struct{}{},
 		byAddr:     map[netip.AddrPort]*dtlsSession{},
 		byCID:      map[[cidLength]byte]*dtlsSession{},
+		answered:   map[netip.AddrPort]*dtlsSession{},
 		handshakes: map[netip.AddrPort]*dtlsHandshake{},
 		perHost:    map[netip.Addr]int{},
 	}, nil
@@ -209,6 +211,7 @@ func (l *DTLSListener) receive(ctx context.Context, d Datagram, now time.Time) {
 
 	l.mu.Lock()
 	resident, h := l.byAddr[d.Path.Remote], l.handshakes[d.Path.Remote]
+	closed := l.answered[d.Path.Remote]
 	l.mu.Unlock()
 	var flight []byte
 	var stray record
@@ -229,6 +232,7 @@ func (l *DTLSListener) receive(ctx context.Context, d Datagram, now time.Time) {
 			s = l.byCID[r.cid()]
 			l.mu.Unlock()
 		}
+		s = cmp.Or(s, closed)
 		if wanted {
 			trial = bytes.Clone(r)
 		}

@@ -3,6 +3,7 @@ package transport
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"net"
 	"net/netip"
 	"sync"
@@ -19,6 +20,13 @@ import (
 // sessionsPerIdentity lets cloned nodes work until somebody notices them, and
 // keeps one that reconnects for ever from filling the table.
 const sessionsPerIdentity = 4
+
+// A closed session is kept to repeat its answer for as long as a client asks for it.
+// maxAnswers bounds their number.
+const (
+	answerTime = dialTimeout
+	maxAnswers = 64
+)
 
 // farewell is the number of close_notify alerts that end a session.
 //
@@ -48,6 +56,8 @@ type dtlsSession struct {
 	path   Path
 	heard  time.Time
 	closed bool
+	// answered says that it was the peer that closed it.
+	answered bool
 }
 
 // establish turns a finished handshake into a session, and tells the peer.
@@ -77,6 +87,7 @@ func (l *DTLSListener) establish(h *dtlsHandshake, cipher *cipherState) *refusal
 		listener: l, peer: h.peer, random: h.random, cipher: cipher, lastFlight: h.lastFlight, path: h.path, heard: time.Now(),
 	}
 	l.forgetLocked(h)
+	delete(l.answered, h.path.Remote)
 	l.sessions[s], l.byAddr[h.path.Remote] = struct{}{}, s
 	if hasCID {
 		l.byCID[h.cid] = s
@@ -170,10 +181,16 @@ func (s *dtlsSession) endLocked(f farewell) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.closed {
+		if s.answered && f == answer {
+			s.sendLocked(answer) // The first was lost.
+		}
 		return
 	}
-	s.closed = true
+	s.closed, s.answered = true, f == answer
 	l := s.listener
+	if s.answered {
+		l.keepAnswerLocked(s)
+	}
 	delete(l.sessions, s)
 	if l.byAddr[s.path.Remote] == s {
 		delete(l.byAddr, s.path.Remote)
@@ -183,13 +200,34 @@ func (s *dtlsSession) endLocked(f farewell) {
 	}
 	l.ended = append(l.ended, s)
 	idle.Wake(l.wake)
+	s.sendLocked(f)
+}
+
+// keepAnswerLocked keeps a session that its peer has just closed. Old ones go only
+// when a new one comes, so an idle listener needs no timer.
+func (l *DTLSListener) keepAnswerLocked(s *dtlsSession) {
+	// heardFrom holds the listener's lock too, so heard needs no other here.
+	maps.DeleteFunc(l.answered, func(_ netip.AddrPort, old *dtlsSession) bool { return time.Since(old.heard) > answerTime })
+	if len(l.answered) == maxAnswers {
+		var oldest netip.AddrPort
+		for addr, old := range l.answered {
+			if !oldest.IsValid() || old.heard.Before(l.answered[oldest].heard) {
+				oldest = addr
+			}
+		}
+		delete(l.answered, oldest)
+	}
+	l.answered[s.path.Remote] = s
+}
+
+func (s *dtlsSession) sendLocked(f farewell) {
 	var datagram []byte
 	for range f {
 		sealed, _ := s.cipher.sealCloseNotify() // Out of numbers, we leave in silence.
 		datagram = append(datagram, sealed...)
 	}
 	if datagram != nil {
-		_ = l.socket.WriteTo(datagram, s.path) // If it is lost, the peer's next record draws an alert.
+		_ = s.listener.socket.WriteTo(datagram, s.path) // If it is lost, the peer's next record draws another, or an alert.
 	}
 }
 
@@ -208,6 +246,8 @@ func (s *dtlsSession) Addr() netip.AddrPort {
 	return s.path.Remote
 }
 
+// Write never waits: the socket drops what it has no room for, and whoever holds mu
+// only seals and sends in the same way.
 func (s *dtlsSession) Write(message []byte) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()

@@ -8,6 +8,7 @@ import (
 	"io"
 	"net"
 	"net/netip"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -30,6 +31,7 @@ const (
 // Stream is a Conn over TCP, TLS or SCTP.
 type Stream interface {
 	Conn
+	GracefulCloser
 	// Written returns how many bytes have gone to the kernel, TLS's own included,
 	// and Received how many of them the peer's kernel has surely acknowledged.
 	// Only the writer may call them.
@@ -42,7 +44,7 @@ type StreamOptions struct {
 	// Client holds the credentials for TLS.
 	Client *secure.Client
 	// OneWay is for a peer that has nothing to say. Read discards whatever it
-	// sends, and the kernel may join small writes.
+	// sends, and the kernel may join small writes. Goodbye needs it.
 	OneWay bool
 }
 
@@ -61,7 +63,7 @@ func DialStream(ctx context.Context, scheme Scheme, addr netip.AddrPort, o Strea
 	if err != nil {
 		return nil, err
 	}
-	c := &streamConn{socket: &countingConn{TCPConn: socket}, scheme: scheme, oneWay: o.OneWay}
+	c := &streamConn{socket: &countingConn{TCPConn: socket}, scheme: scheme, oneWay: o.OneWay, answered: make(chan struct{})}
 	if c.conn = c.socket; scheme == TLS {
 		encrypted := tls.Client(c.socket, tlsClientConfig(o.Client))
 		if err := encrypted.HandshakeContext(dialing); err != nil {
@@ -97,6 +99,9 @@ type streamConn struct {
 	frames   frameReader
 	received uint64
 	release  func() bool
+	// closing says that Goodbye was called. Read closes answered.
+	closing  atomic.Bool
+	answered chan struct{}
 }
 
 func (*streamConn) Overhead() int     { return 0 }
@@ -118,12 +123,42 @@ func (c *streamConn) Write(message []byte) error {
 
 func (c *streamConn) Read(buf []byte) (int, error) {
 	for c.oneWay {
-		if _, err := c.frames.in.Discard(c.frames.in.Size()); err != nil {
+		_, err := c.frames.in.Discard(c.frames.in.Size())
+		if errors.Is(err, io.EOF) && c.closing.Swap(false) && c.closedInOrder() {
+			close(c.answered)
+			return 0, ErrAnswered
+		}
+		if err != nil {
 			return 0, c.explain(err)
 		}
 	}
 	message, err := c.frames.next()
 	return copy(buf, message), c.explain(err)
+}
+
+// closedInOrder reports whether the socket ends without a reset. A TLS peer may
+// send close_notify although it has not read everything, and its kernel then resets.
+func (c *streamConn) closedInOrder() bool {
+	_, err := c.socket.Read(make([]byte, 1))
+	return errors.Is(err, io.EOF)
+}
+
+// Goodbye takes an orderly close for the answer. Over TCP it shows that the peer
+// has read all that its kernel had acknowledged.
+func (c *streamConn) Goodbye(ctx context.Context) (answered bool) {
+	c.closing.Store(true)
+	if encrypted, ok := c.conn.(*tls.Conn); ok && encrypted.CloseWrite() != nil {
+		return false
+	}
+	if c.socket.CloseWrite() != nil {
+		return false
+	}
+	select {
+	case <-c.answered:
+		return true
+	case <-ctx.Done():
+		return false
+	}
 }
 
 func (c *streamConn) explain(err error) error {

@@ -34,8 +34,8 @@ func explainHandshake(err error) error {
 	_, notTLS := errors.AsType[tls.RecordHeaderError](err)
 	switch {
 	case notTLS, errors.Is(err, io.EOF), errors.Is(err, syscall.ECONNRESET), errors.Is(err, context.DeadlineExceeded):
-		return fmt.Errorf("%w; check that the address is a tls:// listener, that its allow list has this node, "+
-			"and that it is not at limits.sessions", err)
+		return fmt.Errorf("%w; check that the address is a tls:// listener and not a tcp:// one, "+
+			"that its allow list has this node, and that it is not at limits.sessions", err)
 	}
 	return explainTLSAlert(err)
 }

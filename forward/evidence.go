@@ -2,15 +2,10 @@ package forward
 
 import (
 	"cmp"
-	"context"
-	"errors"
 	"time"
 
 	"github.com/tinyipfix/concentrator/internal/transport"
 )
-
-// goodbyeTime is how long a DTLS peer has to answer the end of a session.
-const goodbyeTime = 3 * time.Second
 
 // evidence is what a plain session knows about the arrival of its messages.
 // Silence from the network makes it likely, which is enough for the status. The
@@ -59,6 +54,9 @@ func newEvidence(cfg Config, to target) evidence {
 
 func (e *evidence) bySilence() bool { return e.renewAfter == 0 && e.vouchers == nil }
 
+// inDoubt reports whether anything was sent that the cursor has not passed.
+func (e *evidence) inDoubt() bool { return e.sentAll.before > e.safe.before }
+
 // note records that a data message was sent.
 func (s *plainSession) note(f footprint) {
 	if s.stream {
@@ -101,7 +99,10 @@ func (s *plainSession) check(now time.Time) {
 	}
 	if due := s.trail.due(); !due.IsZero() && !now.Before(due) {
 		likely, certain := s.trail.advance(now)
-		if s.likely = likely; !s.bySilence() {
+		if likely.before > 0 {
+			s.likely = likely
+		}
+		if !s.bySilence() {
 			certain = footprint{}
 		}
 		s.err = s.accept(certain)
@@ -111,9 +112,9 @@ func (s *plainSession) check(now time.Time) {
 		s.probing, s.probeAt = true, now.Add(s.cfg.Probe.Every)
 		settled := s.likely
 		s.workers.Go(func() {
-			if err := s.cfg.Probe.run(s.ctx); err == nil {
+			if err := s.cfg.Probe.run(s.life); err == nil {
 				s.vouchers <- settled
-			} else if s.ctx.Err() == nil {
+			} else if s.life.Err() == nil {
 				s.fail(err)
 			}
 		})
@@ -126,7 +127,7 @@ func (s *plainSession) check(now time.Time) {
 // witness sends, when the meters have gone quiet, the two later packets without
 // which a vanished host draws no error. It returns when to call it again.
 func (s *plainSession) witness() time.Time {
-	if !s.trail.wary || s.sentAll.before <= s.safe.before || s.witnesses == 2 {
+	if !s.trail.wary || !s.inDoubt() || s.witnesses == 2 {
 		return time.Time{}
 	}
 	if !time.Now().Before(s.witnessAt) && s.packer.Probe() && s.err == nil {
@@ -149,7 +150,8 @@ func (s *plainSession) accept(f footprint) error {
 		s.safe = f
 	}
 	unconfirmed := s.likely.counted - min(s.safe.counted, s.likely.counted)
-	return s.confirm(s.safe.before, s.packer.AppendTemplateIDs([]byte{}), unconfirmed)
+	note := s.peers.appendTo(s.packer.AppendTemplateIDs([]byte{}))
+	return s.confirm(s.safe.before, note, unconfirmed)
 }
 
 // passOver takes in what was read but left nothing to send, as readings that
@@ -157,7 +159,7 @@ func (s *plainSession) accept(f footprint) error {
 func (s *plainSession) passOver() {
 	switch {
 	case s.packed.before == max(s.sentAll.before, s.safe.before):
-	case s.sentAll.before <= s.safe.before:
+	case !s.inDoubt():
 		s.err = s.accept(s.packed)
 	case s.stream:
 		s.note(footprint{time.Now(), s.packed.before, s.packed.counted})
@@ -169,84 +171,4 @@ func (s *plainSession) passOver() {
 		}
 		s.trail.prints = append(s.trail.prints[:max(len(s.trail.prints)-1, s.trail.settled)], s.sentAll)
 	}
-}
-
-// finish ends a session that has not failed, and confirms all that it sent if
-// there is a last sign that it arrived.
-func (s *plainSession) finish() error {
-	switch resting, _ := s.resting(); {
-	case s.sentAll.before <= s.safe.before:
-		return nil
-	case s.trail.wary && errors.Is(s.err, errLeave) && !resting:
-		return s.confirm(0, nil, 0) // A short silence proves too little; the next address gets the rest.
-	}
-	limit, stopLimit := max(s.trail.settle, goodbyeTime)+probeTimeout, StopTime-time.Second/4
-	if s.stream {
-		limit, stopLimit = limit+moveTime, stopLimit-transport.WriteGrace
-	}
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(s.ctx), limit)
-	defer cancel()
-	defer context.AfterFunc(s.ctx, func() { time.AfterFunc(stopLimit, cancel) })()
-	if s.stream {
-		if err := s.awaitReceipts(); err != nil {
-			return err
-		}
-	}
-	answered := false
-	if s.renewAfter == 0 {
-		if err := s.awaitSilence(); err != nil {
-			return err
-		}
-	} else if answered = s.sayGoodbye(ctx); s.unanswered == 1 {
-		// A peer that fails to answer twice running is taken for one that never
-		// does, or its readings would be repeated for ever.
-		return errNoGoodbye
-	}
-	if !answered && s.cfg.Probe.set() {
-		if err := s.cfg.Probe.run(ctx); err != nil {
-			return err
-		}
-	}
-	return s.accept(s.sentAll)
-}
-
-// awaitSilence gives the last message time to draw an error.
-func (s *plainSession) awaitSilence() error {
-	quiet := s.trail.settle
-	if s.loopback {
-		quiet = loopbackSettle / 10
-	}
-	stopping, stopQuiet := s.ctx.Done(), StopTime-time.Second/2
-	if s.stream {
-		stopQuiet = stopReceipts
-	}
-	for {
-		s.timer.Reset(time.Until(s.sentAll.at.Add(quiet)))
-		select {
-		case err := <-s.failures:
-			return err
-		case <-stopping:
-			stopping, quiet = nil, min(quiet, stopQuiet)
-		case <-s.timer.C:
-			if len(s.failures) == 0 {
-				return nil
-			}
-		}
-	}
-}
-
-var errNoGoodbye = errors.New("the peer did not answer the end of the DTLS session and may have restarted; its readings are sent again")
-
-// sayGoodbye ends the DTLS sessions, and reports whether the peer answered.
-func (s *plainSession) sayGoodbye(ctx context.Context) bool {
-	ctx, cancel := context.WithTimeout(ctx, goodbyeTime)
-	defer cancel()
-	for _, conn := range s.conns {
-		if closer, ok := conn.(interface{ Goodbye(context.Context) bool }); ok && !closer.Goodbye(ctx) {
-			s.unanswered++
-			return false
-		}
-	}
-	s.unanswered = 0
-	return true
 }

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"os"
 	"sync"
@@ -14,34 +15,51 @@ import (
 	"github.com/tinyipfix/concentrator/internal/transport"
 )
 
+// errTemplateIDs is errMove for a session that has used all its template IDs.
+var errTemplateIDs = fmt.Errorf("%w for more template IDs", errMove)
+
 // plainCourier sends standard messages, and looks for signs that they arrive.
 type plainCourier struct {
 	*Upstream
 	packer  encoder
 	size    int // Of the packer's packets.
 	current *plainSession
-	// unanswered counts the goodbyes in a row that got no answer.
-	unanswered int
+	peers   dtlsPeers
+	// leftBefore is past what was sent by the last session that left its address
+	// without waiting for the neighbour window.
+	leftBefore buffer.Offset
+	repeats    repeats
 }
 
-func newPlainCourier(u *Upstream) *plainCourier { return &plainCourier{Upstream: u} }
+func newPlainCourier(u *Upstream) *plainCourier {
+	_, answering := splitNote(u.cursor.Note())
+	return &plainCourier{
+		Upstream: u,
+		peers:    dtlsPeers{answering: answering, silent: map[peerID]bool{}, goodbyeTime: firstGoodbyeTime},
+		repeats:  newRepeats(),
+	}
+}
 
 // prepare readies the packer for a new session with room for size bytes.
 func (c *plainCourier) prepare(size int) {
 	if c.packer == nil || size != c.size {
 		c.packer, c.size = c.newEncoder(size, func(p aggregate.Packet) { c.current.send(p) }), size
-		c.packer.RestoreTemplateIDs(c.cursor.Note())
+		templateIDs, _ := splitNote(c.cursor.Note())
+		c.packer.RestoreTemplateIDs(templateIDs)
 	}
 	c.packer.Restart()
 }
 
-// plainSession is one attempt at one target. This file has its sending, and
-// evidence.go how it decides what has arrived.
+// plainSession is one attempt at one target. This file has its sending,
+// evidence.go how it decides what has arrived, and finish.go how it ends.
 type plainSession struct {
 	*plainCourier
-	ctx   context.Context
-	to    target
-	timer *time.Timer
+	// ctx ends the sending. life lasts for stopLimit longer, or to the end of the
+	// session.
+	ctx, life context.Context
+	end       context.CancelFunc // Of life.
+	to        target
+	timer     *time.Timer
 
 	conns    [aggregate.MaxSessions]transport.Conn
 	workers  sync.WaitGroup
@@ -55,11 +73,22 @@ type plainSession struct {
 }
 
 func (c *plainCourier) session(ctx context.Context, to target) error {
-	ctx, cancel := context.WithCancel(ctx)
-	s := &plainSession{plainCourier: c, ctx: ctx, to: to, timer: time.NewTimer(0), failures: make(chan error, 1)}
+	return c.newSession(ctx, to).run()
+}
+
+func (c *plainCourier) newSession(ctx context.Context, to target) *plainSession {
+	life, cancel := context.WithCancel(context.WithoutCancel(ctx))
+	s := &plainSession{plainCourier: c, ctx: ctx, life: life, end: cancel, to: to, timer: time.NewTimer(0), failures: make(chan error, 1)}
 	s.evidence = newEvidence(c.cfg, to)
 	c.current = s
-	defer s.close(cancel)
+	return s
+}
+
+func (s *plainSession) run() error {
+	c, ctx, to := s.plainCourier, s.ctx, s.to
+	release := context.AfterFunc(ctx, func() { time.AfterFunc(stopLimit, s.end) })
+	defer release()
+	defer s.close()
 	if c.cfg.Probe.set() {
 		if err := c.cfg.Probe.run(ctx); err != nil {
 			return err
@@ -86,13 +115,19 @@ func (c *plainCourier) session(ctx context.Context, to target) error {
 	c.up(to)
 	began := time.Now()
 	s.deliver()
-	switch stuck := ctx.Err() != nil && errors.Is(s.err, os.ErrDeadlineExceeded); {
-	case errors.Is(s.err, errMove), errors.Is(s.err, ctx.Err()), stuck:
-		return cmp.Or(s.finish(), s.err)
-	case s.stream && errors.Is(s.err, io.EOF) && s.sentAll.before <= s.safe.before && time.Since(began) > maxBackoff:
+	defer s.reportRepeats()
+	cause := s.err
+	if errors.Is(cause, errTemplateIDs) {
+		defer c.packer.Forget() // Not before, as finish may send a template.
+	}
+	stuck := ctx.Err() != nil && errors.Is(cause, os.ErrDeadlineExceeded)
+	switch {
+	case errors.Is(cause, errMove), errors.Is(cause, ctx.Err()), stuck:
+		return cmp.Or(s.finish(), cause)
+	case s.stream && errors.Is(cause, io.EOF) && !s.inDoubt() && time.Since(began) > maxBackoff:
 		return errMove // A collector that closes idle connections is not down.
 	}
-	return s.err
+	return cause
 }
 
 // conn returns the connection for one of the packer's sessions, or nil and sets
@@ -108,7 +143,12 @@ func (s *plainSession) conn(session int) transport.Conn {
 	}
 	s.conns[session] = conn
 	// A collector has nothing to say; reading is how errors arrive.
-	s.workers.Go(func() { s.fail(receive(conn, nil)) })
+	s.workers.Go(func() {
+		err := receive(conn, nil)
+		if !errors.Is(err, transport.ErrAnswered) {
+			s.fail(err)
+		}
+	})
 	return conn
 }
 
@@ -120,8 +160,8 @@ func (s *plainSession) fail(err error) {
 	}
 }
 
-func (s *plainSession) close(cancel context.CancelFunc) {
-	cancel()
+func (s *plainSession) close() {
+	s.end()
 	s.timer.Stop()
 	for _, conn := range s.conns {
 		if conn != nil {
@@ -192,8 +232,7 @@ func (s *plainSession) add(e buffer.Entry, from *source) bool {
 	switch {
 	case errors.Is(err, aggregate.ErrTemplateIDs):
 		s.packer.Flush()
-		s.packer.Forget()
-		s.err = cmp.Or(s.err, errMove)
+		s.err = cmp.Or(s.err, errTemplateIDs)
 		return false
 	case err != nil:
 		s.tooLarge(e)

@@ -8,14 +8,6 @@ import (
 	"github.com/tinyipfix/concentrator/internal/transport"
 )
 
-const (
-	// A stopping node waits stopReceipts for the peer's kernel, and as long again
-	// for an error. With transport.WriteGrace that is within StopTime.
-	stopReceipts = time.Second
-	// lastReceiptsEvery is how often the kernel is asked at the end of a session.
-	lastReceiptsEvery = 10 * time.Millisecond
-)
-
 // receipts holds back the footprints on a stream until the peer's kernel has
 // acknowledged their bytes. Only then do they begin to settle.
 type receipts struct {
@@ -25,8 +17,6 @@ type receipts struct {
 	askAt time.Time
 	// open says that the last receipt may still take in later sends.
 	open bool
-	// latest is the last footprint that was acknowledged, and when that was seen.
-	latest footprint
 }
 
 type receipt struct {
@@ -66,33 +56,12 @@ func (s *plainSession) collectReceipts(now time.Time) {
 		}
 	}
 	if arrived > 0 {
-		r.latest = r.waiting[arrived-1].footprint
-		r.latest.at = now
-		s.trail.add(r.latest)
+		latest := r.waiting[arrived-1].footprint
+		latest.at = now
+		s.trail.add(latest)
 	}
 	r.waiting, r.open, r.askAt = slices.Delete(r.waiting, 0, arrived), false, time.Time{}
 	if len(r.waiting) > 0 {
 		r.askAt = now.Add(s.askEvery())
-	}
-}
-
-// awaitReceipts gives the peer a last while to acknowledge, and leaves in sentAll
-// what it did.
-func (s *plainSession) awaitReceipts() error {
-	stopping, until := s.ctx.Done(), time.Now().Add(moveTime)
-	for {
-		now := time.Now()
-		if s.collectReceipts(now); len(s.receipts.waiting) == 0 || now.After(until) {
-			s.sentAll = s.receipts.latest
-			return nil
-		}
-		s.timer.Reset(lastReceiptsEvery)
-		select {
-		case err := <-s.failures:
-			return err
-		case <-stopping:
-			stopping, until = nil, earliest(until, now.Add(stopReceipts))
-		case <-s.timer.C:
-		}
 	}
 }

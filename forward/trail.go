@@ -42,6 +42,9 @@ type trail struct {
 	settled int // How many of prints are older than settle.
 	// stepStart is when the last footprint began to take in later sends.
 	stepStart time.Time
+	// recheckAt is when a footprint that has settled has also had the time that a
+	// failed neighbour lookup takes. It is zero unless settle is shorter than that.
+	recheckAt time.Time
 }
 
 func (t *trail) add(f footprint) {
@@ -53,7 +56,9 @@ func (t *trail) add(f footprint) {
 }
 
 // due returns when advance has more to say, or the zero time.
-func (t *trail) due() time.Time {
+func (t *trail) due() time.Time { return earliest(t.settlesAt(), t.recheckAt) }
+
+func (t *trail) settlesAt() time.Time {
 	if t.settled == len(t.prints) {
 		return time.Time{}
 	}
@@ -64,12 +69,16 @@ func (t *trail) due() time.Time {
 // footprint that has probably arrived, and the latest that need never be sent
 // again. Each is zero if there is no new one.
 func (t *trail) advance(now time.Time) (likely, certain footprint) {
-	for t.settled < len(t.prints) && !now.Before(t.due()) {
+	for t.settled < len(t.prints) && !now.Before(t.settlesAt()) {
 		likely = t.prints[t.settled]
 		t.settled++
 	}
 	i := t.settled - 1
 	if t.wary {
+		t.recheckAt = time.Time{}
+		for ; i >= 0 && now.Sub(t.prints[i].at) < defaultSettle; i-- {
+			t.recheckAt = t.prints[i].at.Add(defaultSettle)
+		}
 		i = t.before(t.before(i, neighbourProbes), neighbourTrust)
 	}
 	if i >= 0 {

@@ -36,6 +36,21 @@ func TestTrail(t *testing.T) {
 	}
 }
 
+// The packet after the probes draws its error 3 s later, whatever settle says.
+func TestShortSettleDoesNotShortenTheNeighbourWindow(t *testing.T) {
+	t.Parallel()
+	tr := trail{settle: time.Second, wary: true}
+	for _, n := range []int{1, 46, 55} {
+		tr.add(footprint{at: second(n), before: buffer.Offset(n)})
+	}
+	if likely, certain := tr.advance(second(57)); likely.before != 55 || certain.before != 0 {
+		t.Fatalf("likely %d and certain %d before an error could come", likely.before, certain.before)
+	}
+	if _, certain := tr.advance(tr.due()); certain.before != 1 || !tr.due().IsZero() {
+		t.Errorf("certain %d afterwards, and more is due at %s", certain.before, tr.due())
+	}
+}
+
 func TestTrailUnderSteadyTraffic(t *testing.T) {
 	t.Parallel()
 	const window = buffer.Offset((defaultSettle + neighbourProbes + neighbourTrust) / time.Millisecond)

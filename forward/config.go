@@ -42,10 +42,12 @@ type Config struct {
 	// URLs are where to send, the preferred one first. All have one scheme. Each is
 	// "stdout", "file://PATH" or "SCHEME://HOST:PORT", where SCHEME is udp, dtls,
 	// tcp, tls, sctp, mqtt, mqtts, nats or natss.
-	URLs     []string
+	URLs []string
+	// Format is TinyIPFIX by default, and Delivery is Plain.
 	Format   Format
 	Delivery Delivery
-	// PacketSize is the largest UDP payload, all overhead included.
+	// PacketSize is the largest UDP payload, all overhead included. Zero is
+	// DefaultPacketSize.
 	PacketSize int
 	// MaxDelay is how long after its arrival a reading waits for a full packet.
 	MaxDelay time.Duration
@@ -136,6 +138,9 @@ type Env struct {
 	// MeterOrigin returns the node that a meter sends to and the address that it
 	// sends from, as far as they are known.
 	MeterOrigin func(reading.MeterID) (node string, addr netip.AddrPort)
+	// Excludes reports whether the upstream must not get a stored reading, which
+	// then counts as withheld.
+	Excludes func(buffer.Entry) bool
 	// Dropped returns how many readings and messages the node could not take in.
 	Dropped func() uint64
 	// Report is told of an event that the operator should know of, such as readings

@@ -19,6 +19,9 @@ type IPFIXOptions struct {
 	SingleDomain bool
 	// OmitTypeRecords leaves out the records of RFC 5610.
 	OmitTypeRecords bool
+	// ReconnectInterval is the least time between two connections to one collector
+	// over TCP, TLS or SCTP. RFC 7011 section 10.4.4 asks for a minute.
+	ReconnectInterval time.Duration
 
 	// A file is finished when it has RotateSize bytes, or RotateEvery after it was
 	// begun. The newest Keep finished files stay. Each is unlimited if zero.

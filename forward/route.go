@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"net/netip"
 	"slices"
 	"sync"
@@ -32,6 +33,10 @@ type route struct {
 	urls     []transport.URL
 	resolver Resolver
 	failback time.Duration
+	// reconnect is the least time between two connections to one address, and
+	// reconnectAt when each address that was tried within it may be tried again.
+	reconnect   time.Duration
+	reconnectAt map[netip.AddrPort]time.Time
 	// rests, if not nil, waits for the end of the hours in which to send.
 	rests func(context.Context) bool
 
@@ -57,7 +62,35 @@ func newRoute(cfg Config, resolver Resolver) (*route, error) {
 	if len(r.urls) == 0 {
 		return nil, errors.New("it has no URL")
 	}
+	if cfg.Format == IPFIX && r.urls[0].Scheme.Reliable() {
+		r.reconnect, r.reconnectAt = cfg.IPFIX.ReconnectInterval, map[netip.AddrPort]time.Time{}
+	}
 	return r, nil
+}
+
+// connecting notes an attempt to connect to a target.
+func (r *route) connecting(to target) {
+	if r.reconnect == 0 {
+		return
+	}
+	now := time.Now()
+	maps.DeleteFunc(r.reconnectAt, func(_ netip.AddrPort, at time.Time) bool { return at.Before(now) })
+	r.reconnectAt[to.addr] = now.Add(r.reconnect)
+}
+
+// reconnectWait returns how long the target must still be left alone.
+func (r *route) reconnectWait(to target) time.Duration {
+	return max(time.Until(r.reconnectAt[to.addr]), 0)
+}
+
+// nextReconnect returns the shortest reconnectWait that is not over.
+func (r *route) nextReconnect() (shortest time.Duration) {
+	for _, at := range r.reconnectAt {
+		if wait := time.Until(at); wait > 0 && (shortest == 0 || wait < shortest) {
+			shortest = wait
+		}
+	}
+	return shortest
 }
 
 func (r *route) rewind() { r.nextURL, r.queue, r.again = 0, nil, false }

@@ -54,14 +54,18 @@ func (s *source) Next() (buffer.Entry, bool) {
 		}
 		e.Time = reading.Time{Unix: unix}
 		switch {
+		case u.env.Excludes != nil && u.env.Excludes(e):
+			s.count(func(status *Status) { status.Withheld++ })
 		case !e.Housekeeping && s.expired(unix):
 			// It may have been read, and sent in vain, while it was young enough.
 			u.passedOver(e, func(status *Status) { status.Expired++ })
 		case s.privacy != nil && !s.protect(&e.Reading):
 			s.count(func(status *Status) { status.Withheld++ })
 		default:
-			if unix == 0 {
-				s.count(func(status *Status) { status.UnknownTime++ })
+			if unix == 0 && s.first {
+				u.update(func(status *Status) { status.UnknownTime++ })
+				u.env.Report("readings leave without a time, as the node that heard them has no clock; " +
+					"give that node NTP, or an acknowledged upstream that has the time")
 			}
 			return e, true
 		}
@@ -104,12 +108,17 @@ func (u *Upstream) passedOver(e buffer.Entry, count func(*Status)) {
 	}
 }
 
-// tooLarge counts an entry that the format cannot carry.
+// tooLarge counts an entry that the format or the server cannot carry.
 func (u *Upstream) tooLarge(e buffer.Entry) {
+	text := "passed over a reading that is too large for this format; use 'split' or 'drop_fields', or an upstream with format json"
+	if u.route.urls[0].Scheme.Broker() {
+		text = "passed over a reading that is too large for the server; raise its limit on the size of a message"
+	}
 	u.passedOver(e, func(status *Status) {
-		if status.TooLarge++; status.TooLarge == 1 {
-			u.env.Log.Warn().Uint32("meter", uint32(e.Meter)).
-				Msg("passed over a reading that is too large for this format; an upstream with format json gets it")
+		status.TooLarge++
+		u.env.Report(text)
+		if status.TooLarge == 1 {
+			u.env.Log.Warn().Uint32("meter", uint32(e.Meter)).Msg(text)
 		}
 	})
 }

@@ -42,8 +42,8 @@ type Status struct {
 	Damaged uint64 `json:"damaged"`
 	// TooLarge counts the readings that the format cannot carry.
 	TooLarge uint64 `json:"too_large"`
-	// Expired counts those older than MaxAge, and Withheld those of which location
-	// privacy left nothing.
+	// Expired counts those older than MaxAge, and Withheld those that Env.Excludes
+	// or location privacy kept from this upstream.
 	Expired  uint64 `json:"expired"`
 	Withheld uint64 `json:"withheld"`
 

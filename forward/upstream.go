@@ -76,20 +76,18 @@ func New(cursor *buffer.Cursor, cfg Config, env Env) (*Upstream, error) {
 		env.Report = func(string) {}
 	}
 	env.Log = env.Log.With().Str("upstream", cursor.Name()).Logger()
+	cfg = cfg.withDefaults()
 	u := &Upstream{cfg: cfg, env: env, cursor: cursor, pacer: pacer{rate: cfg.Rate}}
-	var err error
-	if u.route, err = newRoute(cfg, env.Resolver); err == nil {
-		u.credentials, err = loadCredentials(cfg.Security, u.route.urls)
-	}
-	if err != nil {
+	if err := u.prepareRoute(); err != nil {
 		return nil, fmt.Errorf("upstream %s: %w", cursor.Name(), err)
 	}
-	u.route.rests = u.awaitRest
 	first := u.route.urls[0]
 	u.status = Status{Name: cursor.Name(), URL: first.String(), State: Connecting}
 	switch {
 	case first.Scheme.Broker():
-		if u.courier, err = u.newBrokerCourier(first.Scheme); err != nil {
+		var err error
+		u.courier, err = u.newBrokerCourier(first.Scheme)
+		if err != nil {
 			return nil, fmt.Errorf("upstream %s: %w", cursor.Name(), err)
 		}
 	case cfg.Format == JSON && first.Scheme == transport.Stdout:
@@ -108,13 +106,36 @@ func New(cursor *buffer.Cursor, cfg Config, env Env) (*Upstream, error) {
 	return u, nil
 }
 
+// prepareRoute checks the settings against the URLs, and loads their credentials.
+func (u *Upstream) prepareRoute() (err error) {
+	u.route, err = newRoute(u.cfg, u.env.Resolver)
+	if err != nil {
+		return err
+	}
+	u.route.rests = u.awaitRest
+	if err := u.cfg.check(u.route.urls[0].Scheme); err != nil {
+		return err
+	}
+	u.credentials, err = loadCredentials(u.cfg.Security, u.route.urls)
+	return err
+}
+
 // Run delivers until the context ends, and retries after every failure. It then
 // takes up to StopTime to confirm what is on its way, so that the next commit
 // leaves nothing to send twice.
 func (u *Upstream) Run(ctx context.Context) {
 	for u.rest(ctx); ctx.Err() == nil; u.rest(ctx) {
 		to, err := u.route.next(ctx)
+		if wait := u.route.reconnectWait(to); err == nil && wait > 0 {
+			// After a failure, another address is better than a wait.
+			if u.state() != Down || u.route.exhausted() {
+				idle.Sleep(ctx, u.route.nextReconnect())
+				u.route.rewind()
+			}
+			continue
+		}
 		if err == nil {
+			u.route.connecting(to)
 			err = u.courier.session(ctx, to)
 		}
 		switch {

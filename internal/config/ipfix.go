@@ -10,7 +10,7 @@ import (
 )
 
 // ipfixKeys ends in those that are only for files.
-var ipfixKeys = []string{"domains", "type_records", "rotate_size", "rotate_every", "keep"}
+var ipfixKeys = []string{"domains", "type_records", "reconnect_interval", "rotate_size", "rotate_every", "keep"}
 
 func readIPFIX(s section, format forward.Format, url transport.URL) (o forward.IPFIXOptions) {
 	if format != forward.IPFIX {
@@ -21,8 +21,13 @@ func readIPFIX(s section, format forward.Format, url transport.URL) (o forward.I
 	}
 	o.SingleDomain = choice(s.get("domains"), false, map[string]bool{"meter": false, "single": true})
 	o.OmitTypeRecords = !s.get("type_records").boolean(true)
+	if url.Scheme.Reliable() {
+		o.ReconnectInterval = s.get("reconnect_interval").duration(time.Minute, 0, day)
+	} else {
+		s.get("reconnect_interval").refuse("this is only for tcp://, tls:// and sctp://")
+	}
 	if url.Scheme != transport.File {
-		for _, key := range ipfixKeys[2:] {
+		for _, key := range ipfixKeys[3:] {
 			s.get(key).refuse("this is only for a file:// url")
 		}
 		return o

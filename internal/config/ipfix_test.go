@@ -15,7 +15,7 @@ func ipfixUpstream(entry string) ([]Upstream, error) {
 func TestIPFIXOptions(t *testing.T) {
 	for entry, want := range map[string]forward.IPFIXOptions{
 		"url: 'udp://127.0.0.1'": {},
-		"url: 'tcp://127.0.0.1', domains: single, type_records: false": {SingleDomain: true, OmitTypeRecords: true},
+		"url: 'tcp://127.0.0.1', domains: single, type_records: false": {SingleDomain: true, OmitTypeRecords: true, ReconnectInterval: time.Minute},
 		"url: 'file://r.ipfix'": {RotateSize: 16 << 20, RotateEvery: 24 * time.Hour},
 		"url: 'file://r.ipfix', rotate_size: 1MiB, rotate_every: off, keep: 5": {RotateSize: 1 << 20, Keep: 5},
 	} {

@@ -14,7 +14,6 @@ import (
 	"github.com/tinyipfix/concentrator/internal/link"
 	"github.com/tinyipfix/concentrator/internal/transport"
 	"github.com/tinyipfix/concentrator/policy"
-	"github.com/tinyipfix/concentrator/tinyipfix"
 )
 
 const (
@@ -104,7 +103,7 @@ func readUpstream(s section, url transport.URL) Upstream {
 	}
 	readDelivery(s, &u)
 	limits := packetLimits(u, url.Scheme)
-	u.PacketSize = int(s.get("packet_size").size(limits.size, limits.least, limits.most))
+	u.PacketSize = int(s.get("packet_size").size(buffer.Size(u.DefaultPacketSize()), limits.least, limits.most))
 	u.MaxDelay = s.get("max_delay").duration(limits.delay, 0, day)
 	u.Rate = s.get("rate").rate(limits.rate)
 	if u.Delivery == forward.Plain {
@@ -154,19 +153,18 @@ func readDelivery(s section, u *Upstream) {
 
 // packets holds the defaults and bounds that follow from a format and a scheme.
 type packets struct {
-	size, least, most buffer.Size
-	delay             time.Duration
-	rate              forward.Rate
+	least, most buffer.Size
+	delay       time.Duration
+	rate        forward.Rate
 }
 
 // packetLimits takes the compact formats over datagrams to be for a radio, and
 // all else for a wire.
 func packetLimits(u Upstream, scheme transport.Scheme) packets {
-	p := packets{size: 102, least: 16, most: 1472, delay: 30 * time.Second, rate: forward.Rate(4 * buffer.KiB)}
+	p := packets{least: 16, most: 1472, delay: 30 * time.Second, rate: forward.Rate(4 * buffer.KiB)}
 	switch {
 	case u.Format == forward.IPFIX:
-		// 1232 bytes pass every IPv6 path whole.
-		p = packets{size: 1232, least: 256, most: 65507, delay: time.Second, rate: forward.Rate(256 * buffer.KiB)}
+		p = packets{least: 256, most: 65507, delay: time.Second, rate: forward.Rate(256 * buffer.KiB)}
 	case u.Delivery == forward.Acknowledged:
 		p.least = link.MinSize
 	}
@@ -175,7 +173,7 @@ func packetLimits(u Upstream, scheme transport.Scheme) packets {
 		p.most = min(p.most, 8*buffer.KiB)
 	}
 	if scheme.Reliable() {
-		p.size, p.rate = max(p.size, tinyipfix.MaxMessageSize), 0
+		p.rate = 0
 	}
 	return p
 }

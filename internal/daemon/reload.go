@@ -128,13 +128,7 @@ func (n *Node) apply(cfg *config.Config) (err error) {
 	filtered, err := n.replaceUpstreams(old, s)
 	n.directory.SetLabels(s.naming.labels)
 	n.ring.Stage(func(b *buffer.Batch) { err = errors.Join(err, n.configureIntake(b, old, s)) })
-	if len(filtered) > 0 && old.cfg != nil {
-		// Readings that were staged before the routes changed are for every cursor.
-		err = errors.Join(err, n.commitNow())
-		for _, cursor := range filtered {
-			cursor.Skip()
-		}
-	}
+	err = errors.Join(err, n.beginFilters(s, filtered, old.cfg != nil))
 	n.ring.Stage(func(b *buffer.Batch) { err = errors.Join(err, n.configureCollector(b, old, s)) })
 	for _, l := range leaving {
 		l.retire()

@@ -60,8 +60,14 @@ func (n *Node) findHeirs(old *setup, cfg *config.Config) (heirs map[*buffer.Curs
 	}); len(going) > 0 {
 		cursors = going
 	}
-	if len(fresh) == 1 && len(cursors) == 1 {
-		heirs[cursors[0]], fresh = fresh[0], nil
+	if len(fresh) != 1 || len(cursors) != 1 {
+		return heirs, fresh
+	}
+	// With another URL and a new filter it is another upstream, which would pass over
+	// readings that nothing else has.
+	c := added[slices.IndexFunc(added, func(c config.Upstream) bool { return c.Name == fresh[0] })]
+	if n.filteredSince(cursors[0], c) != unknownOffset {
+		heirs[cursors[0]], fresh = c.Name, nil
 	}
 	return heirs, fresh
 }

@@ -20,17 +20,12 @@ type upstream struct {
 	settings config.Upstream
 	cursor   *buffer.Cursor
 	crew     crew
+	// filteredSince is the offset from which readings were stored under its filter.
+	filteredSince buffer.Offset
 
 	// evicted is the cursor's count as of evictedAt. Stage guards both.
 	evicted   uint64
 	evictedAt time.Time
-}
-
-// canBecome reports whether the upstream can go on as it is. Which readings it
-// gets is decided before the buffer.
-func (u *upstream) canBecome(next config.Upstream) bool {
-	next.Readings, next.Meters = u.settings.Readings, u.settings.Meters
-	return reflect.DeepEqual(u.settings, next)
 }
 
 func (n *Node) stopUpstreams(upstreams []*upstream) {
@@ -57,7 +52,7 @@ func (n *Node) replaceUpstreams(old, s *setup) (filtered []*buffer.Cursor, err e
 	var changed []*upstream
 	for _, u := range old.upstreams {
 		switch name := u.settings.Name; {
-		case sameEnv && slices.ContainsFunc(cfg.Upstreams, u.canBecome):
+		case sameEnv && slices.ContainsFunc(cfg.Upstreams, func(c config.Upstream) bool { return reflect.DeepEqual(u.settings, c) }):
 			kept[name] = u
 		case heirs[u.cursor] != "" || slices.ContainsFunc(cfg.Upstreams, func(c config.Upstream) bool { return c.Name == name }):
 			changed = append(changed, u)
@@ -71,12 +66,15 @@ func (n *Node) replaceUpstreams(old, s *setup) (filtered []*buffer.Cursor, err e
 			err = errors.Join(err, openErr)
 			continue
 		}
-		if slices.Contains(fresh, c.Name) && (c.Readings == intake.Raw || c.Readings == intake.Summaries || !reflect.ValueOf(c.Meters).IsZero()) {
-			if filtered = append(filtered, cursor); cursor.Stats().Backlog > 0 {
+		if slices.Contains(fresh, c.Name) && hasFilter(c) {
+			filtered = append(filtered, cursor)
+			if cursor.Stats().Backlog > 0 {
 				n.log.Warn().Str("upstream", c.Name).Uint64("readings", cursor.Stats().Backlog).
 					Msg("a new upstream with 'readings' or 'meters' gets what comes from now on, not what is in the buffer")
 			}
-			cursor.Skip()
+		}
+		if slices.Contains(fresh, c.Name) || !hasFilter(c) {
+			n.forgetFilter(cursor)
 		}
 		// Even if it cannot start, its readings must wait for it.
 		s.naming.intake.Routes = append(s.naming.intake.Routes, intake.Route{Audience: cursor.Audience(), Readings: c.Readings, Meters: c.Meters})
@@ -93,6 +91,29 @@ func (n *Node) replaceUpstreams(old, s *setup) (filtered []*buffer.Cursor, err e
 	return filtered, err
 }
 
+// beginFilters follows a change of the routes. Readings that were staged before it
+// have not been put to the new filters.
+func (n *Node) beginFilters(s *setup, startNow []*buffer.Cursor, running bool) error {
+	var changed []*upstream
+	for _, u := range s.upstreams {
+		if u.filteredSince == unknownOffset && !slices.Contains(n.setup.Load().upstreams, u) {
+			changed = append(changed, u)
+		}
+	}
+	if len(changed) > 0 && running {
+		if err := n.commitNow(); err != nil {
+			return err
+		}
+	}
+	for _, cursor := range startNow {
+		cursor.Skip()
+	}
+	for _, u := range changed {
+		n.beginFilter(u)
+	}
+	return nil
+}
+
 // noteEvictions is called inside Stage. Only commits evict, so what is new dates
 // from the last one.
 func (n *Node) noteEvictions() {
@@ -104,11 +125,11 @@ func (n *Node) noteEvictions() {
 }
 
 func (n *Node) newUpstream(cursor *buffer.Cursor, c config.Upstream, cfg *config.Config) (u *upstream, err error) {
-	u = &upstream{settings: c, cursor: cursor, evicted: cursor.Stats().Evicted}
+	u = &upstream{settings: c, cursor: cursor, evicted: cursor.Stats().Evicted, filteredSince: n.filteredSince(cursor, c)}
 	u.Upstream, err = forward.New(cursor, c.Config, forward.Env{
 		Node: n.name, Log: n.log, Catalogue: cfg.Catalogue, Enterprise: cfg.Node.Enterprise,
 		Clock: upstreamClock{n.clock}, Resolver: n.env.Resolver, Stdout: n.env.Stdout,
-		MeterOrigin: n.meterOrigin, Dropped: n.dropped,
+		MeterOrigin: n.meterOrigin, Dropped: n.dropped, Excludes: n.excludes(u, cfg),
 		Report:    func(text string) { n.problems.Report("upstream "+c.Name, text) },
 		MeterName: n.directory.Name, Connected: n.repeatLocations(n.setup.Load().cfg == nil),
 	})

@@ -1,0 +1,57 @@
+package forward
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/tinyipfix/concentrator/internal/transport"
+	"github.com/tinyipfix/concentrator/tinyipfix"
+)
+
+// DefaultPacketSize returns the PacketSize that zero stands for. It is 0 where the
+// first URL has no packets, as with a file or a broker.
+func (c Config) DefaultPacketSize() int {
+	if len(c.URLs) == 0 {
+		return 0
+	}
+	url, err := transport.ParseURL(c.URLs[0], transport.SendSchemes()...)
+	switch {
+	case err != nil || !url.Network() || url.Scheme.Broker():
+		return 0
+	case c.Format == IPFIX:
+		return 1232 // This passes every IPv6 path whole.
+	case url.Scheme.Reliable():
+		return tinyipfix.MaxMessageSize
+	}
+	return 102 // This fits one IEEE 802.15.4 frame.
+}
+
+// withDefaults fills in the fields whose zero value stands for a default.
+func (c Config) withDefaults() Config {
+	c.Format = cmp.Or(c.Format, TinyIPFIX)
+	c.Delivery = cmp.Or(c.Delivery, Plain)
+	c.PacketSize = cmp.Or(c.PacketSize, c.DefaultPacketSize())
+	return c
+}
+
+// check refuses settings that would otherwise be taken for something else.
+func (c Config) check(scheme transport.Scheme) error {
+	formats := []Format{TinyIPFIX, IPFIX, Compressed, JSON}
+	hasKeys := cmp.Or(c.Security.PSKFile, c.Security.CertFile, c.Security.KeyFile, c.Security.CAFile) != ""
+	clearText := scheme == transport.UDP || scheme == transport.TCP || scheme == transport.SCTP
+	switch {
+	case !slices.Contains(formats, c.Format):
+		return fmt.Errorf("unknown Format %q; choose from %q", c.Format, formats)
+	case c.Delivery != Plain && c.Delivery != Acknowledged:
+		return fmt.Errorf("unknown Delivery %q; choose %q or %q", c.Delivery, Plain, Acknowledged)
+	case c.PacketSize < 0 || c.Rate < 0 || c.MaxAge < 0 || c.Settle < 0 || c.Renew < 0:
+		return errors.New("PacketSize, Rate, MaxAge, Settle and Renew cannot be negative")
+	case c.Probe.set() && c.Probe.Every <= 0:
+		return errors.New("the Probe has no interval; set Probe.Every")
+	case hasKeys && clearText:
+		return fmt.Errorf("there are keys in Security, but %s:// sends clear text; use dtls:// or tls://", scheme)
+	}
+	return nil
+}

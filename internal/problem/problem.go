@@ -3,7 +3,6 @@
 package problem
 
 import (
-	"maps"
 	"slices"
 	"sync"
 	"time"
@@ -12,8 +11,10 @@ import (
 const (
 	// Recent is how long something that happened once stays a problem.
 	Recent = 5 * time.Minute
-	// maxEvents bounds the subjects that Report remembers.
-	maxEvents = 256
+	// maxEvents bounds what Report remembers, and maxPerSubject the part of it that
+	// is about one subject.
+	maxEvents     = 256
+	maxPerSubject = 3
 )
 
 // Problem is one line of the status.
@@ -34,12 +35,12 @@ type Check func() []Problem
 type Registry struct {
 	mu     sync.Mutex
 	checks []*Check
-	events map[string]event
+	events []event // The oldest is first.
 }
 
 type event struct {
-	text string
-	at   time.Time
+	Problem
+	at time.Time
 }
 
 // Watch adds a check for conditions that last. Call stop when the part is gone.
@@ -54,43 +55,43 @@ func (r *Registry) Watch(check Check) (stop func()) {
 	}
 }
 
-// Report notes something that has just happened. It is a problem for Recent, or
-// until the next report about the same subject. Report never waits, so it may be
-// called under any lock.
+// Report notes something that has just happened, which is then a problem for
+// Recent. It never waits, so it may be called under any lock.
 func (r *Registry) Report(subject, text string) {
+	p := Problem{subject, text}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.events == nil {
-		r.events = map[string]event{}
-	}
-	_, known := r.events[subject]
-	if !known && len(r.events) >= maxEvents {
-		r.forgetOldLocked()
-	}
-	if known || len(r.events) < maxEvents {
-		r.events[subject] = event{text, time.Now()}
-	}
-}
+	r.events = slices.DeleteFunc(r.events, func(e event) bool { return e.Problem == p })
+	r.events = append(r.events, event{p, time.Now()})
 
-func (r *Registry) forgetOldLocked() {
-	maps.DeleteFunc(r.events, func(_ string, e event) bool { return time.Since(e.at) >= Recent })
+	oldest, count := 0, 0
+	for i, e := range slices.Backward(r.events) {
+		if e.Subject == subject {
+			oldest, count = i, count+1
+		}
+	}
+	if count > maxPerSubject {
+		r.events = slices.Delete(r.events, oldest, oldest+1)
+	} else if len(r.events) > maxEvents {
+		r.events = slices.Delete(r.events, 0, 1)
+	}
 }
 
 // List returns what the checks find, in the order in which they were added, and
 // then the recent reports.
 func (r *Registry) List() []Problem {
 	r.mu.Lock()
-	r.forgetOldLocked()
-	checks := slices.Clone(r.checks)
-	var reported []Problem
-	for _, subject := range slices.Sorted(maps.Keys(r.events)) {
-		reported = append(reported, Problem{subject, r.events[subject].text})
-	}
+	checks, events := slices.Clone(r.checks), slices.Clone(r.events)
 	r.mu.Unlock()
 
 	var found []Problem
 	for _, check := range checks {
 		found = append(found, (*check)()...)
 	}
-	return append(found, reported...)
+	for _, e := range events {
+		if time.Since(e.at) < Recent {
+			found = append(found, e.Problem)
+		}
+	}
+	return found
 }

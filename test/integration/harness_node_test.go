@@ -34,8 +34,9 @@ type node struct {
 	dir string
 	// ns is where it runs; nil is the tests' own namespace.
 	ns *namespace
-	// args is its command line.
-	args []string
+	// program is the binary that it runs, and args its command line.
+	program string
+	args    []string
 
 	// These describe the current or last run.
 	run    int
@@ -48,7 +49,7 @@ type node struct {
 // newNode writes a config, formatted as by fmt.Sprintf, and does not start it.
 func newNode(t testing.TB, config string, args ...any) *node {
 	t.Helper()
-	n := &node{t: t, dir: t.TempDir()}
+	n := &node{t: t, dir: t.TempDir(), program: program}
 	n.args = []string{"run", "--config", n.path("config.yaml")}
 	n.configure(config, args...)
 	t.Cleanup(func() {
@@ -120,7 +121,7 @@ func (n *node) start() {
 	n.t.Helper()
 	n.run, n.fed = n.run+1, 0
 	cmd, exited := command(context.Background(), n.t, n.args...), make(chan struct{})
-	cmd.Env = append(cmd.Env, "TMPDIR="+n.dir)
+	cmd.Path, cmd.Env = n.program, append(cmd.Env, "TMPDIR="+n.dir)
 	stdout, err1 := os.Create(n.path(n.outputName("stdout")))
 	stderr, err2 := os.Create(n.path(n.outputName("stderr")))
 	must(n.t, errors.Join(err1, err2))

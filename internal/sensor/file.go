@@ -6,13 +6,11 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"io/fs"
 	"os"
 	"path/filepath"
 	"strings"
 	"syscall"
 	"time"
-	"unicode"
 
 	"github.com/tinyipfix/concentrator/internal/textfile"
 )
@@ -113,28 +111,6 @@ func readNumber(ctx context.Context, path string) (float64, error) {
 		return 0, fmt.Errorf("%s holds %w", path, err)
 	}
 	return x, nil
-}
-
-// convertIIO applies the kernel's rule for a raw value: add the offset, then scale.
-func convertIIO(ctx context.Context, dir, channel string, raw float64) (float64, error) {
-	// in_voltage0 shares the files of in_voltage, and in_accel_x those of in_accel.
-	direction, rest, _ := strings.Cut(channel, "_")
-	kind, _, _ := strings.Cut(rest, "_")
-	shared := direction + "_" + strings.Join(strings.FieldsFunc(kind, unicode.IsDigit), "")
-	attribute := func(name string, unset float64) (float64, error) {
-		for _, prefix := range []string{channel, shared} {
-			if x, err := readNumber(ctx, dir+prefix+"_"+name); !errors.Is(err, fs.ErrNotExist) {
-				return x, err
-			}
-		}
-		return unset, nil
-	}
-	offset, err := attribute("offset", 0)
-	if err != nil {
-		return 0, err
-	}
-	scale, err := attribute("scale", 1)
-	return (raw + offset) * scale, err
 }
 
 // readOneWire reads the two lines of the w1_therm driver:

@@ -74,6 +74,24 @@ sensors:
 	n.awaitMeasured("board", "47.25", "48")
 }
 
+func TestIIOScaleAndOffsetAreFoundAtEverySharingLevel(t *testing.T) {
+	t.Parallel()
+	n := newNode(t, quickBuffer+toJSONFile+sensorElements+`
+sensors:
+  - {element: supply, file: all/in_voltage0_raw, scale: 0.001}
+  - {element: board, file: direction/in_temp_raw, scale: 0.001}
+  - {element: level, file: mean/in_voltage3_mean_raw}`)
+	n.writeTree(map[string]string{
+		"all/in_voltage0_raw": "16384\n", "all/scale": "0.100708007\n",
+		"direction/in_temp_raw": "300\n", "direction/in_scale": "125.000000\n", "direction/out_scale": "2\n", "direction/offset": "-128\n",
+		"mean/in_voltage3_mean_raw": "100\n", "mean/in_voltage3_scale": "0.5\n",
+	})
+	n.start()
+	n.awaitMeasured("supply", "1.65")
+	n.awaitMeasured("board", "21.5")
+	n.awaitMeasured("level", "50")
+}
+
 func TestHangingSensorsDelayNothing(t *testing.T) {
 	t.Parallel()
 	n := newNode(t, quickBuffer+toJSONFile+sensorElements+`

@@ -17,7 +17,7 @@ import (
 type Mode uint8
 
 const (
-	// Auto believes the system clock once the kernel says it is synchronised.
+	// Auto believes the system clock while it is synchronised.
 	// Until then it takes the best of that clock and a parent's.
 	Auto Mode = iota
 	// System always believes the system clock.
@@ -50,8 +50,13 @@ const (
 	earliest = 1735689600
 	// latest is the last second that a reading's time can hold.
 	latest = math.MaxUint32
-	// maxLead is how many seconds a clock that was merely fast may have been ahead.
+	// maxLead is how many seconds a clock that is merely fast may be ahead.
 	maxLead = 24 * 60 * 60
+	// A clock that is restored at boot, as by fake-hwclock, is behind by as long as
+	// the machine was off. A lag of fewer seconds than minLag is taken for drift, and
+	// one of more than maxLag for a fault of the other clock.
+	minLag = 5 * 60
+	maxLag = 3650 * maxLead
 	// tolerance is how many seconds two estimates of the boot's start may differ
 	// by rounding and drift, without the clock having been set.
 	tolerance = 2
@@ -72,8 +77,11 @@ type Clock struct {
 	machine Machine
 	boot    uint32
 
-	mu            sync.Mutex
-	epoch         int64
+	mu    sync.Mutex
+	epoch int64
+	// checkedEpoch is the system clock's epoch when it was last synchronised. It
+	// stays the same until that clock is set.
+	checkedEpoch  int64
 	parentEpoch   time.Time
 	parentQuality Quality
 }
@@ -100,8 +108,12 @@ func (c *Clock) Read() Present {
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	own := quality
-	if c.parentQuality > quality {
+	own, ownEpoch := quality, wall.Add(-uptime).Unix()
+	if own == Synchronised {
+		c.checkedEpoch = ownEpoch
+	}
+	checked := abs(ownEpoch-c.checkedEpoch) <= tolerance
+	if c.parentQuality > own || c.parentQuality == own && !checked && lags(ownEpoch, c.parentEpoch.Unix()) {
 		wall, quality = c.parentEpoch.Add(uptime), c.parentQuality
 	}
 	if epoch := wall.Add(-uptime).Unix(); abs(epoch-c.epoch) > tolerance {
@@ -115,15 +127,24 @@ func (c *Clock) Read() Present {
 	return p
 }
 
-// SetFromParent takes note of a parent's time. It is used while it is of a
-// better quality than the system clock.
+// lags reports whether a clock is behind another as a restored one would be.
+func lags(epoch, other int64) bool { return other-epoch > minLag && other-epoch <= maxLag }
+
+// SetFromParent takes note of a parent's time, unless an earlier one was better. It
+// is used while it is better than the system clock. The better of two times is that
+// of higher quality, or the later if both are only plausible and one lags.
 func (c *Clock) SetFromParent(now time.Time, quality Quality) {
+	if quality == Unset || quality > Synchronised || now.Unix() < earliest || now.Unix() > latest {
+		return
+	}
 	_, uptime, _ := c.machine.Read()
+	epoch := now.Add(-uptime)
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if quality >= c.parentQuality && quality <= Synchronised && now.Unix() >= earliest && now.Unix() <= latest {
-		c.parentEpoch, c.parentQuality = now.Add(-uptime), quality
+	if quality < c.parentQuality || quality == Plausible && lags(epoch.Unix(), c.parentEpoch.Unix()) {
+		return
 	}
+	c.parentEpoch, c.parentQuality = epoch, quality
 }
 
 // Present is one look at the clock.

@@ -10,7 +10,9 @@ import (
 const (
 	today = 1800000000
 	y2033 = 2000000000
+	y2070 = 3155760000
 	y2200 = 7258118400
+	day   = 24 * 60 * 60
 )
 
 type fakeMachine struct {
@@ -71,6 +73,10 @@ func TestParentTime(t *testing.T) {
 		"unknown quality":   {Auto, fakeMachine{wall: 30}, 9, 0},
 		"parent is better":  {Auto, fakeMachine{wall: y2033}, Synchronised, today - 600},
 		"parent is as good": {Auto, fakeMachine{wall: y2033}, Plausible, y2033},
+		"restored clock":    {Auto, fakeMachine{wall: today - 3*day}, Plausible, today - 600},
+		"drift":             {Auto, fakeMachine{wall: today - 700}, Plausible, today - 700},
+		"both synchronised": {Auto, fakeMachine{wall: today - 3*day, synchronised: true}, Synchronised, today - 3*day},
+		"system, behind":    {System, fakeMachine{wall: today - 3*day}, Synchronised, today - 3*day},
 		"synchronised":      {Auto, fakeMachine{wall: y2033, synchronised: true}, Synchronised, y2033},
 		"system only":       {System, fakeMachine{wall: y2033}, Synchronised, y2033},
 		"parent only":       {Parent, fakeMachine{wall: y2033, synchronised: true}, Plausible, today - 600},
@@ -88,4 +94,38 @@ func TestParentTime(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestAParentDecadesAheadDoesNotWin(t *testing.T) {
+	c := New(Auto, &fakeMachine{wall: today, uptime: 30})
+	c.SetFromParent(time.Unix(y2070, 0), Plausible)
+	wantSettled(t, c, c.Now(), today)
+	c.SetFromParent(time.Unix(today+day, 0), Plausible)
+	wantSettled(t, c, c.Now(), today+day)
+}
+
+func TestAClockThatWasSynchronisedIsNotTakenForARestoredOne(t *testing.T) {
+	m := &fakeMachine{wall: today, uptime: 30, synchronised: true}
+	c := New(Auto, m)
+	c.SetFromParent(time.Unix(today+3*day, 0), Plausible)
+	wantSettled(t, c, c.Now(), today)
+	m.synchronised = false
+	m.pass(day)
+	wantSettled(t, c, c.Now(), today+day)
+	m.wall -= day
+	wantSettled(t, c, c.Now(), today+4*day)
+}
+
+func TestAParentThatRestartsWithARestoredClockIsNotFollowed(t *testing.T) {
+	m := &fakeMachine{wall: 30, uptime: 30}
+	c := New(Auto, m)
+	c.SetFromParent(time.Unix(today, 0), Plausible)
+	at := c.Now()
+	m.pass(3 * day)
+	c.SetFromParent(time.Unix(today+60, 0), Plausible)
+	wantSettled(t, c, at, today)
+	c.SetFromParent(time.Unix(today+3*day-60, 0), Plausible)
+	wantSettled(t, c, at, today-60)
+	c.SetFromParent(time.Unix(today+2*day, 0), Synchronised)
+	wantSettled(t, c, at, today-day)
 }

@@ -38,8 +38,41 @@ func (m *machine) Read() (time.Time, time.Duration, bool) {
 	if wall := now.Round(0).Sub(m.asked.Round(0)); now.Sub(m.asked) >= time.Second || wall.Abs() >= time.Second {
 		var ts unix.Timespec
 		_ = unix.ClockGettime(unix.CLOCK_BOOTTIME, &ts) // Every supported kernel has this clock.
-		state, err := unix.Adjtimex(new(unix.Timex))
-		m.asked, m.uptime, m.synchronised = now, time.Duration(ts.Nano()), err == nil && state != unix.TIME_ERROR
+		var timex unix.Timex                            // Without modes, the call changes nothing.
+		state, err := unix.Adjtimex(&timex)
+		m.asked, m.uptime, m.synchronised = now, time.Duration(ts.Nano()), err == nil && synchronised(state, &timex)
 	}
 	return now.Round(0), m.uptime + now.Sub(m.asked), m.synchronised
+}
+
+// Errors of the clock, in microseconds.
+const (
+	// unknownError is the kernel's maximum error at boot and after the clock is set.
+	// It also grows to that within 9 hours of the last update.
+	unknownError = 16_000_000
+	// ntpdStartError is what ntpd gives before it has reached a server. Some versions
+	// clear STA_UNSYNC even then.
+	ntpdStartError = 16
+)
+
+// synchronised reports whether the result of adjtimex shows that a time daemon has
+// lately compared the clock with its source.
+func synchronised(state int, timex *unix.Timex) bool {
+	pll := timex.Status&unix.STA_PLL != 0
+	switch {
+	case pll && timex.Offset == 0 && timex.Esterror == ntpdStartError:
+		return false
+	case state != unix.TIME_ERROR:
+		// systemd-timesyncd, ntpd, and chrony with rtcsync clear STA_UNSYNC.
+		return true
+	case pll:
+		// BusyBox ntpd sets no maximum error, so the kernel sets STA_UNSYNC again within
+		// a second. What shows is the measured offset, which the kernel takes a quarter
+		// of an hour or so to remove. STA_PLL alone is no evidence: it stays on when
+		// the clock is set by hand.
+		return timex.Offset != 0
+	default:
+		// Without rtcsync, chrony leaves STA_UNSYNC set and gives the maximum error.
+		return timex.Maxerror < unknownError
+	}
 }

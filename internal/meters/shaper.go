@@ -25,6 +25,8 @@ var (
 
 const esp32Humidity tinyipfix.SetID = 128
 
+var timeKey = reading.Key{ID: reading.ObservationTimeSeconds}
+
 // Shaper applies a meter's collect.Fields. It is not safe for concurrent use.
 type Shaper struct {
 	catalogue *reading.Catalogue
@@ -53,8 +55,8 @@ func NewShaper(catalogue *reading.Catalogue) *Shaper {
 }
 
 // Shape gives take the readings that a meter's record stands for, each valid
-// during the call only. A field that is absent or has no usable value leaves the
-// meter's ID or the arrival time in place.
+// during the call only. A field that is absent leaves the meter's ID or the time in
+// place, and so does an ID that does not fit. A time that cannot be read becomes 0.
 func (s *Shaper) Shape(r reading.Reading, from collect.Origin, take func(reading.Reading)) {
 	how := treatment{from.Rule.Fields, from.Dialect == tinyipfix.ESP32 && from.Template == esp32Humidity}
 	if how == (treatment{}) {
@@ -80,8 +82,8 @@ func (s *Shaper) Shape(r reading.Reading, from collect.Origin, take func(reading
 		if id, ok := idIn(p.id, value, p.layout.Stamp()); ok {
 			part.Meter = id
 		}
-		if unix, ok := timeIn(p.time, value); ok {
-			part.Time = reading.Time{Unix: unix}
+		if p.time.Length > 0 {
+			part.Time = reading.Time{Unix: timeIn(p.time, value)}
 		}
 		take(part)
 	}
@@ -109,7 +111,9 @@ func (s *Shaper) plan(l *reading.Layout, how treatment) *shapePlan {
 		if c.Name == how.ID || c.Element.Key.String() == how.ID {
 			p.id = c
 		}
-		if c.Name == how.Time || c.Element.Key.String() == how.Time {
+		// Without a stamp, each part travels with the time that it holds itself.
+		travels := how.Time == "" && !p.layout.Stamp().Time && c.Element.Key == timeKey && c.Element.Type == reading.DateTimeSeconds
+		if travels || c.Name == how.Time || c.Element.Key.String() == how.Time {
 			p.time = c
 		}
 	}
@@ -138,17 +142,12 @@ func idIn(c reading.Column, value []byte, stamp reading.Stamp) (reading.MeterID,
 	return reading.MeterID(id), id <= most
 }
 
-// earliest is in September 2001. A meter that says less has not had its clock set.
-const earliest = 1e9
-
 // timeForms are RFC 3339, and without a zone, which is taken for UTC, the form of
 // ESP32 firmware and that of spreadsheets.
 var timeForms = []string{time.RFC3339, "2006-01-02-15-04-05", time.DateTime, "2006-01-02T15:04:05"}
 
-func timeIn(c reading.Column, value []byte) (uint32, bool) {
-	if c.Length == 0 {
-		return 0, false
-	}
+// timeIn returns the Unix time in a column, or 0 if it has none that a reading can hold.
+func timeIn(c reading.Column, value []byte) uint32 {
 	field := c.In(value)
 	seconds, ok := c.Element.Number(field)
 	switch c.Element.Type {
@@ -166,5 +165,8 @@ func timeIn(c reading.Column, value []byte) (uint32, bool) {
 		}
 	default:
 	}
-	return uint32(seconds), ok && seconds >= earliest && seconds <= math.MaxUint32
+	if !ok || seconds < 0 || seconds > math.MaxUint32 {
+		return 0
+	}
+	return uint32(seconds)
 }

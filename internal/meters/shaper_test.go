@@ -120,14 +120,16 @@ func TestESP32HumidityIsMarked(t *testing.T) {
 	}
 }
 
-func TestUnusableFieldsLeaveIDAndTimeAlone(t *testing.T) {
+func TestUnusableFieldsGiveNoIDAndNoTime(t *testing.T) {
 	t.Parallel()
 	from := collect.Origin{Rule: &collect.Rule{Fields: collect.Fields{ID: "node_id", Time: "clock"}}}
 	id, clock := reading.Key{Enterprise: esp32Value.Enterprise, ID: 1}, reading.Key{Enterprise: esp32Value.Enterprise, ID: 3}
 	for value, want := range map[string][2]uint32{
 		"\x00\x052020-07-22 08:00:10": {5, 1595404810},
-		"\x01\x051970-01-01-00-00-10": {9, today},
-		"\x00\x05not a time, at all.": {5, today},
+		"\x01\x051970-01-01-00-00-10": {9, 10},
+		"\x00\x05not a time, at all.": {5, 0},
+		"\x00\x052170-01-01 00:00:00": {5, 0},
+		"\x00\x051900-01-01 00:00:00": {5, 0},
 	} {
 		r := shapeOne(t, from, []byte(value), reading.Field{Key: id, Length: 2}, reading.Field{Key: clock, Length: 19})
 		if got := [2]uint32{uint32(r.Meter), r.Time.Unix}; got != want {

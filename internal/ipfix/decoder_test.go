@@ -90,6 +90,20 @@ func (c *collector) readings() []decodedRecord {
 	return slices.DeleteFunc(slices.Clone(c.records), func(r decodedRecord) bool { return r.options })
 }
 
+// declared returns a record's fields as the meter declared them.
+func (c *collector) declared(r decodedRecord) []reading.Field {
+	fields := slices.Clone(r.fields)
+	for _, o := range c.records {
+		id := o.get(reading.Key{ID: idElement})
+		if o.options && o.domain == r.domain && id != nil && reading.Uint(o.get(reading.Key{ID: idTemplate})) == uint64(r.id) {
+			fields[reading.Uint(o.get(reading.Key{ID: idElementIndex}))].Key = reading.Key{
+				Enterprise: reading.Enterprise(reading.Uint(o.get(reading.Key{ID: idEnterprise}))), ID: reading.ElementID(reading.Uint(id)),
+			}
+		}
+	}
+	return fields
+}
+
 func (c *collector) take(b []byte, readings int) {
 	b = bytes.Clone(b)
 	m := decodedMessage{sequence: be.Uint32(b[8:]), domain: be.Uint32(b[12:]), size: len(b)}
@@ -118,6 +132,10 @@ func (c *collector) define(domain uint32, options bool, body []byte) {
 		f, enterprise := iana(reading.ElementID(be.Uint16(rest)&0x7fff), be.Uint16(rest[2:])), rest[0] >= 0x80
 		if rest = rest[4:]; enterprise {
 			f.Key.Enterprise, rest = reading.Enterprise(be.Uint32(rest)), rest[4:]
+		}
+		record, described := c.types[string(be.AppendUint16(be.AppendUint32(nil, uint32(f.Key.Enterprise)), uint16(f.Key.ID)))]
+		if described && !reading.Type(record[6]).Fits(int(f.Length)) {
+			c.t.Fatalf("field %v does not fit its type record %q", f, record)
 		}
 		fields = append(fields, f)
 	}

@@ -37,6 +37,7 @@ const (
 
 // Elements of the concentrator's own enterprise that only IPFIX has.
 const (
+	idInvalid    reading.ElementID = 47
 	idMean       reading.ElementID = 48
 	idCheckpoint reading.ElementID = 49
 )
@@ -48,6 +49,7 @@ var (
 
 func ownElements(own reading.Enterprise) []reading.Element {
 	return slices.Concat(records.Elements(own), location.Elements(own), []reading.Element{
+		{Key: reading.Key{Enterprise: own, ID: idInvalid}, Name: "invalidField", Type: reading.OctetArray},
 		{Key: reading.Key{Enterprise: own, ID: idMean}, Name: "summaryMean", Type: reading.Float64},
 		{Key: reading.Key{Enterprise: own, ID: idCheckpoint}, Name: "fileCheckpoint", Type: reading.OctetArray},
 	})

@@ -42,7 +42,7 @@ func TestEveryReadingLeavesOnceInSoundMessages(t *testing.T) {
 	t.Parallel()
 	// The first enterprise has keys with two meanings.
 	fields := rapid.SliceOfN(rapid.Custom(func(t *rapid.T) reading.Field {
-		return field(rapid.SampledFrom([]reading.Enterprise{0xf0aa00aa, 9, 0}).Draw(t, "enterprise"),
+		return field(rapid.SampledFrom([]reading.Enterprise{0xf0aa00aa, 9, 0, reverseEnterprise}).Draw(t, "enterprise"),
 			reading.ElementID(rapid.IntRange(160, 165).Draw(t, "id")), rapid.SampledFrom([]uint16{1, 2, 2, 4, 4, 25}).Draw(t, "length"))
 	}), 1, 40)
 	rapid.Check(t, func(t *rapid.T) {
@@ -77,6 +77,7 @@ func TestEveryReadingLeavesOnceInSoundMessages(t *testing.T) {
 		c.Flush()
 		for _, r := range c.readings() {
 			meter := uint64(r.domain)
+			r.fields = c.declared(r)
 			if r.domain == 0 {
 				meter, r.fields, r.values = reading.Uint(r.get(meterField.Key)), r.fields[1:], r.values[1:]
 			} else if o.SingleDomain {

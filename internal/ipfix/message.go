@@ -107,6 +107,7 @@ func (e *Encoder) define(t *template) {
 	d.defined = append(d.defined, definition{t, d.messages})
 	e.session.defined++
 	e.writeMeanings(t)
+	e.writeInvalid(t)
 	e.writeAnonymization(t)
 }
 

@@ -131,6 +131,16 @@ func (e *Encoder) writeAnonymization(t *template) {
 	}
 }
 
+// writeInvalid says which element the meter declared for each field of the template
+// that goes as idInvalid.
+func (e *Encoder) writeInvalid(t *template) {
+	for _, f := range t.invalid {
+		record := be.AppendUint16(be.AppendUint16(nil, t.id), uint16(f.index))
+		record = be.AppendUint16(be.AppendUint32(record, uint32(f.key.Enterprise)), uint16(f.key.ID))
+		e.writeOption(e.template("invalid", 2, iana(idTemplate, 2), iana(idElementIndex, 2), iana(idEnterprise, 4), iana(idElement, 2)), record)
+	}
+}
+
 // CheckpointSize is the length of the field that Checkpoint leaves to the caller.
 const CheckpointSize = 40
 

@@ -44,7 +44,8 @@ func (e *Encoder) newReadingTemplate(key string, l *reading.Layout, shared, summ
 	// Without a stamp, a meter ID among the meter's own fields is the one that counts.
 	// A layout that has nothing but the ID keeps it, for a record cannot be empty.
 	_, ownID := l.Find(meterField.Key)
-	withMeter := shared && (l.Stamp().MeterLength > 0 || ownID == 0) || l.Size() == 0 && !l.Stamp().Time
+	hasID := ownID > 0 && ownID <= int(meterField.Length)
+	withMeter := shared && (l.Stamp().MeterLength > 0 || !hasID) || l.Size() == 0 && !l.Stamp().Time
 	if withMeter {
 		fields = append(fields, meterField)
 	}
@@ -52,13 +53,19 @@ func (e *Encoder) newReadingTemplate(key string, l *reading.Layout, shared, summ
 		fields = append(fields, timeField)
 	}
 	var means []int
+	var invalid []invalidField
 	meanings := map[int]reading.Element{}
 	mean, started := summary && e.summary.Functions&records.Mean != 0, false
 	for i, c := range e.options.Catalogue.Columns(l) {
-		if known(c.Element) || !known(e.element(l.Fields()[i])) {
+		f := l.Fields()[i]
+		switch {
+		case !valid(f):
+			invalid = append(invalid, invalidField{len(fields), f.Key})
+			f = e.own(idInvalid, f.Length)
+		case known(c.Element) || !known(e.element(f)):
 			meanings[len(fields)] = c.Element
 		}
-		fields = append(fields, l.Fields()[i])
+		fields = append(fields, f)
 		// The statistics of each summarised field begin with its enterprise number.
 		started = started || c.Element.Key == reading.Key{ID: idEnterprise}
 		if mean && started && (i+1 == len(l.Fields()) || l.Fields()[i+1].Key == reading.Key{ID: idEnterprise}) {
@@ -66,7 +73,7 @@ func (e *Encoder) newReadingTemplate(key string, l *reading.Layout, shared, summ
 		}
 	}
 	t := e.newTemplate(key, 0, slices.Clip(fields)...)
-	t.withMeter, t.means = withMeter, means
+	t.withMeter, t.means, t.invalid = withMeter, means, invalid
 	for i, element := range meanings {
 		t.elements[i] = element
 	}

@@ -33,6 +33,14 @@ type template struct {
 	// These are for readings. means holds the offsets in the value where a mean goes.
 	withMeter bool
 	means     []int
+	invalid   []invalidField
+}
+
+// invalidField is a meter's field that goes as idInvalid.
+type invalidField struct {
+	// index is its place in the template, and key the element that the meter declared.
+	index int
+	key   reading.Key
 }
 
 // templateTable gives IDs to templates. An ID means the same in every domain.

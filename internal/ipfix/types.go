@@ -20,7 +20,7 @@ func (e *Encoder) admit(t *template) bool {
 	}
 	agreed := true
 	for _, element := range t.elements {
-		if key := element.Key; key.Enterprise != 0 {
+		if key := element.Key; !registered(key) {
 			if !slices.Contains(seen[key], element) {
 				seen[key] = append(seen[key], element)
 			}
@@ -31,7 +31,7 @@ func (e *Encoder) admit(t *template) bool {
 		return false
 	}
 	for _, element := range t.elements {
-		if key := element.Key; key.Enterprise != 0 && s.meanings[key] == nil {
+		if key := element.Key; !registered(key) && s.meanings[key] == nil {
 			s.meanings[key] = seen[key]
 		}
 	}

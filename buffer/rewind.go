@@ -10,26 +10,8 @@ import "github.com/tinyipfix/concentrator/internal/idle"
 // It waits for a commit that is under way, and must not be called inside Stage.
 func (c *Cursor) Rewind(to Offset) (readings uint64, err error) {
 	r := c.ring
-	// A commit deletes blocks, and staging forgets layouts, by the tail as it was.
-	r.commitMu.Lock()
-	defer r.commitMu.Unlock()
-	r.stageMu.Lock()
-	defer r.stageMu.Unlock()
-	r.cursorMu.Lock()
-	defer r.cursorMu.Unlock()
-	if to >= c.state.offset {
-		return 0, nil
-	}
-	s := c.state
-	err = r.view(func(tx contents) {
-		s = c.state
-		blocks := tx.cursor(tableBlocks)
-		for k, v := blocks.Floor(s.next.key()); k != nil && s.offset > to; k, v = blocks.Prev() {
-			if !s.rewindInto(k, v, to, r.layouts) {
-				break
-			}
-		}
-	})
+	defer r.lockAll()()
+	s, err := c.rewoundLocked(to)
 	if err != nil || s.offset == c.state.offset {
 		return 0, err
 	}
@@ -41,6 +23,60 @@ func (c *Cursor) Rewind(to Offset) (readings uint64, err error) {
 	r.updateCongestedLocked()
 	idle.Wake(c.ready)
 	return readings, nil
+}
+
+// Find returns the cursor's first reading at or after the offset that is still in
+// the file, whether it is delivered or not. The cursor does not move.
+//
+// Like Rewind it waits for a commit, and must not be called inside Stage.
+func (c *Cursor) Find(from Offset) (e Entry, found bool, err error) {
+	if from >= c.End() {
+		return Entry{}, false, nil
+	}
+	unlock := c.ring.lockAll()
+	s, err := c.rewoundLocked(from)
+	unlock()
+	if err != nil {
+		return Entry{}, false, err
+	}
+	var r Reader
+	r.reset(c, s.next, s.offset)
+	for {
+		e, found = r.Next()
+		if !found || e.Offset >= from {
+			return e, found, r.Err()
+		}
+	}
+}
+
+// lockAll keeps the delivered readings as they are: a commit deletes blocks, and
+// staging forgets layouts, by the tail as it was.
+func (r *Ring) lockAll() (unlock func()) {
+	r.commitMu.Lock()
+	r.stageMu.Lock()
+	r.cursorMu.Lock()
+	return func() {
+		r.cursorMu.Unlock()
+		r.stageMu.Unlock()
+		r.commitMu.Unlock()
+	}
+}
+
+// rewoundLocked returns the state that the cursor would have after a Rewind.
+func (c *Cursor) rewoundLocked(to Offset) (s cursorState, err error) {
+	if to >= c.state.offset {
+		return c.state, nil
+	}
+	err = c.ring.view(func(tx contents) {
+		s = c.state
+		blocks := tx.cursor(tableBlocks)
+		for k, v := blocks.Floor(s.next.key()); k != nil && s.offset > to; k, v = blocks.Prev() {
+			if !s.rewindInto(k, v, to, c.ring.layouts) {
+				break
+			}
+		}
+	})
+	return s, err
 }
 
 // rewindInto takes back a block's readings from the offset on, if all of the

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"cmp"
 	"context"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"math/rand/v2"
@@ -58,41 +57,45 @@ func (s *linkSession) Offset() buffer.Offset      { return s.reader.Offset() }
 func (s *linkSession) Durable() buffer.Offset     { return s.cursor.Stats().Durable }
 func (s *linkSession) Hurry()                     { s.cursor.Hurry() }
 
-func (s *linkSession) Confirm(before buffer.Offset) {
-	if before > s.confirmed {
-		s.confirmed, s.err = before, cmp.Or(s.err, s.confirm(before, nil, 0))
+func (s *linkSession) Note() []byte            { return s.cursor.Note() }
+func (s *linkSession) TooLarge(e buffer.Entry) { s.tooLarge(e) }
+
+func (s *linkSession) Confirm(before buffer.Offset, note []byte) {
+	moves := before > s.confirmed
+	// After an error the note may say that a rewind was made, when it was not.
+	if s.err != nil || !moves && note == nil {
+		return
+	}
+	s.err = s.confirm(before, note, 0)
+	if moves {
+		s.confirmed = before
 		s.proven()
 	}
 }
 
-func (s *linkSession) TooLarge(e buffer.Entry) { s.tooLarge(e) }
-
-// parentNote is the cursor's note: which parent has confirmed the readings from
-// which offset on.
-type parentNote struct {
-	Mark  uint16
-	Since buffer.Offset
+func (s *linkSession) Find(from buffer.Offset) (buffer.Entry, bool) {
+	e, found, err := s.cursor.Find(from)
+	s.err = cmp.Or(s.err, err)
+	return e, found
 }
 
-// welcomed sends again what the same parent once confirmed and no longer has, as
-// after a lost commit or a restored backup, so far as it is still in the buffer.
-func (s *linkSession) welcomed(mark uint16, stored buffer.Offset) {
-	var last parentNote
-	note := s.cursor.Note()
-	if n, err := binary.Decode(note, binary.BigEndian, &last); err != nil || n != len(note) || last.Mark != mark {
-		note, _ = binary.Append(nil, binary.BigEndian, parentNote{mark, s.confirmed}) // The size is fixed.
-		s.err = s.confirm(0, note, 0)
-		return
+func (s *linkSession) Rewind(to buffer.Offset) uint64 {
+	readings, err := s.cursor.Rewind(to)
+	s.err = cmp.Or(s.err, err)
+	s.reader = s.newSource()
+	s.confirmed = s.reader.Offset()
+	return readings
+}
+
+func (s *linkSession) RolledBack(r link.Rollback) {
+	if s.err != nil {
+		return // The next session finds it again.
 	}
-	if to := max(stored, last.Since); stored != 0 && to < s.confirmed {
-		var readings uint64
-		readings, s.err = s.cursor.Rewind(to)
-		s.reader = s.newSource()
-		s.confirmed = s.reader.Offset()
-		if gone := uint64(s.confirmed - min(to, s.confirmed)); readings > 0 || gone > 0 && s.cfg.MaxAge == 0 && s.reader.privacy == nil {
-			s.env.Log.Warn().Uint64("readings", readings).Uint64("no_longer_here", gone).
-				Msg("the parent lacks readings that it had confirmed; sending them again, as far as they are still in the buffer")
-		}
+	s.env.Log.Warn().Uint64("readings", r.Resent).Uint64("no_longer_here", r.Gone).
+		Msg("the parent lacks readings that it had confirmed; sending them again, as far as they are still in the buffer")
+	if r.Gone > 0 {
+		s.env.Report(fmt.Sprintf("the parent lacks up to %d readings that it had confirmed and that this node no longer holds, "+
+			"as after a restore from a backup; they are lost unless it had passed them on, so check its output for a gap", r.Gone))
 	}
 }
 
@@ -115,14 +118,26 @@ func (c *linkCourier) session(ctx context.Context, to target) error {
 	s.confirmed = s.reader.Offset()
 	s.child = link.NewChild(link.ChildConfig{
 		Name: c.env.Node, Stream: c.cursor.Stream(), Instance: c.cursor.Run(), Size: size, MaxDelay: c.cfg.MaxDelay,
-		Welcomed: s.welcomed, Store: s, Clock: c.env.Clock, Random: rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())),
+		Target: c.linkTarget(to), Store: s, Clock: c.env.Clock, Random: rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())),
 	})
 	s.child.Trace(c.loops.begin(time.Now()))
 	err = s.run(ctx, inbox, failure)
+	if errors.Is(err, link.ErrBlocked) {
+		c.env.Report(err.Error()) // The next session is up again until it finds the same.
+	}
 	if errors.Is(err, link.ErrSilent) && !s.child.Open() {
 		return fmt.Errorf("%w; check the path, that it is a concentrator, and that its listener's 'allow' has this node", err)
 	}
 	return err
+}
+
+// linkTarget must not be called while the route is watched.
+func (c *linkCourier) linkTarget(to target) link.Target {
+	t := link.Target{URL: to.url.String(), Addr: to.addr.Addr(), Addrs: c.route.known[to.index]}
+	for _, url := range c.route.urls {
+		t.URLs = append(t.URLs, url.String())
+	}
+	return t
 }
 
 // receive fills the inbox until the connection fails.
@@ -222,7 +237,8 @@ func (s *linkSession) report() {
 		s.down(errLoop)
 	default:
 		s.up(s.to)
-		if s.child.Idle() {
+		// With a backlog, only a confirmation shows that this target is of use.
+		if s.child.Idle() && s.cursor.Stats().Backlog == 0 {
 			s.proven()
 		}
 	}

@@ -4,6 +4,10 @@ import (
 	crand "crypto/rand"
 	"errors"
 	"math/rand/v2"
+	"net"
+	"os"
+	"path/filepath"
+	"strings"
 
 	"github.com/rs/zerolog"
 
@@ -30,7 +34,8 @@ func openChildren(n *Node, b *buffer.Batch) (*children, error) {
 	var seed [32]byte
 	_, _ = crand.Read(seed[:]) // It never fails.
 	parent := link.NewParent(link.ParentConfig{
-		Mark: uint16(n.ring.Identity()), MaxChildren: n.cfg.Limits.Children, CommitInterval: n.cfg.Buffer.CommitInterval, Random: rand.New(rand.NewChaCha8(seed)),
+		Identity: n.ring.Identity(), Host: hostOf(n), Volatile: n.volatile != nil, Cautious: n.volatile != nil && n.volatile.cautious,
+		MaxChildren: n.cfg.Limits.Children, CommitInterval: n.cfg.Buffer.CommitInterval, Random: rand.New(rand.NewChaCha8(seed)),
 		Time: func() (uint32, bool) {
 			now := n.clock.Read()
 			return now.Settle(now.Time), now.Quality == clock.Synchronised
@@ -40,8 +45,24 @@ func openChildren(n *Node, b *buffer.Batch) (*children, error) {
 				"nothing is lost, but their meter IDs may clash: on one of them, let the backlog drain, delete the buffer and set another node.name")
 		},
 	})
-	b.Touch() // The checkpoint of this empty commit makes what is restored count as stored.
+	b.Touch() // A cautious parent waits for the checkpoint of this empty commit.
 	return &children{node: n, parent: parent}, b.Each(childTable, parent.Restore)
+}
+
+// hostOf returns what tells this node from another that was made from the same
+// disk image. A part that cannot be read is left out.
+func hostOf(n *Node) string {
+	hostname, _ := os.Hostname()
+	path, _ := filepath.Abs(n.cfg.Buffer.Path)
+	parts := []string{n.name, hostname, path}
+	interfaces, _ := net.Interfaces()
+	for _, i := range interfaces {
+		if len(i.HardwareAddr) > 0 {
+			parts = append(parts, i.HardwareAddr.String())
+			break // Later interfaces come and go.
+		}
+	}
+	return strings.Join(parts, "\n")
 }
 
 func (c *children) receive(b *buffer.Batch, from link.Origin, message []byte, arrival collect.Arrival) {

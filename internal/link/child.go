@@ -22,6 +22,9 @@ const (
 	quietSilences = 3
 	maxSilences   = 10
 	maxHellos     = 7
+	// maxResends is how often the message that the parent waits for may be lost
+	// while polls get through. By chance that takes a loss of well over half.
+	maxResends = 30
 	// busyPoll is the first pause while the parent pushes back.
 	busyPoll = 250 * time.Millisecond
 	// An idle child polls to learn whether the parent is there. A child without a
@@ -35,6 +38,9 @@ var (
 	ErrSilent = errors.New("no answer from the parent")
 	// ErrForgotten means that the parent has lost the session, as by a restart.
 	ErrForgotten = errors.New("the parent no longer knows this session")
+	// ErrBlocked means that the path carries polls, but not some larger message.
+	ErrBlocked = errors.New("the parent answers, but messages with readings do not reach it; " +
+		"lower packet_size to what the path can carry")
 )
 
 // Clock is the child's wall clock.
@@ -56,9 +62,7 @@ type ChildConfig struct {
 	Store    Store
 	Clock    Clock
 	Random   *rand.Rand
-	// Welcomed, if not nil, is told the parent's mark and how far it has stored,
-	// before anything is read. It may move the store back.
-	Welcomed func(mark uint16, stored buffer.Offset)
+	Target   Target
 }
 
 // question is a transmission that asked for an acknowledgement.
@@ -72,11 +76,12 @@ type question struct {
 // Child is the sending end of one session. Call Next until it returns nothing,
 // and again after Receive, after a commit, and at Wake.
 type Child struct {
-	cfg   ChildConfig
-	out   outbox
-	hello hello
-	err   error
-	buf   []byte
+	cfg      ChildConfig
+	out      outbox
+	recovery recovery
+	hello    hello
+	err      error
+	buf      []byte
 
 	open bool
 	// taken is the sequence number of out.queue[0], and sent how many messages
@@ -85,7 +90,7 @@ type Child struct {
 	sent  int
 	lost  int // How many of them are to be sent again.
 	// unstored holds what to confirm for each message that is taken but not stored.
-	unstored       []buffer.Offset
+	unstored       []progress
 	commitInterval time.Duration
 
 	trip      roundTrip
@@ -113,7 +118,7 @@ type Child struct {
 
 // NewChild returns a session that has yet to say hello.
 func NewChild(cfg ChildConfig) *Child {
-	c := &Child{cfg: cfg, mustAsk: true}
+	c := &Child{cfg: cfg, mustAsk: true, recovery: newRecovery(cfg.Store, cfg.Target)}
 	c.out.init(cfg.Store, cfg.Instance, min(cfg.Size, tinyipfix.MaxMessageSize), cfg.MaxDelay)
 	c.hello = hello{Nonce: cfg.Random.Uint32(), Stream: cfg.Stream, Instance: cfg.Instance, Room: uint8(min(cfg.Size, math.MaxUint8))}
 	return c
@@ -168,7 +173,7 @@ func (c *Child) Next(now time.Time) (message []byte, readings int) {
 		return nil, 0
 	case !c.open:
 		c.ask(now, question{})
-		c.buf = appendControl(c.buf[:0], kindHello, c.hello, helloTail(c.cfg.Name, c.cfg.Size))
+		c.buf = appendControl(c.buf[:0], kindHello, c.hello, helloTail(c.cfg.Name, query{Run: c.recovery.asked}, c.cfg.Size))
 		return c.buf, 0
 	case c.wantsHurry() && !c.hurrying, c.wantsTime(now):
 		return c.poll(now), 0
@@ -199,7 +204,7 @@ func (c *Child) pick(now time.Time) int {
 		return c.sent
 	}
 	if c.Idle() && c.out.packer.Len() == 0 {
-		c.cfg.Store.Confirm(c.out.packed) // Over readings that were lost or too large.
+		c.cfg.Store.Confirm(c.out.packed, nil) // Over readings that were lost or too large.
 	}
 	return -1
 }
@@ -212,6 +217,9 @@ func (c *Child) transmit(now time.Time, i int) ([]byte, int) {
 		m.lost = false
 		c.lost--
 		c.resends++
+		if i == 0 {
+			m.resends++
+		}
 	} else {
 		c.sent++
 		readings = m.records

@@ -1,6 +1,7 @@
 package link
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -20,8 +21,9 @@ func (c *Child) Receive(now time.Time, message []byte) {
 	}
 	switch k {
 	case kindWelcome:
-		if w, _, ok := parseFixed[welcome](m.Body); ok && !c.open && w.Nonce == c.hello.Nonce {
-			c.welcomed(now, w)
+		if w, more, ok := parseFixed[welcome](m.Body); ok && !c.open && w.Nonce == c.hello.Nonce {
+			d, _, _ := parseFixed[detail](more) // It is zero if there is none.
+			c.welcomed(now, w, d)
 		}
 	case kindAck:
 		if a, bitmap, ok := parseFixed[ack](m.Body); ok && c.open {
@@ -64,7 +66,7 @@ func (r resetReason) err() error {
 	}
 }
 
-func (c *Child) welcomed(now time.Time, w welcome) {
+func (c *Child) welcomed(now time.Time, w welcome, d detail) {
 	if len(c.questions) == 1 { // Otherwise it is not known which hello this answers.
 		c.trip.add(now.Sub(c.questions[0].at))
 	}
@@ -73,11 +75,8 @@ func (c *Child) welcomed(now time.Time, w welcome) {
 	// Nothing is read before this, as a reading's time is settled when it is read.
 	c.timeAsked = now
 	c.setTime(w.Time)
-	if c.cfg.Welcomed != nil {
-		c.cfg.Welcomed(w.Mark, w.Stored.Offset)
-		c.out.packed = c.cfg.Store.Offset()
-	}
-	c.out.resume(w.Stored)
+	c.recovery.welcomed(w, d)
+	c.recovery.confirm(c.out.begin(w.Stored))
 }
 
 func (c *Child) setTime(t timeOfDay) {
@@ -93,14 +92,15 @@ func (c *Child) acknowledged(now time.Time, a ack, bitmap []byte) {
 	}
 	n := distance(c.taken, a.Next)
 	for _, m := range c.out.queue[:n] {
-		if c.unstored = append(c.unstored, m.before); m.lost {
+		c.unstored = append(c.unstored, m.progress)
+		if m.lost {
 			c.lost--
 		}
 	}
 	c.out.pop(n)
 	c.taken, c.sent, c.heard = a.Next, c.sent-n, now
 	if stored := len(c.unstored) - int(a.Unstored); stored > 0 {
-		c.cfg.Store.Confirm(slices.Max(c.unstored[:stored]))
+		c.recovery.confirm(slices.MaxFunc(c.unstored[:stored], func(a, b progress) int { return cmp.Compare(a.before, b.before) }))
 		c.unstored, c.hurried, c.hurrying = slices.Delete(c.unstored, 0, stored), false, false
 	}
 	for i := range min(c.sent, 8*len(bitmap)) {
@@ -131,6 +131,9 @@ func (c *Child) acknowledged(now time.Time, a ack, bitmap []byte) {
 			m.lost = true
 			c.lost++
 		}
+	}
+	if c.sent > 0 && c.out.queue[0].lost && c.out.queue[0].resends >= maxResends {
+		c.err = ErrBlocked
 	}
 }
 

@@ -18,14 +18,27 @@ type Store interface {
 	// Times are settled.
 	Next() (buffer.Entry, bool)
 	Offset() buffer.Offset
-	// Confirm moves the cursor.
-	Confirm(before buffer.Offset)
+	// Confirm, Note and Find are those of the buffer.Cursor. So is Rewind, after
+	// which Next starts at the cursor again.
+	Confirm(before buffer.Offset, note []byte)
+	Note() []byte
+	Find(from buffer.Offset) (buffer.Entry, bool)
+	Rewind(to buffer.Offset) (readings uint64)
 	// Durable returns where the cursor would be after a crash, and Hurry asks for
 	// it to catch up.
 	Durable() buffer.Offset
 	Hurry()
 	// TooLarge is told of a reading that no message can hold.
 	TooLarge(buffer.Entry)
+	// RolledBack is told of a parent that lacks readings which it has confirmed.
+	RolledBack(Rollback)
+}
+
+// progress is how far a message takes the stream, once it is stored.
+type progress struct {
+	// before is what to confirm, and last follows the message's last reading.
+	before buffer.Offset
+	last   position
 }
 
 // outgoing is a numbered message that the parent has not taken.
@@ -34,13 +47,14 @@ type outgoing struct {
 	page      uint8
 	continued bool
 	records   int
-	// before is what to confirm once the message is stored.
-	before buffer.Offset
+	progress  progress
 
 	// order counts the transmissions of the session; it is 0 before the first.
 	order      uint64
 	sentAt     time.Time
 	held, lost bool
+	// resends counts those made while the parent waited for this very message.
+	resends int
 }
 
 // outbox turns the store's readings into numbered messages.
@@ -75,7 +89,7 @@ type outbox struct {
 }
 
 func (o *outbox) init(store Store, instance buffer.Run, size int, maxDelay time.Duration) {
-	*o = outbox{store: store, instance: instance, size: size, maxDelay: maxDelay, began: store.Offset(), packed: store.Offset()}
+	*o = outbox{store: store, instance: instance, size: size, maxDelay: maxDelay}
 	options := aggregate.PackerOptions{Size: size, Reserve: headerSize, Ordered: true}
 	o.packer = aggregate.NewPacker(options, func(p aggregate.Packet) {
 		o.push(p.Bytes[headerSize:], uint8(p.Session), p.Records)
@@ -95,7 +109,7 @@ func (o *outbox) push(sets []byte, page uint8, records int) {
 	last := &o.queue[len(o.queue)-1]
 	last.continued, last.records = false, records
 	if records > 0 {
-		last.before = o.packed
+		last.progress = progress{o.packed, o.expected}
 	}
 }
 
@@ -123,11 +137,14 @@ func (o *outbox) peek() bool {
 	return true
 }
 
-// resume confirms what the parent already has.
-func (o *outbox) resume(stored position) {
-	o.stored = stored
+// begin starts at the cursor, and passes over what the parent already has.
+func (o *outbox) begin(stored position) progress {
+	o.began, o.packed, o.stored = o.store.Offset(), o.store.Offset(), stored
 	o.peek()
-	o.store.Confirm(o.packed)
+	if o.packed == o.began {
+		return progress{before: o.packed}
+	}
+	return progress{o.packed, position{stored.Run, o.packed}}
 }
 
 // fill queues at least one more message if there is anything to send now.

@@ -12,6 +12,7 @@ import (
 
 	"github.com/hashicorp/golang-lru/v2/simplelru"
 
+	"github.com/tinyipfix/concentrator/buffer"
 	"github.com/tinyipfix/concentrator/internal/order"
 	"github.com/tinyipfix/concentrator/reading"
 	"github.com/tinyipfix/concentrator/tinyipfix"
@@ -54,8 +55,14 @@ type Sink interface {
 
 // ParentConfig describes the receiving end.
 type ParentConfig struct {
-	// Mark tells this parent from another that the child may reach.
-	Mark           uint16
+	// Identity is that of the buffer. Host is any text that is the same at each
+	// start, and differs between nodes that run on copies of one buffer.
+	Identity buffer.Identity
+	Host     string
+	// Volatile says that the buffer may start empty under the same identity.
+	// Cautious says that a reading is not stored just by being in the buffer.
+	Volatile, Cautious bool
+
 	MaxChildren    int
 	CommitInterval time.Duration
 	// Time returns the time to give to children, or 0.
@@ -108,7 +115,7 @@ func (p *Parent) Receive(now time.Time, from Origin, message []byte, sink Sink) 
 			p.reset(from.Peer, h.Nonce, resetVersion)
 			return fmt.Errorf("the child speaks version %d of the link, and this node %d", itsVersion, version)
 		}
-		p.greet(from, h, helloName(tail))
+		p.greet(from, h, tail)
 		return nil
 	case k == kindPoll && itsVersion == version:
 		if request, _, ok := parseFixed[poll](m.Body); ok {
@@ -127,7 +134,8 @@ func (p *Parent) Receive(now time.Time, from Origin, message []byte, sink Sink) 
 
 // greet answers a hello. It may be stale, or from a forged address, so a session
 // in use is left alone until the new one has shown that it heard the answer.
-func (p *Parent) greet(from Origin, h hello, name string) {
+func (p *Parent) greet(from Origin, h hello, tail []byte) {
+	name, q, hasQuery := parseHelloTail(tail)
 	s := p.sessions[from.Peer]
 	if s != nil && s.hello == h {
 		return
@@ -138,12 +146,32 @@ func (p *Parent) greet(from Origin, h hello, name string) {
 		s = &session{origin: from, hello: h, name: name, born: p.clock, next: first, stored: first}
 		p.opening.Add(from.Peer, s)
 	}
-	w := welcome{Nonce: h.Nonce, First: s.next, Time: p.timeOfDay(), Mark: p.cfg.Mark}
+	w := welcome{Nonce: h.Nonce, First: s.next, Time: p.timeOfDay(), Mark: uint16(p.cfg.Identity)}
 	w.CommitInterval = uint16(min(p.cfg.CommitInterval/(time.Second/10), math.MaxUint16))
 	if stream := p.streams[keyOf(from, h)]; stream != nil && len(stream.stored) > 0 {
 		w.Stored = stream.stored[0]
 	}
-	send(p, from.Peer, kindWelcome, w, nil)
+	var more []byte
+	if hasQuery {
+		more = appendFixed(nil, p.detail(keyOf(from, h), q))
+	}
+	send(p, from.Peer, kindWelcome, w, more)
+}
+
+// detail answers a hello's query.
+func (p *Parent) detail(key streamKey, q query) detail {
+	d := detail{File: digestOf(fmt.Sprint(p.cfg.Identity, " ", key.identity)), Host: digestOf(p.cfg.Host)}
+	var complete bool
+	if s := p.streams[key]; s != nil && len(s.taken) > 0 {
+		i := slices.IndexFunc(s.taken, func(at position) bool { return at.Run == q.Run })
+		d.Has, complete = s.taken[max(i, 0)], len(s.taken) < rememberedRuns
+	} else {
+		complete = !p.mayHaveForgotten(key)
+	}
+	if complete && !p.cfg.Volatile {
+		d.Flags = detailComplete
+	}
+	return d
 }
 
 func (p *Parent) timeOfDay() (t timeOfDay) {

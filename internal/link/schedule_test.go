@@ -43,7 +43,8 @@ func TestSchedules(t *testing.T) {
 		}
 		for _, what := range []string{
 			"clone reported", "continued", "eviction 0", "eviction 1", "failed commit", "last page", "push-back",
-			"too large", "wait for own commit", "wrap",
+			"too large", "wait for own commit", "wrap", "expired", "eviction at a parent",
+			"rollback, resent true, gone false", "rollback, resent true, gone true", "rollback, resent false, gone true",
 		} {
 			if ran >= usual && seen[what] == 0 {
 				t.Errorf("no schedule came to %q", what)
@@ -73,15 +74,17 @@ type schedule struct {
 	layouts    []*reading.Layout
 	nextLayout int
 	// burst is the most readings that are measured at once.
-	burst   int
-	skip    float64
-	faults  []func(*childNode)
-	backups map[*childNode]image
-	wipes   int
+	burst              int
+	skip               float64
+	faults             []func(*childNode)
+	backups            map[*childNode]image
+	parentBackups      map[*parentNode]parentImage
+	wipes, parentWipes int
+	parentCloned       bool
 }
 
 func newSchedule(w *world) *schedule {
-	s := &schedule{world: w, burst: 60, backups: map[*childNode]image{}}
+	s := &schedule{world: w, burst: 60, backups: map[*childNode]image{}, parentBackups: map[*parentNode]parentImage{}}
 	layouts, sizes, ring := oneOf(w, 1, 3, 20), []int{4, 4, 6, 12, 19, 40}, 4*buffer.MiB
 	switch w.random.IntN(8) {
 	case 0:
@@ -96,16 +99,35 @@ func newSchedule(w *world) *schedule {
 	for i := range layouts {
 		s.layouts = append(s.layouts, layoutOf(i, oneOf(w, sizes...)))
 	}
-	p := w.parent
-	p.interval, p.syncTime = oneOf(w, time.Second, 10*time.Second), oneOf(w, 0, 20*time.Millisecond, time.Second)
+	// The fallback URL, if any, leads to the same parent or to a second one.
+	targets := []*parentNode{w.parent}
+	switch w.random.IntN(5) {
+	case 0:
+		targets = append(targets, w.parent)
+	case 1, 2:
+		targets = append(targets, w.addParent())
+	}
+	for _, p := range w.parents {
+		p.interval, p.syncTime = oneOf(w, time.Second, 10*time.Second), oneOf(w, 0, 20*time.Millisecond, time.Second)
+		p.volatile = w.chance(0.1)
+		if ring == buffer.MinSize {
+			p.options.MaxSize, p.lagging = ring, true
+		}
+	}
 	if w.chance(0.4) {
 		// Only one session starts there, or the sessions could not be told apart.
-		p.firstIn = 1 + w.random.Uint32N(40)
+		w.parent.firstIn = 1 + w.random.Uint32N(40)
 	}
-	p.start()
+	if len(w.parents) > 1 && w.chance(0.6) {
+		s.cloneParent(nil)
+	}
+	for _, p := range w.parents {
+		p.start()
+	}
 	for i := range oneOf(w, 1, 1, 2, 3) {
 		c := w.addChild(oneOf(w, MinSize, MinSize+w.random.IntN(40), 73, 102, MinSize+w.random.IntN(1024-MinSize), 1023))
 		c.options = buffer.Options{MaxSize: ring, Overflow: oneOf(w, policy.EvictOldest, policy.EvictNewest)}
+		c.parents, c.maxAge = targets, oneOf(w, 0, 0, 0, 5*time.Second, time.Minute)
 		c.identity = oneOf(w, "", c.name, strings.Repeat("long.", 50)+c.name)
 		c.rate, c.maxDelay = oneOf(w, 0, 0, 4096, 50000), oneOf(w, 0, time.Second, 30*time.Second)
 		c.keepsPort, c.closes, c.otherLives, c.unsynchronised = w.chance(0.5), w.chance(0.3), w.chance(0.7), w.chance(0.5)
@@ -118,6 +140,7 @@ func newSchedule(w *world) *schedule {
 	for _, fault := range []func(*childNode){
 		s.crashChild, s.crashParent, s.wipeChild, s.wipeParent, s.restoreChild, s.cloneChild, s.tinyRuns,
 		s.breakChildDisk, s.breakParentDisk, s.fillParent, s.cutPath, s.redial, s.pause, s.changeFilter,
+		s.restoreParent, s.restoreParent, s.cloneParent, s.failOver, s.checkProgress,
 	} {
 		if w.chance(0.45) {
 			s.faults = append(s.faults, fault)
@@ -138,18 +161,19 @@ func (s *schedule) play() {
 		s.runUntil(s.upTo(oneOf(s.world, time.Second, 10*time.Second, time.Minute)), func() bool { steps--; return steps < 0 })
 		oneOf(s.world, s.faults...)(oneOf(s.world, s.children...))
 	}
+	s.checkProgress(nil)
 	s.weather = weather{delay: s.weather.delay}
-	s.run(2 * time.Minute) // The longest that a fault lasts.
-	s.drain(10 * time.Minute)
 
 	// Idle children find out at their next poll that they have been replaced.
 	s.run(3 * idlePoll)
 	s.drain(0)
-	status := s.parent.link.Children(time.Now())
 	for _, c := range s.children {
-		twins := slices.ContainsFunc(s.children, func(other *childNode) bool { return other != c && other.family == c.family })
+		status := c.port.parent.link.Children(time.Now())
+		twins := slices.ContainsFunc(s.children, func(other *childNode) bool {
+			return other != c && other.family == c.family && other.port.parent == c.port.parent
+		})
 		shown := slices.ContainsFunc(status, func(cs ChildStatus) bool { return cs.Name == c.name && cs.Cloned })
-		if twins && (c.reported == 0 || !shown) {
+		if twins && len(c.parents) == 1 && (c.reported == 0 || !shown) {
 			s.t.Errorf("%s has a clone, reported %d times; the status is %+v", c.name, c.reported, status)
 		}
 	}
@@ -157,8 +181,23 @@ func (s *schedule) play() {
 		c.crash()
 	}
 	s.run(sessionIdle + time.Minute)
-	if p := s.parent.link; len(p.Children(time.Now())) > 0 || p.heldBytes != 0 || p.templates != 0 || len(p.unsaved)+len(p.changed) > 0 {
-		s.t.Errorf("without children the parent keeps %d sessions, %d bytes and %d templates", len(p.sessions), p.heldBytes, p.templates)
+	for _, parent := range s.parents {
+		p := parent.link
+		if len(p.Children(time.Now())) > 0 || p.heldBytes != 0 || p.templates != 0 || len(p.unsaved)+len(p.changed) > 0 {
+			s.t.Errorf("without children the parent keeps %d sessions, %d bytes and %d templates", len(p.sessions), p.heldBytes, p.templates)
+		}
+	}
+}
+
+// checkProgress lets every fault end, and then expects every backlog to drain. It
+// runs between faults too, because the next fault could end a stalled session.
+func (s *schedule) checkProgress(*childNode) {
+	before := s.weather
+	s.weather = weather{delay: before.delay}
+	s.run(2 * time.Minute) // The longest that a fault lasts.
+	s.drain(10 * time.Minute)
+	if before.loss < 1 {
+		s.weather = before
 	}
 }
 
@@ -197,8 +236,9 @@ func (s *schedule) crashChild(c *childNode) {
 }
 
 func (s *schedule) crashParent(*childNode) {
-	s.parent.crash()
-	s.after(s.while(), s.parent.start)
+	p := s.someParent()
+	p.crash()
+	s.after(s.while(), p.start)
 }
 
 func (s *schedule) wipeChild(c *childNode) {
@@ -212,8 +252,47 @@ func (s *schedule) wipeChild(c *childNode) {
 }
 
 func (s *schedule) wipeParent(*childNode) {
-	s.parent.wipe()
-	s.after(s.while(), s.parent.start)
+	if p := s.someParent(); s.mayWipeParent() {
+		p.wipe()
+		s.after(s.while(), p.start)
+	}
+}
+
+// mayWipeParent keeps the parents that a child meets within maxReceipts.
+func (s *schedule) mayWipeParent() bool {
+	s.parentWipes++
+	return s.parentWipes+len(s.parents) <= maxReceipts
+}
+
+func (s *schedule) someParent() *parentNode { return oneOf(s.world, s.parents...) }
+
+func (s *schedule) restoreParent(*childNode) {
+	p := s.someParent()
+	backup := s.parentBackups[p]
+	if backup.life != p.life {
+		s.parentBackups[p] = p.backUp()
+		return
+	}
+	if s.chance(0.5) {
+		delete(s.parentBackups, p)
+	}
+	p.restore(backup)
+	s.after(s.while(), p.start)
+}
+
+// cloneParent makes the second parent anew, from the first one's disk image. To
+// do that twice would be to restore it.
+func (s *schedule) cloneParent(*childNode) {
+	if len(s.parents) > 1 && !s.parentCloned && s.mayWipeParent() {
+		s.parentCloned = true
+		s.parents[1].copyOf(s.parent.backUp())
+		s.after(s.while(), s.parents[1].start)
+	}
+}
+
+func (s *schedule) failOver(c *childNode) {
+	c.failOver()
+	c.pump()
 }
 
 func (s *schedule) restoreChild(c *childNode) {
@@ -243,10 +322,13 @@ func (s *schedule) tinyRuns(c *childNode) {
 }
 
 func (s *schedule) breakChildDisk(c *childNode) { c.brokenUntil = time.Now().Add(s.while()) }
-func (s *schedule) breakParentDisk(*childNode)  { s.parent.brokenUntil = time.Now().Add(s.while()) }
+func (s *schedule) breakParentDisk(*childNode) {
+	s.someParent().brokenUntil = time.Now().Add(s.while())
+}
 
 func (s *schedule) fillParent(*childNode) {
-	s.parent.fullUntil, s.parent.refusal = time.Now().Add(s.while()), oneOf(s.world, 0.05, 0.5, 1)
+	p := s.someParent()
+	p.fullUntil, p.refusal = time.Now().Add(s.while()), oneOf(s.world, 0.05, 0.5, 1)
 }
 
 // redial ends a session as a move to another address does.

@@ -14,14 +14,6 @@ import (
 type family struct {
 	copied, everCloned bool
 	runs, reported     int
-	// next holds the least reading that may follow.
-	next map[sequence]uint32
-}
-
-// sequence is readings that must arrive in order.
-type sequence struct {
-	life int
-	run  buffer.Run
 }
 
 // item is one reading and its fate. Its value starts with its ID.
@@ -31,10 +23,12 @@ type item struct {
 	family   *family
 	run      buffer.Run
 
-	skipped, committed, evicted, tooLarge bool
-	// deliveredIn is the parent's life that last got it.
-	deliveredIn int
+	skipped, committed, delivered bool
+	evicted, expired, tooLarge    bool
 }
+
+// passedOver reports whether a child may move on without sending the reading.
+func (it *item) passedOver() bool { return it.evicted || it.expired || it.tooLarge }
 
 func (it *item) reading() reading.Reading {
 	value := make([]byte, it.layout.Size())
@@ -59,10 +53,15 @@ func layoutOf(n, size int) *reading.Layout {
 type childNode struct {
 	disk
 	*family
-	name, identity string
-	size           int
-	maxDelay       time.Duration
-	rate           int // Bytes per second, or 0.
+	recoveryCheck
+	// parents holds the parent at each of the upstream's URLs, and current says
+	// which one the next session tries.
+	parents          []*parentNode
+	current          int
+	name, identity   string
+	size             int
+	maxDelay, maxAge time.Duration
+	rate             int // Bytes per second, or 0.
 	// keepsPort and closes say whether sessions share an address, and whether the
 	// transport tells the parent of their end.
 	keepsPort, closes bool
@@ -97,7 +96,7 @@ type childNode struct {
 
 // addChild returns a child that has yet to start.
 func (w *world) addChild(size int) *childNode {
-	c := &childNode{family: &family{next: map[sequence]uint32{}}, name: fmt.Sprint("child-", len(w.children)), size: size, otherLives: true}
+	c := &childNode{family: new(family), parents: []*parentNode{w.parent}, name: fmt.Sprint("child-", len(w.children)), size: size, otherLives: true}
 	c.disk = disk{w: w, path: w.newPath(), options: buffer.Options{MaxSize: 64 * buffer.MiB}, interval: 10 * time.Second, commit: c.commit}
 	c.wake.ring = c.pump
 	w.children = append(w.children, c)
@@ -115,7 +114,8 @@ func (c *childNode) start() {
 	c.other, err = c.ring.Cursor("other")
 	c.w.must(err)
 	c.w.must(c.ring.Commit(nil))
-	c.backoff, c.dialAt = 0, time.Time{}
+	c.restart()
+	c.backoff, c.dialAt, c.current = 0, time.Time{}, 0
 	c.wake.set(c.w, time.Now())
 }
 
@@ -128,31 +128,33 @@ func (c *childNode) crash() {
 func (c *childNode) wipe() {
 	c.crash()
 	c.path, c.log, c.committed, c.checked = c.w.newPath(), nil, 0, 0
-	c.family = &family{next: map[sequence]uint32{}}
+	c.family, c.durable = new(family), nil
 }
 
 // image is a copy of a child's buffer.
 type image struct {
-	path   string
-	log    []*item
-	family *family
+	path        string
+	log         []*item
+	family      *family
+	confirmedBy []*life
 }
 
 func (c *childNode) backUp() image {
 	c.start() // A wiped node has no file until then.
-	return image{c.w.copyFile(c.path), slices.Clone(c.log[:c.committed]), c.family}
+	return image{c.w.copyFile(c.path), slices.Clone(c.log[:c.committed]), c.family, c.durable}
 }
 
 func (c *childNode) restore(from image) {
 	c.crash()
 	c.path, c.log, c.committed, c.checked = c.w.copyFile(from.path), slices.Clone(from.log), len(from.log), 0
-	c.family = from.family
+	c.family, c.durable = from.family, from.confirmedBy
 	c.copied = true
 }
 
 func (c *childNode) clone() *childNode {
 	twin := c.w.addChild(c.size)
 	twin.identity, twin.options, twin.rate, twin.maxDelay = c.identity, c.options, c.rate, c.maxDelay
+	twin.parents, twin.maxAge = c.parents, c.maxAge
 	twin.restore(c.backUp())
 	c.everCloned = true
 	twin.start()
@@ -203,7 +205,7 @@ func (c *childNode) commit(fails bool) {
 	for _, it := range c.log[c.committed:] {
 		it.committed = true
 	}
-	c.committed = len(c.log)
+	c.committed, c.durable = len(c.log), slices.Clone(c.confirmedBy)
 	c.wake.set(c.w, time.Now())
 }
 
@@ -235,7 +237,7 @@ func (c *childNode) drained() bool {
 // checkBefore fails unless the child may forget the readings before an offset.
 func (c *childNode) checkBefore(offset buffer.Offset) {
 	for ; c.checked < int(offset); c.checked++ {
-		if it := c.log[c.checked]; it.deliveredIn == 0 && !it.evicted && !it.tooLarge {
+		if it := c.log[c.checked]; !it.delivered && !it.passedOver() {
 			c.w.t.Fatalf("%s gives up reading %d at offset %d, which the parent has not stored", c.name, it.id, c.checked)
 		}
 	}
@@ -243,13 +245,23 @@ func (c *childNode) checkBefore(offset buffer.Offset) {
 
 func (c *childNode) Next() (buffer.Entry, bool) {
 	e, ok := c.reader.Next()
+	for ok && c.maxAge > 0 && time.Since(time.Unix(int64(e.Time.Unix), 0)) > c.maxAge {
+		c.log[e.Offset].expired = true
+		c.w.seen["expired"]++
+		e, ok = c.reader.Next()
+	}
 	if c.clockless {
 		e.Time = reading.Time{}
 	}
+	return c.disguise(e), ok
+}
+
+// disguise gives an impostor's reading the run that it claims.
+func (c *childNode) disguise(e buffer.Entry) buffer.Entry {
 	if c.claimed != nil {
 		e.Run = c.claimed.Instance
 	}
-	return e, ok
+	return e
 }
 
 func (c *childNode) Offset() buffer.Offset  { return c.reader.Offset() }
@@ -260,12 +272,13 @@ func (c *childNode) Hurry() {
 	c.w.seen["wait for own commit"]++
 }
 
-func (c *childNode) Confirm(before buffer.Offset) {
+func (c *childNode) Confirm(before buffer.Offset, note []byte) {
 	c.checkBefore(before)
+	c.credit(before)
 	if before > c.cursor.Stats().Confirmed {
-		c.w.must(c.cursor.Confirm(before, nil))
 		c.backoff = 0
 	}
+	c.w.must(c.cursor.Confirm(before, note))
 }
 
 func (c *childNode) TooLarge(e buffer.Entry) {
@@ -288,13 +301,15 @@ func (c *childNode) SetParentTime(now time.Time, _ bool) {
 }
 
 func (c *childNode) dial() {
-	if c.port == nil || !c.keepsPort {
+	parent := c.parents[c.current]
+	if c.port == nil || !c.keepsPort || c.port.parent != parent {
 		c.w.serial++
-		c.port = &port{child: c, number: c.w.serial}
+		c.port = &port{child: c, parent: parent, number: c.w.serial}
 	}
+	urls := []string{"first", "fallback"}[:len(c.parents)]
 	cfg := ChildConfig{
 		Name: c.name, Stream: c.cursor.Stream(), Instance: c.ring.Run(), Size: c.size, MaxDelay: c.maxDelay,
-		Store: c, Clock: c, Random: c.w.random,
+		Target: Target{URL: urls[c.current], URLs: urls}, Store: c, Clock: c, Random: c.w.random,
 	}
 	if c.claimed != nil {
 		cfg.Stream = c.claimed.Stream
@@ -306,10 +321,16 @@ func (c *childNode) dial() {
 }
 
 func (c *childNode) hangUp() {
-	if parent := c.w.parent.link; c.link != nil && c.closes && parent != nil {
-		parent.Closed(c.port)
+	if c.link != nil && c.closes && c.port.parent.link != nil {
+		c.port.parent.link.Closed(c.port)
 	}
 	c.link = nil
+}
+
+// failOver ends the session, and goes on to the upstream's next URL.
+func (c *childNode) failOver() {
+	c.hangUp()
+	c.current = (c.current + 1) % len(c.parents)
 }
 
 // pump sends what the child has and the rate allows.
@@ -328,7 +349,7 @@ func (c *childNode) pump() {
 	for burst := 0; !now.Before(c.paid); burst++ {
 		message, readings := c.link.Next(now)
 		if err := c.link.Err(); err != nil {
-			c.hangUp()
+			c.failOver()
 			c.lastErr, c.backoff = err, min(max(2*c.backoff, time.Second/4), 15*time.Second)
 			c.dialAt = now.Add(c.backoff/2 + w.upTo(c.backoff/2))
 			c.wake.set(w, c.dialAt)
@@ -372,14 +393,22 @@ func (c *childNode) send(message []byte, readings int) {
 			w.seen["wrap"]++
 		}
 	}
-	w.carry(func() { w.parent.receive(from, family, message) })
+	if w.weather.largest == 0 || len(message) <= w.weather.largest {
+		w.carry(func() { from.parent.receive(from, family, message) })
+	}
 }
 
-func (c *childNode) receive(at *port, message []byte) {
-	if c.link == nil || at != c.port {
+func (c *childNode) receive(r reply) {
+	if c.link == nil || r.to != c.port {
 		return
 	}
-	c.link.Receive(time.Now(), message)
-	at.proved = at.proved || c.link.Open()
+	receive := func() { c.link.Receive(time.Now(), r.message) }
+	if !c.link.Open() && kindOf(r.message) == kindWelcome {
+		c.port.life, c.port.restores = r.life, r.restores
+		c.checkWelcome(r, receive)
+	} else {
+		receive()
+	}
+	c.port.proved = c.port.proved || c.link.Open()
 	c.pump()
 }

@@ -5,6 +5,8 @@ import (
 	"cmp"
 	"encoding/binary"
 	"errors"
+	"fmt"
+	"maps"
 	"math/rand/v2"
 	"slices"
 	"time"
@@ -14,6 +16,44 @@ import (
 )
 
 const childTable buffer.Table = 'c'
+
+// history is what a parent's buffer has committed.
+type history struct {
+	has   map[*item]bool
+	knows map[*family]bool
+	// next holds the least reading that may follow.
+	next map[sequence]uint32
+	// read is how far the buffer has been checked.
+	read buffer.Offset
+}
+
+// sequence is readings that must arrive in order. Run 0 stands for all.
+type sequence struct {
+	family *family
+	run    buffer.Run
+}
+
+func (h history) clone() history {
+	return history{maps.Clone(h.has), maps.Clone(h.knows), maps.Clone(h.next), h.read}
+}
+
+// life is one buffer on one parent, until it is wiped.
+type life struct {
+	history
+	restores         int
+	tookSinceRestore map[*family]bool
+}
+
+func newLife() *life {
+	return &life{history: history{has: map[*item]bool{}, knows: map[*family]bool{}, next: map[sequence]uint32{}}, tookSinceRestore: map[*family]bool{}}
+}
+
+// parentImage is a copy of a parent's buffer.
+type parentImage struct {
+	path    string
+	life    *life
+	history history
+}
 
 // parentNode drives a Parent, and is its sink.
 type parentNode struct {
@@ -28,10 +68,12 @@ type parentNode struct {
 	unsafe  []Checkpoint
 	replies []reply
 
-	// life counts the buffers that the node has had, and read is how far the
-	// current one has been checked.
-	life int
-	read buffer.Offset
+	host string
+	life *life
+	// A volatile parent does not say whether it has forgotten anything.
+	volatile bool
+	// lagging says that a second cursor never moves, so that the buffer evicts.
+	lagging bool
 	// syncTime passes between a commit and the news of it.
 	syncTime time.Duration
 	// Until fullUntil a reading is refused with the chance refusal.
@@ -43,8 +85,10 @@ type parentNode struct {
 	refused   int
 }
 
-func newParentNode(w *world) *parentNode {
-	p := &parentNode{life: 1, maxChildren: 64}
+// addParent returns a parent that has yet to start.
+func (w *world) addParent() *parentNode {
+	p := &parentNode{host: fmt.Sprint("parent-", len(w.parents)), life: newLife(), maxChildren: 64}
+	w.parents = append(w.parents, p)
 	p.disk = disk{w: w, path: w.newPath(), options: buffer.Options{MaxSize: 64 * buffer.MiB}, interval: 10 * time.Second, commit: p.commit}
 	return p
 }
@@ -66,7 +110,12 @@ func (p *parentNode) start() {
 	var err error
 	p.cursor, err = p.ring.Cursor("root")
 	p.w.must(err)
+	if p.lagging {
+		_, err = p.ring.Cursor("lagging")
+		p.w.must(err)
+	}
 	p.link = NewParent(ParentConfig{
+		Identity: p.ring.Identity(), Host: p.host, Volatile: p.volatile,
 		MaxChildren: p.maxChildren, CommitInterval: p.interval, Random: rand.New(p), Cloned: p.cloned,
 		Time: func() (uint32, bool) {
 			if p.clockless {
@@ -89,7 +138,27 @@ func (p *parentNode) crash() {
 
 func (p *parentNode) wipe() {
 	p.crash()
-	p.path, p.life, p.read = p.w.newPath(), p.life+1, 0
+	p.path, p.life = p.w.newPath(), newLife()
+}
+
+func (p *parentNode) backUp() parentImage {
+	p.start() // A wiped node has no file until then.
+	return parentImage{p.w.copyFile(p.path), p.life, p.life.clone()}
+}
+
+// restore takes an image of the parent's present life.
+func (p *parentNode) restore(from parentImage) {
+	p.crash()
+	p.path, p.life.history = p.w.copyFile(from.path), from.history.clone()
+	p.life.restores++
+	clear(p.life.tookSinceRestore)
+	p.w.rolledBack = true
+}
+
+// copyOf makes the parent a second one from another's disk image.
+func (p *parentNode) copyOf(from parentImage) {
+	p.wipe()
+	p.path, p.life.history = p.w.copyFile(from.path), from.history.clone()
 }
 
 func (p *parentNode) cloned(name string, _ Origin) {
@@ -134,7 +203,7 @@ func (p *parentNode) flush() {
 			p.w.t.Fatalf("a reply of %d bytes where %d fit", len(r.message), c.size)
 		}
 		p.w.traffic.down += len(r.message) + p.w.overhead
-		p.w.carry(func() { c.receive(r.to, r.message) })
+		p.w.carry(func() { c.receive(r) })
 	}
 	p.replies = nil
 }
@@ -180,6 +249,9 @@ func (p *parentNode) commit(fails bool) {
 	}
 	p.w.must(p.ring.Commit(p.save))
 	p.check()
+	if slices.ContainsFunc(p.ring.Cursors(), func(c *buffer.Cursor) bool { return c.Stats().Evicted > 0 }) {
+		p.w.seen["eviction at a parent"]++
+	}
 	link, safe := p.link, p.unsafe
 	p.unsafe = nil
 	p.w.after(p.syncTime, func() {
@@ -196,7 +268,7 @@ func (p *parentNode) commit(fails bool) {
 func (p *parentNode) check() {
 	t, r := p.w.t, p.cursor.NewReader()
 	for e, ok := r.Next(); ok; e, ok = r.Next() {
-		if e.Offset < p.read {
+		if e.Offset < p.life.read {
 			continue
 		}
 		it := p.w.items[binary.BigEndian.Uint32(e.Value)]
@@ -205,26 +277,29 @@ func (p *parentNode) check() {
 			t.Fatalf("got %+v, want %+v", e.Reading, want)
 		}
 		// A copy of a buffer can bring back a run that the parent has forgotten,
-		// and its runs interleave with those of the original.
-		f := it.family
-		mayRepeat := f.copied && f.runs > rememberedRuns
-		order := sequence{life: p.life}
-		if f.copied {
+		// and its runs interleave with those of the original. So can a child that
+		// rewinds for one parent and then fails over to another.
+		f, life := it.family, p.life
+		revisits := f.copied || p.w.rolledBack && len(p.w.parents) > 1
+		mayRepeat := revisits && f.runs > rememberedRuns
+		order := sequence{family: f}
+		if revisits {
 			order.run = it.run
 		}
 		switch {
 		case it.skipped || !it.committed:
 			t.Fatalf("reading %d must not be sent: %+v", it.id, it)
 		case mayRepeat:
-		case it.deliveredIn == p.life:
+		case life.has[it]:
 			t.Fatalf("reading %d is delivered twice", it.id)
-		case it.id < f.next[order]:
-			t.Fatalf("reading %d is delivered after %d", it.id, f.next[order]-1)
+		case it.id < life.next[order]:
+			t.Fatalf("reading %d is delivered after %d", it.id, life.next[order]-1)
 		}
-		f.next[order], it.deliveredIn = it.id+1, p.life
+		life.next[order], it.delivered = it.id+1, true
+		life.has[it], life.knows[f], life.tookSinceRestore[f] = true, true, true
 		p.w.seen["delivered"]++
 	}
 	p.w.must(r.Err())
-	p.read = r.Offset()
-	p.w.must(p.cursor.Confirm(p.read, nil))
+	p.life.read = r.Offset()
+	p.w.must(p.cursor.Confirm(p.life.read, nil))
 }

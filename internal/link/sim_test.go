@@ -16,15 +16,17 @@ import (
 	"github.com/tinyipfix/concentrator/tinyipfix"
 )
 
-// The simulator runs one parent and its children on real buffers, in one
+// The simulator runs parents and their children on real buffers, in one
 // goroutine, under the clock of testing/synctest. It checks every datagram, every
-// reading that the parent commits and every move of a cursor as they happen.
+// reading that a parent commits and every move of a cursor as they happen.
 
 // weather is what the network does to each datagram, either way.
 type weather struct {
 	loss, duplicate, stale float64
 	// delay is one way; up to jitter more reorders.
 	delay, jitter time.Duration
+	// largest, if not 0, is the size above which a child's messages are dropped.
+	largest int
 }
 
 // traffic counts bytes as sent, with the transport's overhead.
@@ -43,9 +45,13 @@ type world struct {
 	// archive holds deliveries that may happen again, much later.
 	archive []func()
 
-	parent   *parentNode
-	children []*childNode
-	items    []*item
+	// parent is the first of parents.
+	parent  *parentNode
+	parents []*parentNode
+	// rolledBack says that some parent has been restored.
+	rolledBack bool
+	children   []*childNode
+	items      []*item
 	// seen counts what has happened, to show that schedules reach their cases.
 	seen map[string]int
 }
@@ -60,9 +66,11 @@ func simulate(t *testing.T, seed uint64, script func(*world)) {
 	synctest.Test(t, func(t *testing.T) {
 		w := &world{t: t, dir: dir, random: rand.New(rand.NewPCG(seed, 1)), seen: map[string]int{}}
 		w.weather.delay = 10 * time.Millisecond
-		w.parent = newParentNode(w)
+		w.parent = w.addParent()
 		defer func() {
-			w.parent.crash()
+			for _, p := range w.parents {
+				p.crash()
+			}
 			for _, c := range w.children {
 				c.crash()
 			}
@@ -193,7 +201,11 @@ func (w *world) carry(deliver func()) {
 // port is one address of a child, and the parent's way back to it.
 type port struct {
 	child  *childNode
+	parent *parentNode
 	number int
+	// life and restores are those of the parent at the session's welcome.
+	life     *life
+	restores int
 	// proved says that a child has heard a welcome here.
 	proved bool
 }
@@ -201,11 +213,15 @@ type port struct {
 type reply struct {
 	to      *port
 	message []byte
+	// These describe the parent as it sent the message.
+	life      *life
+	restores  int
+	knewChild bool
 }
 
 func (p *port) Send(message []byte) {
-	parent := p.child.w.parent
-	parent.replies = append(parent.replies, reply{p, slices.Clone(message)})
+	life := p.parent.life
+	p.parent.replies = append(p.parent.replies, reply{p, slices.Clone(message), life, life.restores, life.knows[p.child.family]})
 }
 
 func kindOf(message []byte) kind {

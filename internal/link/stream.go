@@ -106,8 +106,8 @@ func (s *stream) encode() []byte {
 	return dst
 }
 
-// Restore takes back an entry that Save gave out. Its readings count as stored
-// after the next Checkpoint.
+// Restore takes back an entry that Save gave out. Its readings count as stored at
+// once, or at a cautious parent after the next Checkpoint.
 func (p *Parent) Restore(key, value []byte) {
 	if len(key) < 8 || len(value) < 8 {
 		return
@@ -117,7 +117,28 @@ func (p *Parent) Restore(key, value []byte) {
 		s.taken = append(s.taken, at)
 	}
 	p.streams[s.key], p.clock = s, max(p.clock, s.used)
-	p.restored = append(p.restored, s)
+	if p.cfg.Cautious {
+		p.restored = append(p.restored, s)
+	} else {
+		s.stored = slices.Clone(s.taken)
+	}
+}
+
+// mayHaveForgotten reports whether a stream may have made room for another.
+func (p *Parent) mayHaveForgotten(key streamKey) bool {
+	if len(p.streams) >= p.cfg.MaxChildren {
+		return true
+	}
+	if key.identity == "" {
+		return false
+	}
+	own := 0
+	for other := range p.streams {
+		if other.identity == key.identity {
+			own++
+		}
+	}
+	return own >= streamsPerIdentity
 }
 
 // streamFor returns a stream, new if need be, or nil if there is no room.

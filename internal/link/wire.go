@@ -139,7 +139,8 @@ const (
 	kindTime
 )
 
-// hello opens a session. The child's name follows, padded with zeros to MinSize.
+// hello opens a session. The child's name follows, and if there is room a query
+// for the welcome's detail.
 type hello struct {
 	Nonce  uint32
 	Stream buffer.Stream
@@ -162,6 +163,29 @@ type welcome struct {
 	// Mark comes from the identity of the parent's buffer.
 	Mark uint16
 }
+
+// query follows the name in a hello.
+type query struct {
+	_ uint8 // This zero ends the name.
+	// Run is the last that the child knows the parent to have stored from.
+	Run buffer.Run
+}
+
+// detail follows a welcome whose hello had a query.
+type detail struct {
+	// Has is how far the parent has taken the run of the query, or else the run
+	// that it last took from. It need not be stored yet.
+	Has position
+	// File comes from the identities of the parent's buffer and of the child. Host
+	// differs between parents that run on copies of one buffer.
+	File, Host digest
+	Flags      uint8
+}
+
+// detailComplete says that the parent has forgotten no run of the stream.
+const detailComplete = 1
+
+func (d detail) present() bool { return d.Host != 0 }
 
 // timeOfDay is a parent's clock. Unix is 0 if it has none.
 type timeOfDay struct {
@@ -225,7 +249,7 @@ type timeReply struct {
 
 // fixed is the parts of messages that have a fixed size.
 type fixed interface {
-	hello | welcome | ack | poll | reset | timeReply | position | Trace
+	hello | query | welcome | detail | ack | poll | reset | timeReply | position | Trace | receipt
 }
 
 func appendFixed[T fixed](dst []byte, v T) []byte {
@@ -261,14 +285,26 @@ const (
 	ackSize     = tinyipfix.MinHeaderSize + 9
 	resetSize   = tinyipfix.MinHeaderSize + 5
 	maxNameSize = 32
+	querySize   = 5
+	// detailedSize is that of a welcome with its detail. No reply may be larger
+	// than the hello, so one with a query is at least as large.
+	detailedSize = MinSize + 21
 )
 
-func helloTail(name string, size int) []byte {
+// helloTail returns what follows the fixed part of a hello of at most size bytes.
+func helloTail(name string, q query, size int) []byte {
 	tail := []byte(name[:min(len(name), maxNameSize, size-helloSize)])
-	return append(tail, make([]byte, max(MinSize-helloSize-len(tail), 0))...)
+	least := MinSize
+	if size >= max(detailedSize, helloSize+len(tail)+querySize) {
+		tail, least = appendFixed(tail, q), detailedSize
+	}
+	return append(tail, make([]byte, max(least-helloSize-len(tail), 0))...)
 }
 
-func helloName(tail []byte) string {
-	name, _, _ := bytes.Cut(tail[:min(len(tail), maxNameSize)], []byte{0})
-	return string(bytes.ToValidUTF8(name, nil))
+func parseHelloTail(tail []byte) (name string, q query, hasQuery bool) {
+	text, _, _ := bytes.Cut(tail[:min(len(tail), maxNameSize)], []byte{0})
+	if helloSize+len(tail) >= detailedSize {
+		q, _, hasQuery = parseFixed[query](tail[len(text):])
+	}
+	return string(bytes.ToValidUTF8(text, nil)), q, hasQuery
 }

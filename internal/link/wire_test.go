@@ -55,7 +55,7 @@ func newPair(size int, values ...int16) *pair {
 
 func (p *pair) restartParent() {
 	p.parent = NewParent(ParentConfig{
-		MaxChildren: 2, CommitInterval: 10 * time.Second, Random: rand.New(constant(0x01234567)),
+		Identity: 0xd1d2, Host: "hub", MaxChildren: 2, CommitInterval: 10 * time.Second, Random: rand.New(constant(0x01234567)),
 		Time: func() (uint32, bool) { return uint32(p.now.Unix()), true }, Cloned: func(string, Origin) {},
 	})
 }
@@ -68,16 +68,20 @@ func (p *pair) Next() (buffer.Entry, bool) {
 	return p.entries[p.read-1-firstOffset], true
 }
 
-func (p *pair) Offset() buffer.Offset         { return p.read }
-func (p *pair) Confirm(before buffer.Offset)  { p.confirmed = max(p.confirmed, before) }
-func (p *pair) Durable() buffer.Offset        { return p.confirmed }
-func (p *pair) Hurry()                        {}
-func (p *pair) TooLarge(buffer.Entry)         {}
-func (p *pair) Known() (bool, bool)           { return true, false }
-func (p *pair) SetParentTime(time.Time, bool) {}
-func (p *pair) Commit(bool)                   {}
-func (p *pair) Trace(Trace)                   {}
-func (p *pair) Now() reading.Time             { return reading.Time{} }
+func (p *pair) Offset() buffer.Offset                   { return p.read }
+func (p *pair) Confirm(before buffer.Offset, _ []byte)  { p.confirmed = max(p.confirmed, before) }
+func (p *pair) Note() []byte                            { return nil }
+func (p *pair) Find(buffer.Offset) (buffer.Entry, bool) { return buffer.Entry{}, false }
+func (p *pair) Rewind(buffer.Offset) uint64             { return 0 }
+func (p *pair) RolledBack(Rollback)                     {}
+func (p *pair) Durable() buffer.Offset                  { return p.confirmed }
+func (p *pair) Hurry()                                  {}
+func (p *pair) TooLarge(buffer.Entry)                   {}
+func (p *pair) Known() (bool, bool)                     { return true, false }
+func (p *pair) SetParentTime(time.Time, bool)           {}
+func (p *pair) Commit(bool)                             {}
+func (p *pair) Trace(Trace)                             {}
+func (p *pair) Now() reading.Time                       { return reading.Time{} }
 
 func (p *pair) Take(r reading.Reading, _ Origin) bool {
 	if !p.full {
@@ -221,7 +225,7 @@ func FuzzParent(f *testing.F) {
 				t.Fatalf("%x was answered with %x", message, p.replies)
 			}
 			for _, reply := range p.replies {
-				if !Is(reply) || len(reply) > ackSize+window/8+1 {
+				if !Is(reply) || len(reply) > max(detailedSize, ackSize+window/8+1) {
 					t.Fatalf("%x was answered with %x", message, reply)
 				}
 			}

@@ -1,0 +1,116 @@
+package link
+
+import "github.com/tinyipfix/concentrator/buffer"
+
+// Rollback describes a parent that lacks readings which it has confirmed, as after
+// a restore from a backup or a lost commit.
+type Rollback struct {
+	// Resent is how many readings have joined the backlog again.
+	Resent uint64
+	// Gone is the most readings that the child cannot send again, because it no
+	// longer holds them.
+	Gone uint64
+}
+
+// recovery decides at the start of a session whether the parent has rolled back,
+// and rewinds the cursor if so. It keeps the receipts in step with the cursor.
+type recovery struct {
+	store  Store
+	target Target
+	// receipts starts with that of the session's parent, once it has welcomed.
+	receipts receipts
+	// asked is the run that the hello asks about.
+	asked buffer.Run
+}
+
+func newRecovery(store Store, target Target) recovery {
+	r := recovery{store: store, target: target, receipts: parseReceipts(store.Note(), store.Offset())}
+	r.asked = r.receipts.likely(target).Last.Run
+	return r
+}
+
+// welcomed is called before anything is read. The detail is zero if the welcome
+// had none.
+func (r *recovery) welcomed(w welcome, d detail) {
+	own, wasLatest := r.receipts.take(w.Mark, d, r.target)
+	has := w.Stored
+	if d.present() {
+		has = d.Has
+	}
+	complete := d.Flags&detailComplete != 0
+	if has.Offset == 0 {
+		// On another host, that is more often a standby than a restored parent.
+		complete = complete && own.Host == d.Host
+	} else {
+		complete = complete && own.Last.Run == r.asked && r.asked != 0
+	}
+
+	from, lacks := r.firstLacking(own.Last, has, complete)
+	if lacks {
+		r.store.RolledBack(r.rewind(own, from))
+		own.Earlier = min(own.Earlier, from)
+	}
+	if lacks || own.Last.Run == 0 {
+		own.Last = position{has.Run, min(has.Offset, own.Last.Offset)}
+	}
+	cursor := r.store.Offset()
+	if !wasLatest {
+		own.Earlier, own.Since = own.Last.Offset, cursor
+	}
+	own.Since = min(own.Since, cursor)
+	own.Earlier = min(own.Earlier, own.Since)
+	own.Mark, own.File, own.Host, own.Address = w.Mark, d.File, d.Host, r.target.address()
+	r.receipts.push(own)
+	r.store.Confirm(cursor, r.receipts.encode())
+}
+
+// firstLacking compares what the parent has with the last position that it has
+// confirmed. complete says that the parent would have named that run if it had it.
+func (r *recovery) firstLacking(last, has position, complete bool) (from buffer.Offset, lacks bool) {
+	behind := has.Offset < last.Offset
+	switch {
+	case last.Offset == 0:
+		return 0, false
+	case has.Offset == 0:
+		return 0, complete
+	case has.Run == last.Run:
+		return has.Offset, behind
+	}
+	// The parent names another run: one of this buffer, or one of a copy of it,
+	// whose offsets say nothing about this one.
+	e, found := r.store.Find(has.Offset - 1)
+	held := found && e.Offset == has.Offset-1
+	if held && e.Run == has.Run || !held && behind {
+		return has.Offset, behind
+	}
+	return 0, complete
+}
+
+// rewind moves the cursor to the first reading from an offset on that the parent
+// has confirmed and that the buffer still holds.
+func (r *recovery) rewind(own receipt, from buffer.Offset) (result Rollback) {
+	for _, confirmed := range own.spans() {
+		start := max(from, confirmed.start)
+		if start >= confirmed.end {
+			continue
+		}
+		e, found := r.store.Find(start)
+		if !found || e.Offset >= confirmed.end {
+			result.Gone += uint64(confirmed.end - start)
+			continue
+		}
+		result.Gone += uint64(e.Offset - start)
+		result.Resent += r.store.Rewind(e.Offset)
+	}
+	return result
+}
+
+// confirm moves the cursor, and updates the receipt in the same commit.
+func (r *recovery) confirm(p progress) {
+	var note []byte
+	if p.last.Offset != 0 {
+		r.receipts[0].Last = p.last
+		note = r.receipts.encode()
+	}
+	r.store.Confirm(p.before, note)
+}

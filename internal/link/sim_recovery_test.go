@@ -1,0 +1,135 @@
+package link
+
+import (
+	"fmt"
+	"slices"
+
+	"github.com/tinyipfix/concentrator/buffer"
+)
+
+// The child's recovery decides from its receipts and the welcome. The checks in this
+// file decide from what each parent really holds, and compare the two.
+
+// recoveryCheck is what the simulation knows about a child's recovery.
+type recoveryCheck struct {
+	// confirmedBy has, for each offset before the cursor, the parent's life that
+	// stored the reading for this child, or nil. durable is the same as of the last
+	// commit.
+	confirmedBy, durable []*life
+	// restores holds how often each life had been restored at its last welcome.
+	restores map[*life]int
+	// owed holds the readings that the child has rewound to send again.
+	owed map[*item]*life
+	// rollbacks holds what the child has reported.
+	rollbacks []Rollback
+	// rewoundTo is where the cursor stood after the last welcome's rewind, if any.
+	rewoundTo buffer.Offset
+}
+
+// restart forgets what was not committed.
+func (r *recoveryCheck) restart() {
+	r.confirmedBy, r.restores, r.owed = slices.Clone(r.durable), map[*life]int{}, map[*item]*life{}
+}
+
+// credit notes that the cursor moves to an offset on the word of the session's parent.
+func (c *childNode) credit(before buffer.Offset) {
+	life := c.port.life
+	for offset := len(c.confirmedBy); offset < int(before); offset++ {
+		it := c.log[offset]
+		c.confirmedBy = append(c.confirmedBy, nil)
+		switch {
+		case buffer.Offset(offset) < c.cursor.Stats().Confirmed || it.passedOver():
+		case life.has[it] || c.port.restores != life.restores:
+			c.confirmedBy[offset] = life
+		case c.owed[it] == life && !c.copied:
+			c.w.t.Fatalf("%s gives up reading %d, which the restored parent still lacks", c.name, it.id)
+		}
+	}
+}
+
+// lacking returns the offsets of the readings that the session's parent has
+// confirmed to this child, and no longer has.
+func (c *childNode) lacking() (offsets []buffer.Offset) {
+	for offset, life := range c.confirmedBy {
+		if it := c.log[offset]; life == c.port.life && !life.has[it] && !it.passedOver() {
+			offsets = append(offsets, buffer.Offset(offset))
+		}
+	}
+	return offsets
+}
+
+// checkWelcome lets the child receive a welcome, and fails if it rewinds without
+// need, or neither resends nor reports what the parent lacks.
+func (c *childNode) checkWelcome(sent reply, receive func()) {
+	w, life := c.w, c.port.life
+	lacking, reports := c.lacking(), len(c.rollbacks)
+	held := map[buffer.Offset]bool{}
+	for _, offset := range lacking {
+		e, found := c.Find(offset)
+		held[offset] = found && e.Offset == offset
+	}
+	c.rewoundTo = c.cursor.Stats().Confirmed
+	receive()
+	if !c.link.Open() || sent.life != life || sent.restores != life.restores {
+		return // This session ends at its first message.
+	}
+	detailed := len(sent.message) == detailedSize
+	exact := detailed && c.runs < rememberedRuns && !c.port.parent.volatile
+	var report Rollback
+	if len(c.rollbacks) > reports {
+		report = c.rollbacks[reports]
+		w.seen[fmt.Sprintf("rollback, resent %t, gone %t", report.Resent > 0, report.Gone > 0)]++
+		// Without the detail, the run of a copy can look like an early one of this buffer.
+		if life.restores == c.restores[life] && (exact || !c.copied) {
+			w.t.Fatalf("%s finds %+v at a parent that has not been restored", c.name, report)
+		}
+	}
+	c.restores[life] = life.restores
+
+	// These are the limits that the manual gives.
+	unknown := !exact && !sent.knewChild
+	otherURL := !detailed && len(c.parents) > 1 && c.parents[0] == c.parents[1]
+	if unknown || otherURL || c.copied && (!exact || life.tookSinceRestore[c.family]) {
+		c.excuse(lacking)
+		return
+	}
+	for _, offset := range lacking {
+		switch {
+		case offset >= c.rewoundTo && held[offset]:
+			c.owed[c.log[offset]] = life
+		case held[offset]:
+			w.t.Fatalf("%s still holds offset %d, which the restored parent lacks, and does not send it again", c.name, offset)
+		case report.Gone == 0:
+			w.t.Fatalf("%s does not report that the restored parent lacks offset %d", c.name, offset)
+		}
+	}
+	c.excuse(lacking)
+}
+
+// excuse stops expecting a parent to have some readings.
+func (c *childNode) excuse(offsets []buffer.Offset) {
+	for _, offset := range offsets {
+		if offset < c.rewoundTo {
+			c.confirmedBy[offset] = nil
+		}
+	}
+}
+
+func (c *childNode) Note() []byte { return c.cursor.Note() }
+
+func (c *childNode) Find(from buffer.Offset) (buffer.Entry, bool) {
+	e, found, err := c.cursor.Find(from)
+	c.w.must(err)
+	return c.disguise(e), found
+}
+
+func (c *childNode) Rewind(to buffer.Offset) uint64 {
+	readings, err := c.cursor.Rewind(to)
+	c.w.must(err)
+	c.reader = c.cursor.NewReader()
+	c.rewoundTo = c.reader.Offset()
+	c.confirmedBy = c.confirmedBy[:min(len(c.confirmedBy), int(c.rewoundTo))]
+	return readings
+}
+
+func (c *childNode) RolledBack(r Rollback) { c.rollbacks = append(c.rollbacks, r) }

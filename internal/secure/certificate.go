@@ -8,6 +8,8 @@ import (
 	"encoding/pem"
 	"errors"
 	"fmt"
+	"slices"
+	"strings"
 	"time"
 )
 
@@ -166,6 +168,8 @@ func explainVerify(err error, r role, now time.Time) string {
 	switch {
 	case ok && invalid.Reason == x509.IncompatibleUsage:
 		return fmt.Sprintf("may not be used by a %s; issue one that may, as 'concentrator keygen cert' does", r.name)
+	case WeakSignature(err):
+		return "has a signature that is no longer safe, such as SHA-1; reissue it with a SHA-256 signature"
 	case !ok || invalid.Reason != x509.Expired:
 		return fmt.Sprintf("is not vouched for by ca_file (%.200q); give both sides certificates from the same CA", err)
 	case now.After(invalid.Cert.NotAfter):
@@ -178,10 +182,29 @@ func explainVerify(err error, r role, now time.Time) string {
 		"set it with NTP, or use a pre-shared key (psk_file)", date(invalid.Cert.NotBefore), date(now))
 }
 
-// names returns a certificate's DNS names, or else its common name.
+// WeakSignature reports whether a chain failed for an algorithm such as SHA-1.
+// crypto/x509 calls that an unknown authority, and gives the cause only as text.
+func WeakSignature(err error) bool {
+	unknown, ok := errors.AsType[x509.UnknownAuthorityError](err)
+	return ok && strings.Contains(unknown.Error(), "insecure algorithm")
+}
+
+// names returns a certificate's DNS names, or else its common name, if it has one.
 func names(cert *x509.Certificate) []string {
-	if len(cert.DNSNames) > 0 {
+	if len(cert.DNSNames) > 0 || cert.Subject.CommonName == "" {
 		return cert.DNSNames
 	}
 	return []string{cert.Subject.CommonName}
+}
+
+// AltNames returns the DNS names and addresses in a certificate's subjectAltName.
+func AltNames(cert *x509.Certificate) []string {
+	return slices.Concat(cert.DNSNames, addresses(cert))
+}
+
+func addresses(cert *x509.Certificate) (found []string) {
+	for _, addr := range cert.IPAddresses {
+		found = append(found, addr.String())
+	}
+	return found
 }

@@ -132,6 +132,10 @@ func (c *Client) VerifyServer(chain [][]byte) error {
 	if leaf.VerifyHostname(c.serverName) == nil || slices.ContainsFunc(have, equalTo(c.serverName)) {
 		return nil
 	}
+	have = slices.Concat(have, addresses(leaf))
+	if len(have) == 0 {
+		return fmt.Errorf("the server's certificate has no name; reissue it with a subjectAltName for %s", c.serverName)
+	}
 	return fmt.Errorf("the server's certificate is for %.64q, not %q; set server_name to one of its names", have, c.serverName)
 }
 
@@ -230,6 +234,9 @@ func (s *Server) VerifyClient(chain [][]byte) (Peer, error) {
 		if legible(name) && (slices.Contains(s.allowNames, "*") || slices.ContainsFunc(s.allowNames, equalTo(name))) {
 			return Peer{Name: name, chain: chain}, nil
 		}
+	}
+	if !slices.ContainsFunc(have, legible) {
+		return Peer{}, errors.New("the client's certificate has no name that allow_names could list; reissue it with a DNS name as its subjectAltName")
 	}
 	return Peer{}, fmt.Errorf("the client's certificate is for %.64q, which is %w; add it there if it is a child of this node", have, ErrUnlistedName)
 }

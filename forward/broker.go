@@ -28,11 +28,17 @@ type Broker struct {
 	Username, PasswordFile string
 	// TokenFile and CredentialsFile are for NATS, in place of a user name.
 	TokenFile, CredentialsFile string
+	// ClientID is for MQTT, and must differ from that of every other client of the
+	// broker. The default is "concentrator" and 11 characters that change each time
+	// the ring is opened.
+	ClientID string
 }
 
 // brokerSink publishes each reading as a message of its own.
 type brokerSink struct {
 	upstream *Upstream
+	// connect sets conn and unwatch, for the session's target.
+	connect  func() error
 	conn     *broker.Conn
 	protocol broker.Protocol
 	pattern  broker.Pattern
@@ -65,21 +71,30 @@ func (u *Upstream) newBrokerCourier(scheme transport.Scheme) (courier, error) {
 	}
 	// A broker drops a client when another has its ID, and a cloned buffer has the
 	// same Stream. Every broker must accept 23 letters and digits.
-	id := fmt.Sprintf("concentrator%011x", (uint64(u.cursor.Stream())^uint64(u.cursor.Run()))&(1<<44-1))
+	id := cmp.Or(b.ClientID, fmt.Sprintf("concentrator%011x", (uint64(u.cursor.Stream())^uint64(u.cursor.Run()))&(1<<44-1)))
 	return &sinkCourier{u, func(ctx context.Context, to target) (sink, error) {
-		conn, err := client.Dial(ctx, to.addr, to.url.Host, id)
-		if err != nil {
-			return nil, err
-		}
-		unwatch := context.AfterFunc(ctx, func() {
-			select {
-			case <-time.After(brokerStopTime):
-				conn.Abort(ctx.Err())
-			case <-conn.Broken():
+		out := &brokerSink{upstream: u, protocol: protocol, pattern: pattern, encoder: u.newLineEncoder()}
+		out.connect = func() error {
+			conn, err := client.Dial(ctx, to.addr, to.url.Host, id)
+			if err != nil {
+				return err
 			}
-		})
-		return &brokerSink{upstream: u, conn: conn, protocol: protocol, pattern: pattern, encoder: u.newLineEncoder(), unwatch: unwatch}, nil
+			out.conn, out.unwatch = conn, abortAfterStop(ctx, conn)
+			return nil
+		}
+		return out, out.connect()
 	}}, nil
+}
+
+// abortAfterStop ends the connection brokerStopTime after the context has ended.
+func abortAfterStop(ctx context.Context, conn *broker.Conn) (unwatch func() bool) {
+	return context.AfterFunc(ctx, func() {
+		select {
+		case <-time.After(brokerStopTime):
+			conn.Abort(ctx.Err())
+		case <-conn.Broken():
+		}
+	})
 }
 
 func (s *brokerSink) put(e buffer.Entry) (int, error) {
@@ -109,31 +124,50 @@ func (s *brokerSink) put(e buffer.Entry) (int, error) {
 
 // flush confirms what it can even if it fails, so that less is sent twice.
 func (s *brokerSink) flush() ([]byte, error) {
-	err := s.conn.Publish(s.batch)
+	err := s.publish()
+	s.logReplacedIDs()
 	for i, m := range s.batch {
 		if m.Outcome == broker.Unconfirmed {
 			return nil, errors.Join(err, s.upstream.confirm(s.entries[i].Offset, nil, 0))
 		}
 		if m.Outcome == broker.TooLarge {
-			s.tooLarge(s.entries[i], m)
+			s.upstream.tooLarge(s.entries[i])
 		}
+	}
+	if err != nil && len(s.entries) > 0 {
+		return nil, errors.Join(err, s.upstream.confirm(s.entries[len(s.entries)-1].Offset+1, nil, 0))
 	}
 	clear(s.batch)
 	s.batch, s.entries = s.batch[:0], s.entries[:0]
 	return nil, err
 }
 
-// tooLarge needs no guard against counting twice: the cursor passes the entry next.
-func (s *brokerSink) tooLarge(e buffer.Entry, m broker.Message) {
-	if e.Housekeeping {
-		return
-	}
-	s.upstream.update(func(status *Status) {
-		if status.TooLarge++; status.TooLarge == 1 {
-			s.upstream.env.Log.Warn().Uint32("meter", uint32(e.Meter)).Int("bytes", len(m.Payload)).
-				Msg("passed over a reading that is too large for the server; raise its limit on the size of a message")
+// publish ends, as each new connection follows the outcome of another message.
+func (s *brokerSink) publish() error {
+	for {
+		err := s.conn.Publish(s.batch)
+		if !errors.Is(err, broker.ErrReconnect) {
+			return err
 		}
-	})
+		s.close()
+		err = s.connect()
+		if err != nil {
+			return err
+		}
+	}
+}
+
+func (s *brokerSink) logReplacedIDs() {
+	count := 0
+	for _, m := range s.batch {
+		if m.IDReplaced && m.Outcome == broker.Confirmed {
+			count++
+		}
+	}
+	if count > 0 {
+		s.upstream.env.Log.Warn().Int("readings", count).
+			Msg("the stream knew the IDs of readings that it had not stored; they were sent with new IDs, and may be stored twice")
+	}
 }
 
 func (s *brokerSink) broken() <-chan struct{} { return s.conn.Broken() }

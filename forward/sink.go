@@ -28,6 +28,14 @@ type sink interface {
 // breakable is a sink that can fail while it is idle. Its next flush says why.
 type breakable interface{ broken() <-chan struct{} }
 
+// brokenSignal is nil for a sink that is not breakable. A flush may replace it.
+func brokenSignal(out sink) <-chan struct{} {
+	if b, ok := out.(breakable); ok {
+		return b.broken()
+	}
+	return nil
+}
+
 // sinkCourier moves the cursor whenever its sink has flushed.
 type sinkCourier struct {
 	*Upstream
@@ -51,10 +59,6 @@ func (c *sinkCourier) session(ctx context.Context, to target) error {
 	}
 	leave, stop := c.route.watch(ctx, to)
 	defer stop()
-	var broken <-chan struct{}
-	if b, ok := out.(breakable); ok {
-		broken = b.broken()
-	}
 	timer := time.NewTimer(0)
 	defer timer.Stop()
 	reader := c.newSource()
@@ -69,7 +73,7 @@ func (c *sinkCourier) session(ctx context.Context, to target) error {
 			return err
 		}
 		moving := closed(leave)
-		if more || moving || closed(broken) || !stopAt.IsZero() || !time.Now().Before(batch.due) {
+		if more || moving || closed(brokenSignal(out)) || !stopAt.IsZero() || !time.Now().Before(batch.due) {
 			if err := c.flush(out, reader.Offset(), batch, to); err != nil {
 				return err
 			}
@@ -91,7 +95,7 @@ func (c *sinkCourier) session(ctx context.Context, to target) error {
 			case <-timer.C:
 			case <-c.cursor.Ready():
 			case <-leave:
-			case <-broken:
+			case <-brokenSignal(out):
 			case <-ctx.Done():
 			}
 		}

@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"math"
 	"net"
 	"net/netip"
 	"sync"
@@ -63,7 +62,11 @@ type Message struct {
 	Retain bool
 
 	Outcome Outcome
+	// IDReplaced says that it went under another ID, so a stream may hold it twice.
+	IDReplaced bool
 }
+
+func (m *Message) size() int { return len(m.Topic) + len(m.Payload) }
 
 var errTooLarge = errors.New("too large for the server")
 
@@ -101,13 +104,29 @@ type Conn struct {
 	lockstep bool
 
 	lastTag uint16
-	// accepting says that the server has taken a message.
-	accepting bool
+	// largest is the size of the largest message that the server has taken.
+	largest int
+	ids     *replacementIDs
 }
 
 // Dial connects and logs in. The context bounds only that. The host is the name
 // behind the address, and id tells this client from all others.
 func (c *Client) Dial(ctx context.Context, addr netip.AddrPort, host, id string) (*Conn, error) {
+	conn, err := c.dial(ctx, addr, host, id)
+	if errors.Is(err, errInfoFirst) {
+		c.infoFirst = true
+		conn, err = c.dial(ctx, addr, host, id)
+	}
+	if err != nil {
+		c.infoFirst = false // The server's setting may have changed.
+	}
+	return conn, err
+}
+
+// errInfoFirst is for a NATS server that answered a TLS handshake in the clear.
+var errInfoFirst = errors.New("the server does not begin with TLS")
+
+func (c *Client) dial(ctx context.Context, addr netip.AddrPort, host, id string) (*Conn, error) {
 	ctx, cancel := context.WithTimeoutCause(ctx, connectTimeout,
 		fmt.Errorf("%s did not answer within %s; check that it is a running %s server, and whether it wants TLS", addr, connectTimeout, c.protocol))
 	defer cancel()
@@ -115,7 +134,7 @@ func (c *Client) Dial(ctx context.Context, addr netip.AddrPort, host, id string)
 	if err != nil {
 		return nil, err
 	}
-	conn := &Conn{socket: socket, answers: make(chan answer, maxWindow), window: maxWindow}
+	conn := &Conn{socket: socket, answers: make(chan answer, maxWindow), window: maxWindow, ids: &c.ids}
 	conn.life, conn.end = context.WithCancelCause(context.Background())
 	defer context.AfterFunc(ctx, func() { conn.Abort(context.Cause(ctx)) })()
 	if err := c.greet(conn, host, id); err != nil {
@@ -158,120 +177,5 @@ func (c *Conn) answer(tag uint16, err error) {
 	select {
 	case c.answers <- answer{tag, err}:
 	case <-c.life.Done():
-	}
-}
-
-// Publish sends the messages and sets their outcomes. If any stays unconfirmed it
-// says why, and the connection has ended.
-func (c *Conn) Publish(batch []Message) error {
-	err := c.publish(batch)
-	if err == nil {
-		return nil
-	}
-	c.Abort(err)
-	// A server may hang up right after it has refused, but the refusal says more.
-	if _, ok := errors.AsType[refusal](err); ok {
-		return err
-	}
-	return c.Err()
-}
-
-// refusal is a server's reason for not taking a message.
-type refusal struct{ error }
-
-func (c *Conn) publish(batch []Message) error {
-	if len(batch) == 0 {
-		return c.Err()
-	}
-	// This also ends a write to a server that has stopped reading.
-	watchdog := time.AfterFunc(c.patience, func() { c.Abort(c.wire.silence(batch[0].Topic)) })
-	defer watchdog.Stop()
-	queue := newQueue(batch, c.lockstep)
-	waiting := map[uint16]int{}
-	for len(queue.ready) > 0 || len(waiting) > 0 {
-		// The first message goes alone. If it is refused each time, those behind it
-		// are then not delivered again with each attempt.
-		for len(queue.ready) > 0 && len(waiting) < c.window && (c.accepting || len(waiting) == 0) {
-			i := queue.take()
-			c.lastTag = c.lastTag%math.MaxUint16 + 1 // MQTT forbids 0.
-			switch err := c.wire.send(c.lastTag, &batch[i]); {
-			case errors.Is(err, errTooLarge):
-				queue.finish(i, TooLarge)
-			case err != nil:
-				return err
-			default:
-				waiting[c.lastTag] = i
-			}
-		}
-		if err := c.wire.flush(); err != nil {
-			return err
-		}
-		for first := true; len(waiting) > 0 && (first || len(c.answers) > 0); first = false {
-			a, err := c.nextAnswer()
-			if err != nil {
-				return err
-			}
-			i, ok := waiting[a.tag]
-			switch {
-			case !ok:
-				continue
-			case errors.Is(a.err, errTooLarge):
-				queue.finish(i, TooLarge)
-			case a.err != nil:
-				return refusal{fmt.Errorf("%s: %w", batch[i].Topic, a.err)}
-			default:
-				queue.finish(i, Confirmed)
-				c.accepting = true
-			}
-			delete(waiting, a.tag)
-			watchdog.Reset(c.patience)
-		}
-	}
-	return nil
-}
-
-// nextAnswer gives the answers that came before a failure, and then the failure.
-func (c *Conn) nextAnswer() (answer, error) {
-	select {
-	case a := <-c.answers:
-		return a, nil
-	case <-c.life.Done():
-		if len(c.answers) > 0 {
-			return <-c.answers, nil
-		}
-		return answer{}, c.Err()
-	}
-}
-
-// queue says which messages of a batch may be sent, by their indexes.
-type queue struct {
-	batch []Message
-	ready []int
-	// behind holds the message that waits for another's outcome.
-	behind map[int]int
-}
-
-func newQueue(batch []Message, lockstep bool) *queue {
-	q, last := &queue{batch: batch, behind: map[int]int{}}, map[uint32]int{}
-	for i, m := range batch {
-		if before, ok := last[m.Series]; ok && lockstep {
-			q.behind[before] = i
-		} else {
-			q.ready = append(q.ready, i)
-		}
-		last[m.Series] = i
-	}
-	return q
-}
-
-func (q *queue) take() (i int) {
-	i, q.ready = q.ready[0], q.ready[1:]
-	return i
-}
-
-func (q *queue) finish(i int, outcome Outcome) {
-	q.batch[i].Outcome = outcome
-	if next, ok := q.behind[i]; ok {
-		q.ready = append(q.ready, next)
 	}
 }

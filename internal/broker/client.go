@@ -41,13 +41,18 @@ type secrets struct {
 	tls                          *tls.Config
 }
 
-// Client is what it takes to connect.
+// Client is what it takes to connect. It has one connection at a time.
 type Client struct {
 	protocol Protocol
 	username string
 	// secrets is a closure, which no formatter or encoder can look into.
 	secrets     func() *secrets
 	fingerprint [32]byte
+
+	// infoFirst says that the last NATS server sent its INFO before the TLS
+	// handshake, as all do that lack handshake_first.
+	infoFirst bool
+	ids       replacementIDs
 }
 
 // Load reads the files. A fault in one is a *secure.FileError, which never quotes it.
@@ -69,7 +74,7 @@ func Load(s Settings) (*Client, error) {
 	if l.err != nil {
 		return nil, l.err
 	}
-	return &Client{s.Protocol, s.Username, func() *secrets { return found }, [32]byte(l.digest.Sum(nil))}, nil
+	return &Client{protocol: s.Protocol, username: s.Username, secrets: func() *secrets { return found }, fingerprint: [32]byte(l.digest.Sum(nil))}, nil
 }
 
 // Fingerprint changes whenever the content of a file does.
@@ -150,19 +155,37 @@ func (l *loader) tls(s Settings) *tls.Config {
 	return config
 }
 
-// explainTLS adds the mend to a failed handshake.
+// explainTLS adds the cure to a failed handshake.
 func explainTLS(err error) error {
-	var mend string
-	if _, ok := errors.AsType[x509.HostnameError](err); ok {
-		mend = "set server_name to a name in the server's certificate"
-	} else if _, ok := errors.AsType[x509.CertificateInvalidError](err); ok {
-		mend = "check the certificate's dates, and this node's clock"
-	} else if _, ok := errors.AsType[*tls.CertificateVerificationError](err); ok {
-		mend = "set ca_file to the CA that signed the server's certificate"
-	} else if strings.Contains(err.Error(), "remote error: tls") {
-		mend = "set cert_file and key_file to a certificate that the server trusts"
-	} else {
+	cure := tlsCure(err)
+	if cure == "" {
 		return err
 	}
-	return fmt.Errorf("%.300q; %s", err.Error(), mend) // It can hold names from the certificate.
+	return fmt.Errorf("%.300q; %s", err.Error(), cure) // It can hold names from the certificate.
+}
+
+// tlsCure returns "" for an error that is not about certificates.
+func tlsCure(err error) string {
+	name, wrongName := errors.AsType[x509.HostnameError](err)
+	invalid, isInvalid := errors.AsType[x509.CertificateInvalidError](err)
+	_, unverified := errors.AsType[*tls.CertificateVerificationError](err)
+	switch {
+	case wrongName && len(secure.AltNames(name.Certificate)) == 0:
+		return "a common name is not enough: reissue the server's certificate with a subjectAltName for " + name.Host
+	case wrongName:
+		return fmt.Sprintf("set server_name to a name in the server's certificate: %.64q", secure.AltNames(name.Certificate))
+	case isInvalid && invalid.Reason == x509.Expired:
+		return "check the certificate's dates, and this node's clock"
+	case isInvalid && invalid.Reason == x509.IncompatibleUsage:
+		return "reissue the server's certificate with the extended key usage serverAuth"
+	case isInvalid:
+		return "reissue the server's certificate from a CA that may sign it"
+	case secure.WeakSignature(err):
+		return "reissue the server's certificate with a SHA-256 signature"
+	case unverified:
+		return "set ca_file to the CA that signed the server's certificate"
+	case strings.Contains(err.Error(), "remote error: tls"):
+		return "set cert_file and key_file to a certificate that the server trusts"
+	}
+	return ""
 }

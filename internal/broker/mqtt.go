@@ -101,7 +101,7 @@ func (w *mqttWire) connect(c *Client, id string) (*packets.Properties, error) {
 	}
 	ack := packet.(*packets.Connack) // Its first byte says so.
 	if ack.ReasonCode != packets.ConnackSuccess {
-		return nil, mqttRefusal("refused the connection", ack.ReasonCode, ack.Properties, "check username and password_file, or cert_file")
+		return nil, mqttRefusal("refused the connection", ack.ReasonCode, ack.Properties, "check username and password_file, cert_file or client_id")
 	}
 	return ack.Properties, nil
 }
@@ -121,7 +121,7 @@ func (w *mqttWire) read() (packets.Packet, error) {
 }
 
 func (w *mqttWire) listen(silence time.Duration) error {
-	const mend = "let this user publish there in the broker's access list"
+	const mend = "let this user or client_id publish there in the broker's access list"
 	for {
 		if err := w.conn.socket.SetReadDeadline(time.Now().Add(silence)); err != nil {
 			return err
@@ -142,6 +142,9 @@ func (w *mqttWire) listen(silence time.Duration) error {
 			}
 			w.conn.answer(p.PacketID, err)
 		case *packets.Disconnect:
+			if p.ReasonCode == packets.DisconnectPacketTooLarge {
+				return errEndedTooLarge
+			}
 			return mqttRefusal("ended the connection", p.ReasonCode, p.Properties, mend)
 		}
 	}
@@ -205,6 +208,10 @@ func mqttRefusal(what string, code byte, properties *packets.Properties, mend st
 	switch code {
 	case packets.ConnackBadUsernameOrPassword, packets.ConnackNotAuthorized, packets.ConnackBanned:
 		why = "not authorized; " + mend
+	case packets.ConnackInvalidClientID:
+		why = "it does not allow this client ID; set client_id to one that it does"
+	case packets.DisconnectSessionTakenOver:
+		why = "another client has connected with the same ID; give each its own client_id"
 	case packets.ConnackUnsupportedProtocolVersion:
 		why = "it does not speak MQTT 5; upgrade it"
 	case packets.ConnackServerUnavailable, packets.ConnackServerBusy, packets.DisconnectServerShuttingDown:

@@ -25,6 +25,8 @@ const (
 	natsPatience = 5 * time.Second
 	// natsTooLarge is JetStream's code for a message over the stream's max_msg_size.
 	natsTooLarge = 10054
+	// natsIDInProcess is its code for an ID whose message it has not stored yet.
+	natsIDInProcess = 10158
 )
 
 var errNoStream = errors.New("no JetStream stream takes this subject, or its cluster has no leader just now; " +
@@ -35,6 +37,7 @@ type natsWire struct {
 	client *nats.Conn
 	// inbox and a tag make the subject of a reply.
 	inbox string
+	ids   *replacementIDs
 }
 
 // dialed gives the library a socket that is connected already.
@@ -54,6 +57,9 @@ func (c *Client) greetNATS(conn *Conn, host, id string) error {
 	options.AsyncErrorCB = func(_ *nats.Conn, _ *nats.Subscription, err error) { conn.Abort(explainNATS(err)) }
 	options.TLSConfig = c.tlsFor(host)
 	options.Secure = options.TLSConfig != nil
+	// A server with handshake_first is silent until the handshake. Any other shows
+	// at once that it is not one.
+	options.TLSHandshakeFirst = options.Secure && !c.infoFirst
 	if s.credentials != nil {
 		options.UserJWT = func() (string, error) { return nkeys.ParseDecoratedJWT(bytes.Clone(s.credentials)) }
 		options.SignatureCB = func(nonce []byte) ([]byte, error) {
@@ -65,12 +71,17 @@ func (c *Client) greetNATS(conn *Conn, host, id string) error {
 		}
 	}
 	client, err := options.Connect()
-	if _, ok := errors.AsType[*tls.CertificateVerificationError](err); ok && !options.Secure {
+	_, unverified := errors.AsType[*tls.CertificateVerificationError](err)
+	_, notTLS := errors.AsType[tls.RecordHeaderError](err)
+	switch {
+	case unverified && !options.Secure:
 		return errors.New("the server wants TLS; write natss:// in the url")
-	} else if err != nil {
+	case notTLS && options.TLSHandshakeFirst:
+		return errInfoFirst
+	case err != nil:
 		return explainNATS(err)
 	}
-	w := &natsWire{client: client, inbox: nats.NewInbox() + "."}
+	w := &natsWire{client: client, inbox: nats.NewInbox() + ".", ids: conn.ids}
 	_, err = client.Subscribe(w.inbox+"*", func(reply *nats.Msg) {
 		tag, err := strconv.ParseUint(strings.TrimPrefix(reply.Subject, w.inbox), 10, 16)
 		if ok, verdict := natsVerdict(reply); ok && err == nil {
@@ -92,15 +103,24 @@ func natsVerdict(reply *nats.Msg) (bool, error) {
 		return true, errNoStream
 	}
 	var ack struct {
-		Stream string `json:"stream"`
-		Error  *struct {
+		Stream    string `json:"stream"`
+		Sequence  uint64 `json:"seq"`
+		Duplicate bool   `json:"duplicate"`
+		Error     *struct {
 			Code        int    `json:"err_code"`
 			Description string `json:"description"`
 		} `json:"error"`
 	}
-	switch readable := json.Unmarshal(reply.Data, &ack) == nil; {
-	case !readable || ack.Error == nil:
-		return readable && ack.Stream != "", nil
+	err := json.Unmarshal(reply.Data, &ack)
+	switch {
+	case err != nil, ack.Error == nil && ack.Stream == "":
+		return false, nil
+	case ack.Error == nil && ack.Duplicate && ack.Sequence == 0:
+		return true, errIDWithoutMessage
+	case ack.Error == nil:
+		return true, nil
+	case ack.Error.Code == natsIDInProcess:
+		return true, errIDInProcess
 	case ack.Error.Code == natsTooLarge:
 		return true, errTooLarge
 	}
@@ -109,7 +129,7 @@ func natsVerdict(reply *nats.Msg) (bool, error) {
 
 func (w *natsWire) send(tag uint16, m *Message) error {
 	err := w.client.PublishMsg(&nats.Msg{
-		Subject: m.Topic, Reply: w.inbox + strconv.Itoa(int(tag)), Header: nats.Header{nats.MsgIdHdr: {m.ID}}, Data: m.Payload,
+		Subject: m.Topic, Reply: w.inbox + strconv.Itoa(int(tag)), Header: nats.Header{nats.MsgIdHdr: {w.ids.current(m.ID)}}, Data: m.Payload,
 	})
 	switch {
 	case errors.Is(err, nats.ErrMaxPayload):

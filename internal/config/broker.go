@@ -9,10 +9,13 @@ import (
 	"github.com/tinyipfix/concentrator/internal/transport"
 )
 
-const maxUsername = 1024
+const (
+	maxUsername = 1024
+	maxClientID = 256
+)
 
 var (
-	mqttKeys   = []string{"topic", "retain"}
+	mqttKeys   = []string{"topic", "retain", "client_id"}
 	natsKeys   = []string{"subject", "token_file", "credentials_file"}
 	brokerKeys = slices.Concat([]string{"username", "password_file"}, mqttKeys, natsKeys)
 )
@@ -36,6 +39,7 @@ func readBroker(s section, u *Upstream, scheme transport.Scheme) bool {
 	s.refuseAll(slices.Concat([]string{"delivery", "packet_size", "psk_file", "connection_id"}, plainKeys), string(protocol)+" does not use this")
 	u.Broker = readLogin(s)
 	u.Broker.Topic, u.Broker.Retain = readTopic(s, protocol), s.get("retain").boolean(false)
+	u.Broker.ClientID = s.get("client_id").name("", maxClientID)
 	u.Security = readBrokerTLS(s, scheme, secured)
 	if s.doc.skipFiles {
 		return true

@@ -118,7 +118,7 @@ func (s *ipfixSink) create() {
 	}
 }
 
-// sync ends the batch with a checkpoint, and waits until it is on disk.
+// sync ends the batch with a checkpoint, and confirms it once it is on disk.
 func (s *ipfixSink) sync() {
 	if !s.unsynced {
 		return
@@ -132,7 +132,12 @@ func (s *ipfixSink) sync() {
 		s.err = s.file.Sync()
 	}
 	if s.err == nil {
+		s.err = checkName(s.file)
+	}
+	if s.err == nil {
 		s.synced, s.unsynced, s.sum = c, false, 0
+		// A file can be finished, and taken away, although the next one fails.
+		s.err = s.confirm(c.offset+1, s.note(), 0)
 	}
 }
 

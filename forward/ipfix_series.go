@@ -56,6 +56,20 @@ func (s series) create(number uint64) (*os.File, error) {
 	return file, err
 }
 
+// checkName fails if an unfinished file was moved or deleted, as what is written
+// to it may then reach nobody.
+func checkName(file *os.File) error {
+	opened, err := file.Stat()
+	if err != nil {
+		return err
+	}
+	named, err := os.Stat(file.Name())
+	if err != nil || !os.SameFile(opened, named) {
+		return fmt.Errorf("%s was moved or deleted while it was being written; take only files that do not end in %s", file.Name(), unfinished)
+	}
+	return nil
+}
+
 // syncNames keeps a power cut from taking a name away. Not every system can.
 func (s series) syncNames() { _ = durable.SyncName(s.path(0)) }
 

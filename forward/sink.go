@@ -2,6 +2,9 @@ package forward
 
 import (
 	"context"
+	"errors"
+	"fmt"
+	"syscall"
 	"time"
 
 	"github.com/tinyipfix/concentrator/buffer"
@@ -49,6 +52,14 @@ type unflushed struct {
 }
 
 func (c *sinkCourier) session(ctx context.Context, to target) error {
+	err := c.deliver(ctx, to)
+	if errors.Is(err, syscall.ENOSPC) {
+		return fmt.Errorf("%w; make room on that drive, as by moving files away", err)
+	}
+	return err
+}
+
+func (c *sinkCourier) deliver(ctx context.Context, to target) error {
 	out, err := c.open(ctx, to)
 	if err != nil {
 		return err

@@ -166,7 +166,7 @@ func (s *brokerSink) logReplacedIDs() {
 	}
 	if count > 0 {
 		s.upstream.env.Log.Warn().Int("readings", count).
-			Msg("the stream knew the IDs of readings that it had not stored; they were sent with new IDs, and may be stored twice")
+			Msg("the stream knew the IDs of readings that it had not stored; they were sent with new IDs, and may be stored more than once")
 	}
 }
 

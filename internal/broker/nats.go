@@ -78,6 +78,8 @@ func (c *Client) greetNATS(conn *Conn, host, id string) error {
 		return errors.New("the server wants TLS; write natss:// in the url")
 	case notTLS && options.TLSHandshakeFirst:
 		return errInfoFirst
+	case errors.Is(err, io.EOF) && !options.Secure:
+		return errors.New("the server closed the connection; if it has handshake_first, write natss:// in the url; if not, its log may say why")
 	case err != nil:
 		return explainNATS(err)
 	}

@@ -177,21 +177,15 @@ func takeFile(t testing.TB, path string) []byte {
 	return data
 }
 
-// fillAndStop sends more than a small disk holds, and stops the node once it is full.
-func (n *node) fillAndStop(count int) {
-	n.t.Helper()
-	newMeter(n.t).sendNumbered(n, count)
-	n.awaitAccepted(count)
-	n.awaitUpstreamError("no space left")
-	n.stop()
-}
-
 func TestJSONFileOnAFullDiskHasWholeLinesOnce(t *testing.T) {
 	t.Parallel()
 	const count = 2000
 	path := newSmallDisk(t) + "/" + jsonFile
 	n := startNode(t, onLoopback+quickBuffer+"upstreams: [{name: file, url: 'file://%s'}]", path)
-	n.fillAndStop(count)
+	newMeter(t).sendNumbered(n, count)
+	n.awaitAccepted(count)
+	n.awaitUpstreamError("no space left")
+	n.stop()
 	text := takeFile(t, path)
 	n.start()
 	n.awaitDrained(0)
@@ -215,23 +209,22 @@ func TestStdoutOnAFullDiskHasWholeLinesOnce(t *testing.T) {
 	equalLists(t, "readings", lineNumbers(t, parseLines(t, string(takeFile(t, dir+"/out")))), span(0, count))
 }
 
-func TestIPFIXFilesOnAFullDiskHaveEachReadingOnce(t *testing.T) {
+func TestIPFIXFilesThatAreTakenAwayAfterAFailureAreNotRepeated(t *testing.T) {
 	t.Parallel()
-	const count = 10_000
-	dir := newSmallDisk(t)
-	n := startNode(t, onLoopback+quickBuffer+namedNumber+"upstreams: [{name: file, url: 'file://%s/readings.ipfix', format: ipfix, rotate_size: 8KiB}]", dir)
-	n.fillAndStop(count)
-	names, err := filepath.Glob(dir + "/*.ipfix")
-	must(t, err)
-	var files [][]byte
-	for _, name := range names {
-		files = append(files, takeFile(t, name))
-	}
-	n.configure(onLoopback + quickBuffer + namedNumber + "upstreams: [{name: file, url: 'file://readings.ipfix', format: ipfix}]")
-	n.start()
-	n.awaitDrained(0)
+	const count = 3000
+	n := startNode(t, onLoopback+quickBuffer+namedNumber+"upstreams: [{"+toIPFIXFiles+", rotate_size: 4KiB}]")
+	n.awaitState(0, "up")
+	// A folder in the way makes the third file fail, in the middle of a batch.
+	obstacle := n.path("readings-0000000003.ipfix.part")
+	must(t, os.Mkdir(obstacle, 0o700))
+	newMeter(t).sendNumbered(n, count)
+	n.awaitAccepted(count)
+	n.awaitState(0, "down")
+	taken := [][]byte{takeFile(t, n.path("readings-0000000001.ipfix")), takeFile(t, n.path("readings-0000000002.ipfix"))}
+	must(t, os.Remove(obstacle))
+	n.awaitDrained(count)
 	n.stop()
-	equalLists(t, "readings", dumpedNumbers(t, ipfixDump(t, append(files, n.ipfixFiles()...)...)), span(0, count))
+	equalLists(t, "readings", dumpedNumbers(t, ipfixDump(t, append(taken, n.ipfixFiles()...)...)), span(0, count))
 }
 
 func TestNoReadingGoesToADeletedIPFIXFile(t *testing.T) {

@@ -136,6 +136,21 @@ func TestMQTTDoesNotReconnectForEachReadingThatIsTooLarge(t *testing.T) {
 	equal(t, "connections", b.connections, 2)
 }
 
+func TestATooLargeReadingIsCountedThoughALaterOneHasExpired(t *testing.T) {
+	t.Parallel()
+	b := &mockMQTTBroker{limit: 10}
+	addr := serveMock(t, nil, b.serve)
+	n, _ := nodeWithBrokerBacklog(t, 1)
+	n.start()
+	yesterday := int(now() - 24*60*60)
+	newMeter(t).send(n, templateMessage(129, field{0, 322, 4}, numberField), dataMessage(129, 1, be16(yesterday>>16, yesterday, 0, 1)))
+	n.stop()
+	n.configure(toBroker, "max_age: 1h, url: mqtt://"+addr)
+	n.start()
+	s := n.awaitDrained(0).Upstreams[0]
+	equal(t, "too large and delivered", [2]int{s.TooLarge, s.Delivered}, [2]int{1, 0})
+}
+
 func TestMQTTClientIDMeetsAnAccessList(t *testing.T) {
 	t.Parallel()
 	b := startMosquitto(t, anyone, "acl_file "+tempFile(t, "pattern write site/%c/#\n"))

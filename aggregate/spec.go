@@ -15,7 +15,8 @@ import (
 type Functions uint8
 
 // The functions. Increase is by how much a counter has grown since its reading
-// before the window, across wraps and resets.
+// before the window, across wraps and resets. An implausible rise counts only once
+// later readings confirm it, and then in their window.
 const (
 	Min Functions = 1 << iota
 	Max
@@ -51,7 +52,7 @@ type Spec struct {
 	Fields    []string
 	Functions Functions
 	// Window is a whole number of seconds, up to 49 days. Windows are aligned to
-	// the start of 1970 in UTC.
+	// the start of 1970 in UTC, or in Location.
 	Window time.Duration
 	// Wait is how long after its end a window stays open for stragglers.
 	Wait time.Duration
@@ -63,6 +64,9 @@ type Spec struct {
 	// WrapsAt is the number on the wire at which a counter returns to 0. Zero
 	// means when its field overflows. For a float it is in the element's unit.
 	WrapsAt uint64
+	// Location, if set, aligns the windows to its wall clock. A window in which that
+	// clock is changed is shorter or longer, as a day of 23 or 25 hours is.
+	Location *time.Location
 }
 
 func (s *Spec) selects(meter reading.MeterID, name string) bool {
@@ -79,5 +83,8 @@ func (s *Spec) functions() records.Functions { return records.Functions(s.Functi
 func (s *Spec) mark() uint64 {
 	h := fnv.New64a()
 	fmt.Fprintf(h, "%q %d %d %d %v %t", s.Fields, s.Functions, s.seconds(), s.Input, s.Meters, s.Groups == nil)
+	if s.Location != nil {
+		fmt.Fprint(h, " local")
+	}
 	return h.Sum64()
 }

@@ -4,7 +4,6 @@ import (
 	"encoding/binary"
 	"slices"
 
-	"github.com/tinyipfix/concentrator/internal/records"
 	"github.com/tinyipfix/concentrator/reading"
 )
 
@@ -21,14 +20,7 @@ type windowHeader struct {
 	LayoutSize uint16
 }
 
-// counterRecord is a saved counter.
-type counterRecord struct {
-	Value [16]byte
-	Kind  records.Kind
-	At    reading.Time
-}
-
-func appendFixed[T windowKey | counterKey | windowHeader | counterRecord](dst []byte, v T) []byte {
+func appendFixed[T windowKey | counterKey | windowHeader | counterRecord | historyRecord | doubtRecord](dst []byte, v T) []byte {
 	dst, _ = binary.Append(dst, binary.BigEndian, v) // The size is fixed.
 	return dst
 }
@@ -54,7 +46,7 @@ func (s *Summarizer) Save(put func(key, value []byte)) {
 		var value []byte
 		if c, ok := s.counters.Peek(key); ok {
 			c.saved = true
-			value = appendFixed(nil, counterRecord{[16]byte(c.value.Append(nil)), c.kind, c.at})
+			value = c.encode()
 		}
 		put(appendFixed([]byte{savedCounter}, key), value)
 	}
@@ -71,15 +63,15 @@ func (s *Summarizer) Restore(now Moment, key, value []byte) {
 		s.restoreWindow(now, key[1:], value)
 	case key[0] == savedCounter:
 		var k counterKey
-		var c counterRecord
 		if _, err := binary.Decode(key[1:], binary.BigEndian, &k); err != nil {
 			return
 		}
-		if _, err := binary.Decode(value, binary.BigEndian, &c); err != nil || !slices.Contains(s.marks, k.Spec) {
+		c, ok := decodeCounter(value)
+		if !ok || !slices.Contains(s.marks, k.Spec) {
 			s.changedCounters[k] = struct{}{}
 			return
 		}
-		s.counters.Add(k, &counter{records.Integer(c.Value[:], true), c.Kind, c.At, true})
+		s.counters.Add(k, c)
 	}
 }
 

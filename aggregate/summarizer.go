@@ -2,6 +2,7 @@ package aggregate
 
 import (
 	"hash/fnv"
+	"math"
 	"slices"
 	"strings"
 	"time"
@@ -43,6 +44,9 @@ type Summarizer struct {
 	plans   *plans.Cache[*layoutPlan]
 	// merging says for each spec that it has taken a summary.
 	merging []bool
+	// intervals holds for each spec the window of its latest reading.
+	intervals []interval
+	stats     []SpecStats
 
 	windows  map[windowKey]*window
 	counters *simplelru.LRU[counterKey, *counter]
@@ -84,6 +88,7 @@ func NewSummarizer(options SummarizerOptions) *Summarizer {
 		s.marks = append(s.marks, mark)
 	}
 	s.plans, s.merging = plans.New(s.plan), make([]bool, len(options.Specs))
+	s.intervals, s.stats = make([]interval, len(options.Specs)), make([]SpecStats, len(options.Specs))
 	s.counters, _ = simplelru.NewLRU(counters, func(key counterKey, c *counter) { forget(s.changedCounters, key, c.saved) })
 	return s
 }
@@ -123,6 +128,12 @@ func (s *Summarizer) plan(l *reading.Layout) *layoutPlan {
 // summary, or if it is a summary that lacks a function or straddles the end of a
 // window.
 func (s *Summarizer) Add(now Moment, r reading.Reading, name string) (taken bool) {
+	return s.AddWithSequence(now, r, name, InSequence)
+}
+
+// AddWithSequence is Add for a caller that follows the meter's sequence numbers.
+// They help Increase to tell late readings and resets apart.
+func (s *Summarizer) AddWithSequence(now Moment, r reading.Reading, name string, sequence Sequence) (taken bool) {
 	if len(s.options.Specs) == 0 || r.Time.Unix == 0 {
 		return false
 	}
@@ -138,28 +149,48 @@ func (s *Summarizer) Add(now Moment, r reading.Reading, name string) (taken bool
 		if !spec.selects(r.Meter, name) || spec.Input == RawOnly && p.summary || spec.Input == SummariesOnly && !p.summary {
 			continue
 		}
-		key, from := windowKey{Spec: s.marks[i], Meter: r.Meter}, r.Time.Unix
+		var fields uint64
 		if p.summary {
-			key.Fields, from = s.readSummary(spec), from-s.parsed.Seconds
+			fields = s.readSummary(spec)
 		} else {
-			key.Fields = s.readRaw(now, spec, key.Spec, p.columns[i], r)
+			fields = s.readRaw(now, i, p.columns[i], r, sequence)
 		}
-		key.Start = from - from%spec.seconds()
-		if r.Time.Unix < unsetBefore {
-			key.Boot = r.Time.Clock.Boot
+		if len(s.input.Fields) > 0 && s.addInput(now, i, fields, r, name) {
+			s.stats[i].Matched++
+			taken = true
 		}
-		if end := key.Start + spec.seconds(); len(s.input.Fields) == 0 || r.Time.Unix > end || end < key.Start {
-			continue
-		}
-		s.merging[i] = s.merging[i] || p.summary
-		if spec.Groups == nil {
-			taken = s.add(now, spec, key, from, r.Time.Clock, p.summary) || taken
-		}
-		for _, group := range spec.Groups {
-			if key.Meter = group.ID; group.Members.Has(r.Meter, name) {
-				// The node's own meters may open a window that summaries will join.
-				taken = s.add(now, spec, key, from, r.Time.Clock, s.merging[i]) || taken
-			}
+	}
+	return taken
+}
+
+// addInput merges s.input, which was read from r, into the windows of one spec.
+func (s *Summarizer) addInput(now Moment, index int, fields uint64, r reading.Reading, name string) (taken bool) {
+	spec, isSummary := &s.options.Specs[index], s.input.Seconds > 0
+	from := r.Time.Unix - s.input.Seconds
+	if !s.intervals[index].contains(int64(from)) {
+		s.intervals[index] = spec.intervalAt(int64(from))
+	}
+	in := s.intervals[index]
+	if int64(r.Time.Unix) > in.end || spec.functions().Carried()&^s.input.Functions.Carried() != 0 {
+		s.stats[index].Unmerged++
+		return false
+	}
+	if in.end > math.MaxUint32 {
+		return false
+	}
+	key := windowKey{Spec: s.marks[index], Meter: r.Meter, Start: uint32(in.start), Fields: fields}
+	if r.Time.Unix < unsetBefore {
+		key.Boot = r.Time.Clock.Boot
+	}
+	s.merging[index] = s.merging[index] || isSummary
+	if spec.Groups == nil {
+		return s.add(now, index, key, from, r.Time.Clock, isSummary)
+	}
+	for _, group := range spec.Groups {
+		key.Meter = group.ID
+		// The node's own meters may open a window that summaries will join.
+		if group.Members.Has(r.Meter, name) && s.add(now, index, key, from, r.Time.Clock, s.merging[index]) {
+			taken = true
 		}
 	}
 	return taken
@@ -175,7 +206,8 @@ func (g *signature) add(index int, unit string) {
 }
 
 // readRaw makes s.input the summary of one reading.
-func (s *Summarizer) readRaw(now Moment, spec *Spec, mark uint64, columns []reading.Column, r reading.Reading) uint64 {
+func (s *Summarizer) readRaw(now Moment, index int, columns []reading.Column, r reading.Reading, sequence Sequence) uint64 {
+	spec := &s.options.Specs[index]
 	var g signature
 	s.input = records.Summary{Count: 1, Functions: spec.functions(), Fields: s.input.Fields[:0]}
 	for i, c := range columns {
@@ -197,8 +229,10 @@ func (s *Summarizer) readRaw(now Moment, spec *Spec, mark uint64, columns []read
 		for j := range f.Values {
 			f.Values[j] = n
 		}
-		if f.Values[records.Increase] = (records.Number{}); spec.Functions&Increase != 0 {
-			f.Values[records.Increase] = s.increase(now, counterKey{mark, r.Meter, uint8(i)}, &f, r.Time, spec.WrapsAt)
+		f.Values[records.Increase] = records.Number{}
+		if spec.Functions&Increase != 0 {
+			next := sample{newRegister(&f, spec.WrapsAt), n, r.Time, sequence, &s.stats[index].Increase}
+			f.Values[records.Increase] = s.increase(now, counterKey{s.marks[index], r.Meter, uint8(i)}, next)
 		}
 		s.input.Fields, s.input.Profile = append(s.input.Fields, f), max(s.input.Profile, e.Profile)
 		g.add(i, e.Unit)
@@ -206,13 +240,18 @@ func (s *Summarizer) readRaw(now Moment, spec *Spec, mark uint64, columns []read
 	return g.hash
 }
 
-func (s *Summarizer) increase(now Moment, key counterKey, f *records.FieldSummary, at reading.Time, wrapsAt uint64) records.Number {
+func (s *Summarizer) increase(now Moment, key counterKey, next sample) records.Number {
 	_, undeleted := s.changedCounters[key]
 	s.changedCounters[key] = struct{}{}
-	if c, ok := s.counters.Get(key); ok {
-		return c.advance(now, f, at, wrapsAt)
+	c, known := s.counters.Get(key)
+	switch {
+	case !known:
+		s.counters.Add(key, newCounter(next, undeleted))
+	case c.kind != next.Kind:
+		s.counters.Add(key, newCounter(next, c.saved))
+	default:
+		return c.advance(now, next)
 	}
-	s.counters.Add(key, &counter{value: f.Values[records.Last], kind: f.Kind, at: at, saved: undeleted})
 	return records.Number{}
 }
 
@@ -221,9 +260,7 @@ func (s *Summarizer) readSummary(spec *Spec) uint64 {
 	var g signature
 	fields := s.input.Fields[:0]
 	s.input = s.parsed
-	if s.input.Fields = fields; spec.functions().Carried()&^s.parsed.Functions.Carried() != 0 {
-		return 0
-	}
+	s.input.Fields = fields
 	for i, name := range spec.Fields {
 		if j := find(s.parsedColumns, name); j >= 0 {
 			s.input.Fields = append(s.input.Fields, s.parsed.Fields[j])
@@ -233,20 +270,22 @@ func (s *Summarizer) readSummary(spec *Spec) uint64 {
 	return g.hash
 }
 
-// add merges s.input, which starts at the given time, into a window.
-func (s *Summarizer) add(now Moment, spec *Spec, key windowKey, from uint32, clock reading.Clock, relayed bool) bool {
+// add merges s.input, which starts at the given time, into a window of a
+// spec's latest interval.
+func (s *Summarizer) add(now Moment, index int, key windowKey, from uint32, clock reading.Clock, relayed bool) bool {
+	spec, end := &s.options.Specs[index], uint32(s.intervals[index].end)
 	w := s.windows[key]
 	if w == nil {
 		if len(s.windows) >= 2*s.options.MaxWindows {
 			return false // The caller has not been able to close any.
 		}
-		w = &window{summary: records.Summary{Seconds: spec.seconds(), Functions: spec.functions()}, clock: clock}
+		w = &window{summary: records.Summary{Seconds: end - key.Start, Functions: spec.functions()}, clock: clock}
 		_, w.saved = s.changedWindows[key] // An earlier window of this key is yet to be deleted.
 		wait := spec.Wait
 		if relayed {
 			wait *= 3 // Other children wait as long, and then have to send.
 		}
-		w.schedule(now, key.Start+spec.seconds(), wait)
+		w.schedule(now, end, wait)
 		s.open(key, w)
 	} else if later := now.At.Add(min(lateIdle, max(spec.Wait, time.Second))); later.Before(w.latest) && later.After(w.closeAt) {
 		w.closeAt = later

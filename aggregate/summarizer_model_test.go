@@ -314,7 +314,7 @@ func (m *twoHops) run(t *rapid.T, layouts []*reading.Layout, limit int) {
 	}
 }
 
-func TestIncreaseFollowsACounterThatWrapsAndResets(t *testing.T) {
+func TestIncreaseIsExactForACounterThatWrapsEveryFewReadings(t *testing.T) {
 	t.Parallel()
 	rapid.Check(t, func(t *rapid.T) {
 		length := rapid.SampledFrom([]int{1, 2, 3, 8}).Draw(t, "length")
@@ -330,11 +330,7 @@ func TestIncreaseFollowsACounterThatWrapsAndResets(t *testing.T) {
 		shown, want := new(big.Int), new(big.Int)
 		const readings = 40
 		for i := range readings {
-			step := new(big.Int).SetUint64(quarter - 1 - rapid.Uint64Range(0, quarter-1).Draw(t, "step"))
-			// In the top quarter a reset cannot be told from a wrap.
-			if rapid.IntRange(0, 9).Draw(t, "reset") == 9 && shown.Uint64() < 3*quarter-quarter/2 && step.Cmp(shown) < 0 {
-				shown.SetInt64(0)
-			}
+			step := new(big.Int).SetUint64(quarter - 1 - rapid.Uint64Range(0, quarter/2).Draw(t, "step"))
 			if shown.Mod(shown.Add(shown, step), span); i > 0 {
 				want.Add(want, step)
 			}

@@ -13,9 +13,6 @@ import (
 // child replays its backlog.
 const lateIdle = 5 * time.Second
 
-// maxLead is by how many seconds a meter's clock may be ahead and still be right.
-const maxLead = 60
-
 // windowKey is stored as it is.
 type windowKey struct {
 	Spec  uint64
@@ -108,58 +105,4 @@ func convert(f *records.FieldSummary, s *records.Summary, catalogue *reading.Cat
 func (k windowKey) compare(other windowKey) int {
 	return cmp.Or(cmp.Compare(k.Start, other.Start), cmp.Compare(k.Meter, other.Meter),
 		cmp.Compare(k.Spec, other.Spec), cmp.Compare(k.Fields, other.Fields), cmp.Compare(k.Boot, other.Boot))
-}
-
-// counterKey is stored as it is.
-type counterKey struct {
-	Spec  uint64
-	Meter reading.MeterID
-	Field uint8
-}
-
-// counter is the latest reading of a field whose increase is wanted.
-type counter struct {
-	value records.Number
-	kind  records.Kind
-	at    reading.Time
-	saved bool
-}
-
-// advance takes the next reading and returns the increase. A fall from the top
-// quarter of the range to the bottom one is a wrap, and any other a reset to 0.
-func (c *counter) advance(present Moment, f *records.FieldSummary, at reading.Time, wrapsAt uint64) records.Number {
-	k, before, now := f.Kind, c.value, f.Values[records.Last]
-	// A late reading lies within a step that has been counted. But readings that
-	// follow a clock being set back, or a time in the future, are still in order.
-	horizon := int64(present.Unix) + maxLead
-	setBack := at.Clock != c.at.Clock || int64(c.at.Unix) > horizon && int64(at.Unix) <= horizon
-	if at.Unix < c.at.Unix && !setBack {
-		return records.Number{}
-	}
-	sameKind := k == c.kind
-	c.value, c.kind, c.at = now, k, at
-	if !sameKind {
-		return records.Number{}
-	}
-	if k.Compare(now, before) >= 0 {
-		return k.Sub(now, before)
-	}
-	span, bottom := records.PowerOfTwo(8*f.Length), 0.0
-	switch {
-	case wrapsAt != 0 && k == records.Float:
-		span = records.FromFloat(float64(wrapsAt))
-	case wrapsAt != 0:
-		span = records.FromUint(wrapsAt)
-	case k == records.Float:
-		span = records.FromFloat(0)
-	case k == records.Signed:
-		bottom = -k.Float(span) / 2
-	}
-	if size := k.Float(span); k.Float(before) >= bottom+size*3/4 && k.Float(before) <= bottom+size && k.Float(now) < bottom+size/4 && size > 0 {
-		return k.Sub(k.Add(now, span), before)
-	}
-	if k.Float(now) < 0 {
-		return records.Number{}
-	}
-	return now
 }

@@ -68,6 +68,9 @@ type Origin struct {
 	Template tinyipfix.SetID
 	// Established says that the sender is past its probation.
 	Established bool
+	// Late and Restarted are what the sequence number shows: that a later message
+	// came first, or that this is the first data since the sender restarted.
+	Late, Restarted bool
 }
 
 // Collector must be used inside the buffer's Stage only, which also guards it.

@@ -168,12 +168,9 @@ func (c *Collector) follow(m *meter, dialect tinyipfix.Dialect, msg *message, is
 		return
 	}
 	before, _ := m.sequence.loss(dialect)
-	if dialect.IsCompressed() {
-		m.sequence.observeCompressed(dialect, msg.Header.Compressed, isData, records)
-	} else {
-		m.sequence.observe(msg.Header, isData, records)
-	}
+	m.sequence.follow(dialect, msg.Header, isData, records)
 	after, _ := m.sequence.loss(dialect)
+	m.sequence.restarted = !isData && (m.sequence.restarted || after.Reboots > before.Reboots)
 	c.loss.add(before, -1)
 	c.loss.add(after, 1)
 }
@@ -215,7 +212,10 @@ func (c *Collector) readData(b *buffer.Batch, m *meter, dialect tinyipfix.Dialec
 		c.turnAway(b, m, dialect, set, msg, n)
 		return n
 	}
-	from := Origin{m.sender, m.rule, msg.arrival, dialect, set.ID, m.standing == established}
+	from := Origin{Sender: m.sender, Rule: m.rule, Arrival: msg.arrival, Dialect: dialect, Template: set.ID, Established: m.standing == established}
+	if !msg.observed && !msg.late {
+		from.Late, from.Restarted = m.sequence.preview(dialect, msg.Header, n)
+	}
 	if !from.Arrival.From.IsValid() {
 		from.Arrival.From = m.sender.Addr.Addr()
 	}

@@ -56,10 +56,37 @@ type sequence struct {
 	size           uint8
 	observed, seen bool
 	afterTemplate  bool
+	// restarted says that a template has shown a reboot, and no data has come since.
+	restarted bool
 }
 
 // unknownRecords is the number of records in a message that lacks a template.
 const unknownRecords = -1
+
+// follow takes a message of any dialect.
+func (s *sequence) follow(d tinyipfix.Dialect, h tinyipfix.Header, isData bool, records int) {
+	if d.IsCompressed() {
+		s.observeCompressed(d, h.Compressed, isData, records)
+	} else {
+		s.observe(h, isData, records)
+	}
+}
+
+// preview says what following a data message will show, and changes nothing.
+func (s *sequence) preview(d tinyipfix.Dialect, h tinyipfix.Header, records int) (late, restarted bool) {
+	best := s.best(d)
+	before := &s.theories[best]
+	if before.hits <= s.repeats || !d.IsCompressed() && uint32(h.Sequence) == before.next {
+		return false, s.restarted
+	}
+	next := *s
+	next.follow(d, h, true, records)
+	if next.repeats > s.repeats {
+		return false, s.restarted // The same number again gives no order.
+	}
+	after := &next.theories[best]
+	return after.reordered > before.reordered || after.hasStray, s.restarted || after.reboots > before.reboots
+}
 
 // observe takes a message with the given number of data records.
 func (s *sequence) observe(h tinyipfix.Header, isData bool, records int) {
@@ -119,21 +146,27 @@ func (s *sequence) note(number uint32, size uint8, isData bool) observation {
 
 func (s *sequence) begun() bool { return s.observed }
 
+// best returns the theory that has predicted the most numbers.
+func (s *sequence) best(d tinyipfix.Dialect) counting {
+	best := dataMessages
+	switch d {
+	case tinyipfix.Standard:
+		best = dataRecords
+	case tinyipfix.ESP32, tinyipfix.Compressed, tinyipfix.Vermont:
+		best = allMessages
+	}
+	for i := range theories {
+		if s.theories[i].hits > s.theories[best].hits {
+			best = i
+		}
+	}
+	return best
+}
+
 // loss returns the figures of the best theory, or false if none fits, as with
 // firmware that always sends the same number.
 func (s *sequence) loss(d tinyipfix.Dialect) (Loss, bool) {
-	best := &s.theories[dataMessages]
-	switch d {
-	case tinyipfix.Standard:
-		best = &s.theories[dataRecords]
-	case tinyipfix.ESP32, tinyipfix.Compressed, tinyipfix.Vermont:
-		best = &s.theories[allMessages]
-	}
-	for i := range s.theories {
-		if s.theories[i].hits > best.hits {
-			best = &s.theories[i]
-		}
-	}
+	best := &s.theories[s.best(d)]
 	if best.hits <= s.repeats {
 		return Loss{}, false
 	}

@@ -1,0 +1,300 @@
+package aggregate
+
+import (
+	"math"
+	"slices"
+
+	"github.com/tinyipfix/concentrator/internal/records"
+	"github.com/tinyipfix/concentrator/reading"
+)
+
+// docs/summaries.md gives these figures to the user.
+const (
+	// confirmations is how many readings must agree before an implausible value is
+	// believed. Any shorter run of bad values adds nothing.
+	confirmations = 4
+	// plausibleSteps is the largest change, in usual steps, that is believed at once.
+	plausibleSteps = 32
+	// maxFirstStep is the largest change that is believed while no step is known.
+	maxFirstStep = 4096
+	// resetSteps is how many usual steps from 0 a confirmed reset or wrap can end.
+	resetSteps = 1024
+	// formerRises is after how many rises a level forgets the one before it.
+	formerRises = 64
+)
+
+// counterKey is stored as it is.
+type counterKey struct {
+	Spec  uint64
+	Meter reading.MeterID
+	Field uint8
+}
+
+// level is a series of readings in which each follows plausibly from the last.
+type level struct {
+	// value is the highest so far, and unix the time of the latest reading.
+	value records.Number
+	unix  uint32
+	// These stop at 255. A level without readings is none.
+	readings, rises uint8
+	// unproven is the rise since before the latest unusual ones, which may have been
+	// bad values. It is kept for unprovenFor more rises.
+	unproven    float64
+	unprovenFor uint8
+}
+
+// retracts reports whether a reading takes back no more than the unproven rise.
+func (l level) retracts(s sample) bool {
+	_, within := s.within(s.value, l.value, l.unproven)
+	return within && s.value != l.value
+}
+
+func (l *level) noteUnproven(rise float64, unusual bool) {
+	switch {
+	case rise == 0:
+	case unusual:
+		l.unproven, l.unprovenFor = l.unproven+rise, confirmations-1
+	case l.unprovenFor > 1:
+		l.unproven, l.unprovenFor = l.unproven+rise, l.unprovenFor-1
+	default:
+		l.unproven, l.unprovenFor = 0, 0
+	}
+}
+
+// counter follows a field whose increase is wanted.
+//
+// A plausible change counts at once. That includes a reset, which adds little,
+// and is taken back if the readings return to the former level. Any other value
+// is held until later readings confirm it, or show that it was bad.
+type counter struct {
+	kind    records.Kind
+	current level
+	// former is the level before the last reset or change of level, and sinceFormer
+	// the increase that has been counted since.
+	former      level
+	sinceFormer records.Number
+	// resetUnconfirmed says that current began with a reset that is not yet in the
+	// statistics.
+	resetUnconfirmed bool
+
+	// held has the distinct values that wait for confirmation, each a rise from
+	// the one before.
+	held         []records.Number
+	heldReadings uint8
+
+	// step is about the largest recent rise, and interval the mean number of seconds
+	// between readings. Both are 0 until they are known.
+	step     float64
+	interval float32
+
+	order counterOrder
+	saved bool
+}
+
+// sample is one reading of a counter.
+type sample struct {
+	register
+	value    records.Number
+	at       reading.Time
+	sequence Sequence
+	// stats takes the judgements.
+	stats *CounterStats
+}
+
+func newCounter(s sample, saved bool) *counter {
+	return &counter{
+		kind: s.Kind, current: level{value: s.value, unix: s.at.Unix, readings: 1},
+		order: counterOrder{latest: s.at, since: s.at.Unix}, saved: saved,
+	}
+}
+
+// advance takes the next reading and returns the increase.
+func (c *counter) advance(now Moment, s sample) records.Number {
+	if c.isOld(now, s) {
+		s.stats.Old++
+		return records.Number{}
+	}
+	return c.judge(s)
+}
+
+// judge returns the increase for a reading that is in order.
+func (c *counter) judge(s sample) records.Number {
+	rise, rises := s.within(c.current.value, s.value, c.riseLimit(s, c.current))
+	usual := rises && s.Float(rise) <= 2*c.step
+	dips := c.isDip(s, c.current)
+	switch {
+	case slices.Contains(c.held, s.value), c.continuesHeldWrap(s):
+		// Time does not make a stuck value plausible.
+	case !usual && c.current.rises < confirmations-1 && c.fitsFormer(s):
+		c.discardHeld(s)
+		return c.returnToFormer(s)
+	case rises && (!dips || s.Compare(s.value, c.current.value) < 0):
+		c.discardHeld(s)
+		return c.rise(s, rise)
+	case c.isReset(s):
+		c.discardHeld(s)
+		return c.reset(s)
+	case dips:
+		c.discardHeld(s)
+		c.current.unix, c.current.readings = s.at.Unix, increment(c.current.readings)
+		s.stats.Dips++
+		return records.Number{}
+	}
+	return c.hold(s)
+}
+
+// isDip reports whether the reading is a little behind a level.
+func (c *counter) isDip(s sample, l level) bool {
+	l.unix = s.at.Unix // A silence explains no fall.
+	return l.retracts(s) || s.dipped(l.value, s.value, c.riseLimit(s, l))
+}
+
+// isReset reports whether the reading is a fall to a plausible step from 0. After
+// a restart of the meter, it need not be a deep fall.
+func (c *counter) isReset(s sample) bool {
+	value, limit := s.Float(s.value), c.limit(s, c.current, plausibleSteps)
+	_, mayWrap := s.rise(c.current.value, s.value)
+	if value < 0 || value > limit || c.current.retracts(s) || mayWrap && s.room(c.current.value) <= limit {
+		return false
+	}
+	if s.sequence == AfterRestart {
+		return s.Compare(s.value, c.current.value) < 0
+	}
+	return s.halved(c.current.value, s.value)
+}
+
+// limit returns so many usual steps, and more after a silence.
+func (c *counter) limit(s sample, from level, steps float64) float64 {
+	step := c.step
+	if s.Kind != records.Float {
+		step = max(step, 1)
+	}
+	if c.step > 0 && c.interval > 0 && s.at.Unix > from.unix {
+		missed := float64(s.at.Unix-from.unix)/max(float64(c.interval), 1) - 1
+		steps += 2 * max(missed, 0)
+	}
+	return steps * step
+}
+
+// riseLimit returns the largest rise from a level that is believed at once.
+func (c *counter) riseLimit(s sample, from level) float64 {
+	limit := c.limit(s, from, plausibleSteps)
+	if c.step == 0 {
+		// A first reading at either end of the range is the most likely to be bad.
+		return max(limit, min(math.Abs(s.Float(from.value)), plausibleSteps*s.room(from.value), maxFirstStep))
+	}
+	return limit
+}
+
+// rise moves the current level up to the reading.
+func (c *counter) rise(s sample, rise records.Number) records.Number {
+	if s.Compare(s.value, c.current.value) < 0 {
+		s.stats.Wraps++
+		c.order.hasFallen = true
+	}
+	c.current.noteUnproven(s.Float(rise), c.step > 0 && s.Float(rise) > 2*c.step)
+	c.learn(s, s.Float(rise))
+	c.current.value, c.current.unix = s.value, s.at.Unix
+	c.current.readings = increment(c.current.readings)
+	if s.Float(rise) > 0 {
+		c.current.rises = increment(c.current.rises)
+	}
+	if c.resetUnconfirmed && c.current.rises >= confirmations-1 {
+		c.resetUnconfirmed = false
+		s.stats.Resets++
+	}
+	if c.current.rises >= formerRises {
+		c.former, c.sinceFormer = level{}, records.Number{}
+	}
+	return c.count(s, rise)
+}
+
+// learn updates the usual step and interval. They change slowly, so that one bad
+// value or one silence does not make the next bad value plausible.
+func (c *counter) learn(s sample, rise float64) {
+	switch {
+	case c.step == 0:
+		c.step = rise
+	case rise > 0 && c.current.rises < confirmations && c.former.readings == 0:
+		c.step = (c.step + min(rise, 2*c.step)) / 2 // The first step is only a guess.
+	case rise > 0:
+		c.step = max(c.step*63/64, min(rise, c.step*5/4))
+	}
+	elapsed := float32(max(s.at.Unix, c.current.unix) - c.current.unix)
+	if c.interval == 0 {
+		c.interval = elapsed
+	} else {
+		c.interval += (elapsed - c.interval) / 8
+	}
+}
+
+// count notes an increase, and returns it.
+func (c *counter) count(s sample, increase records.Number) records.Number {
+	if c.former.readings > 0 {
+		c.sinceFormer = s.Add(c.sinceFormer, increase)
+	}
+	return increase
+}
+
+// reset begins a level that has counted up from 0.
+func (c *counter) reset(s sample) records.Number {
+	c.beginLevel(s)
+	c.resetUnconfirmed = true
+	return c.count(s, s.value)
+}
+
+// beginLevel keeps the current level as the former one, unless it is less proven.
+func (c *counter) beginLevel(s sample) {
+	if c.former.readings == 0 || c.current.rises >= min(c.former.rises, confirmations-1) {
+		c.former, c.sinceFormer = c.current, records.Number{}
+	}
+	c.current = level{value: s.value, unix: s.at.Unix, readings: 1}
+	c.resetUnconfirmed, c.order.hasFallen = false, true
+}
+
+// fitsFormer reports whether the reading continues the former level.
+func (c *counter) fitsFormer(s sample) bool {
+	if c.former.readings == 0 {
+		return false
+	}
+	_, rises := s.within(c.former.value, s.value, c.riseLimit(s, c.former)+s.Float(c.sinceFormer))
+	// After a true reset, the counter may also come up to a little below it.
+	_, justBelow := s.within(s.value, c.former.value, max(c.step, c.former.unproven))
+	_, followsCurrent := s.within(c.current.value, s.value, c.riseLimit(s, c.current))
+	dips := justBelow || c.isDip(s, c.former) && !followsCurrent
+	return rises || dips && s.Compare(s.value, c.current.value) > 0
+}
+
+// returnToFormer takes the readings of the current level for bad ones. What they
+// added is deducted from this increase, and if need be from the next ones.
+func (c *counter) returnToFormer(s sample) records.Number {
+	s.stats.Bad += uint64(c.current.readings)
+	counted := c.sinceFormer
+	c.current, c.resetUnconfirmed = c.former, false
+	c.former, c.sinceFormer = level{}, records.Number{}
+
+	rise, rises := s.rise(c.current.value, s.value)
+	if rises && !c.isDip(s, c.current) {
+		c.rise(s, rise)
+	} else {
+		rise = records.Number{}
+	}
+	if s.Compare(rise, counted) >= 0 {
+		return s.Sub(rise, counted)
+	}
+	// The readings are dips until they have made up the difference.
+	excess := s.Sub(counted, rise)
+	c.current.value = s.Add(c.current.value, excess)
+	c.current.noteUnproven(s.Float(excess), true)
+	return records.Number{}
+}
+
+func (c *counter) discardHeld(s sample) {
+	s.stats.Bad += uint64(c.heldReadings)
+	c.held, c.heldReadings = nil, 0
+}
+
+// undecided reports whether later readings must show what the latest ones mean.
+func (c *counter) undecided() bool { return len(c.held) > 0 || c.resetUnconfirmed }
+
+func increment(n uint8) uint8 { return max(n, n+1) }

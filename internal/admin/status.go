@@ -7,6 +7,7 @@ import (
 	"github.com/tinyipfix/concentrator/forward"
 	"github.com/tinyipfix/concentrator/internal/collect"
 	"github.com/tinyipfix/concentrator/internal/drop"
+	"github.com/tinyipfix/concentrator/internal/intake"
 	"github.com/tinyipfix/concentrator/internal/link"
 	"github.com/tinyipfix/concentrator/internal/location"
 	"github.com/tinyipfix/concentrator/internal/meters"
@@ -41,10 +42,11 @@ type Status struct {
 	Held     int          `json:"held"`
 	Sequence collect.Loss `json:"sequence"`
 	// Conflicts lists the meter IDs that are claimed twice.
-	Conflicts []meters.Conflict  `json:"conflicts"`
-	Rules     []policy.RuleStats `json:"rules"`
-	Summaries Summaries          `json:"summaries"`
-	Location  *location.Status   `json:"location,omitempty"`
+	Conflicts  []meters.Conflict       `json:"conflicts"`
+	Rules      []policy.RuleStats      `json:"rules"`
+	Aggregates []intake.AggregateStats `json:"aggregates"`
+	Summaries  Summaries               `json:"summaries"`
+	Location   *location.Status        `json:"location,omitempty"`
 
 	Buffer    Buffer             `json:"buffer"`
 	Listeners []Listener         `json:"listeners"`
@@ -57,6 +59,9 @@ type Status struct {
 	Page string `json:"page,omitempty"`
 	// ReloadError says why the last reload changed nothing.
 	ReloadError string `json:"reload_error,omitempty"`
+	// Hints names the rules and aggregate entries that have matched nothing, which
+	// need not be wrong.
+	Hints []string `json:"hints"`
 	// Problems says, a line each, what is wrong now. It is empty if all is well.
 	Problems []string `json:"problems"`
 	// Failing says that the buffer is losing readings. An upstream that is down does

@@ -19,15 +19,15 @@ func (s Status) WriteTable(w io.Writer) error {
 	if s.BadTimes > 0 {
 		fmt.Fprintf(t, "bad times\t%d replaced by the arrival time\n", s.BadTimes)
 	}
-	fmt.Fprintf(t, "meters\t%d known, %d silent, %d messages waiting for a template\n", s.Meters, s.Silent, s.Held)
-	fmt.Fprintf(t, "sequence\t%d missing, %d reordered, %d reboots, %d unknown\n",
-		s.Sequence.Missing, s.Sequence.Reordered, s.Sequence.Reboots, s.Sequence.Unknown)
+	fmt.Fprintf(t, "meters\t%d known, %d silent, %s waiting for a template\n", s.Meters, s.Silent, counted(s.Held, "message"))
+	fmt.Fprintf(t, "sequence\t%d missing, %d reordered, %s, %d unknown\n",
+		s.Sequence.Missing, s.Sequence.Reordered, counted(s.Sequence.Reboots, "reboot"), s.Sequence.Unknown)
 	fmt.Fprintf(t, "dropped\t%s\n", s.droppedText())
 	if s.Summaries != (Summaries{}) {
-		fmt.Fprintf(t, "summaries\t%d made of %d readings, %d open\n", s.Summaries.Made, s.Summaries.Readings, s.Summaries.Open)
+		fmt.Fprintf(t, "summaries\t%d made of %s, %d open\n", s.Summaries.Made, counted(s.Summaries.Readings, "reading"), s.Summaries.Open)
 	}
 	if s.Location != nil {
-		fmt.Fprintf(t, "location\tfrom %s, sent %d times\n", s.Location.Source, s.Location.Sent)
+		fmt.Fprintf(t, "location\tfrom %s, sent %s\n", s.Location.Source, counted(s.Location.Sent, "time"))
 	}
 	fmt.Fprintf(t, "buffer\t%s\n", s.Buffer)
 	if s.Page != "" {
@@ -60,11 +60,18 @@ func (s Status) WriteTable(w io.Writer) error {
 	for _, r := range s.Rules {
 		fmt.Fprintf(t, "%s\t%d\t%d\t%d\t%d\n", Clean(r.Name), r.Matched, r.Dropped, r.Trimmed, r.Urgent)
 	}
+	s.writeAggregates(t)
 	if len(s.Sensors) > 0 {
 		fmt.Fprint(t, "\nSENSOR\tREADINGS\tFAILURES\n")
 	}
 	for _, m := range s.Sensors {
 		fmt.Fprintf(t, "%s\t%d\t%d\n", Clean(m.Element), m.Readings, m.Failures)
+	}
+	if len(s.Hints) > 0 {
+		fmt.Fprint(t, "\nHINTS\n")
+	}
+	for _, hint := range s.Hints {
+		fmt.Fprintln(t, Clean(hint))
 	}
 	if len(s.Problems) > 0 {
 		fmt.Fprintf(t, "\nPROBLEMS\n%s\n", strings.Join(s.Problems, "\n"))
@@ -72,6 +79,32 @@ func (s Status) WriteTable(w io.Writer) error {
 		fmt.Fprint(t, "\nAll is well.\n")
 	}
 	return t.Flush()
+}
+
+// writeAggregates writes what each entry matched, and how its counters were judged.
+func (s Status) writeAggregates(t io.Writer) {
+	if len(s.Aggregates) > 0 {
+		fmt.Fprint(t, "\nAGGREGATE\tFIELDS\tMATCHED\tUNMERGED\n")
+	}
+	for i, a := range s.Aggregates {
+		fmt.Fprintf(t, "%d\t%s\t%d\t%d\n", i+1, Clean(strings.Join(a.Fields, ", ")), a.Matched, a.Unmerged)
+	}
+	heading := "\nINCREASE\tOLD\tDIPS\tBAD VALUES\tRESETS\tWRAPS\tJUMPS\tNEW LEVELS\tCLOCK CHANGES\tUNDECIDED\n"
+	for i, a := range s.Aggregates {
+		if c := a.Increase; c != nil {
+			fmt.Fprintf(t, "%saggregate %d\t%d\t%d\t%d\t%d\t%d\t%d\t%d\t%d\t%d\n", heading, i+1,
+				c.Old, c.Dips, c.Bad, c.Resets, c.Wraps, c.Jumps, c.NewLevels, c.ClockChanges, c.Undecided)
+			heading = ""
+		}
+	}
+}
+
+// counted returns "1 commit" or "2 commits".
+func counted[T int | int64 | uint64](n T, noun string) string {
+	if n == 1 {
+		return "1 " + noun
+	}
+	return fmt.Sprintf("%d %ss", n, noun)
 }
 
 func (s Status) droppedText() string {
@@ -93,12 +126,12 @@ func seconds(n float64) string {
 }
 
 func (b Buffer) String() string {
-	text := fmt.Sprintf("%s of %s, %d commits", b.Size, b.MaxSize, b.Commits)
+	text := fmt.Sprintf("%s of %s, %s", b.Size, b.MaxSize, counted(b.Commits, "commit"))
 	if b.InRAM {
 		text += ", in RAM"
 	}
 	if b.Repairs > 0 {
-		text += fmt.Sprintf(", %d repairs", b.Repairs)
+		text += ", " + counted(b.Repairs, "repair")
 	}
 	return text
 }

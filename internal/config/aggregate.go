@@ -33,6 +33,8 @@ type Group struct {
 type Aggregate struct {
 	aggregate.Spec
 	NamedGroups []Group
+	// Local says that the windows are aligned to the node's time zone.
+	Local bool
 }
 
 func readGroups(v value) []Group {
@@ -62,7 +64,7 @@ var functions = map[string]aggregate.Functions{
 func readAggregates(v value, groups []Group, catalogue *reading.Catalogue) []Aggregate {
 	var all []Aggregate
 	for _, item := range v.items(maxAggregates) {
-		s := item.section("fields", "window", "functions", "by", "meters", "wait", "from", "wraps_at")
+		s := item.section("fields", "window", "functions", "by", "meters", "wait", "from", "wraps_at", "align")
 		s.get("window").need("5m")
 		var a Aggregate
 		if a.Fields = s.get("fields").fields(catalogue); len(a.Fields) == 0 {
@@ -77,6 +79,7 @@ func readAggregates(v value, groups []Group, catalogue *reading.Catalogue) []Agg
 		if a.Window = s.get("window").duration(time.Minute, time.Second, 31*day); a.Window%time.Second != 0 {
 			s.get("window").fail("write a whole number of seconds")
 		}
+		a.Local = choice(s.get("align"), false, map[string]bool{"utc": false, "local": true})
 		a.Wait = s.get("wait").duration(min(max(a.Window/5, time.Second), time.Minute), 0, day)
 		if !s.get("functions").set() {
 			a.Functions = aggregate.Min | aggregate.Max | aggregate.Mean

@@ -3,6 +3,7 @@ package daemon
 import (
 	"cmp"
 	"slices"
+	"time"
 
 	"github.com/tinyipfix/concentrator/aggregate"
 	"github.com/tinyipfix/concentrator/internal/collect"
@@ -52,6 +53,9 @@ func nameAll(node string, cfg *config.Config) naming {
 	}
 	for _, a := range cfg.Aggregates {
 		spec := a.Spec
+		if a.Local {
+			spec.Location = time.Local
+		}
 		for _, g := range a.NamedGroups {
 			g.ID = cmp.Or(g.ID, collect.HashID(node, "group:"+g.Name))
 			spec.Groups, n.labels = append(spec.Groups, g.Group), append(n.labels, meters.Label{ID: g.ID, Name: g.Name})

@@ -33,6 +33,7 @@ func (n *Node) Status() admin.Status {
 	n.ring.Stage(func(b *buffer.Batch) {
 		policy := n.intake.Stats(b)
 		s.Rules, s.Summaries.Open = policy.Rules, policy.Windows
+		s.Aggregates, s.Hints = policy.Aggregates, policy.Hints
 		stats := n.collector.Stats()
 		s.Meters, s.Held, s.Sequence = stats.Meters, stats.Held, n.loss()
 		s.Silent = n.watch.activity.CountSilent(time.Now())

@@ -83,6 +83,7 @@ type Intake struct {
 	shaper        *meters.Shaper
 	rules         *policy.Engine
 	windows       *aggregate.Summarizer
+	fields        *fieldTracker
 	locations     *location.Book
 	announcements policy.Allowance
 	conflictLogs  policy.Allowance
@@ -112,12 +113,14 @@ func New(cfg Config) *Intake {
 	if cfg.Observe == nil {
 		cfg.Observe = func(reading.Reading, meters.Via, bool) {}
 	}
-	return &Intake{
+	in := &Intake{
 		cfg: cfg, wake: make(chan struct{}, 1),
 		// A flood of new IDs must not fill the uplink with announcements.
 		announcements: policy.Allowance{Interval: time.Second, Burst: 4096},
 		conflictLogs:  policy.Allowance{Interval: time.Minute, Burst: 10},
 	}
+	cfg.Problems.Watch(in.fieldProblems)
+	return in
 }
 
 // Configure puts settings into effect. Open windows go on if their spec does.
@@ -131,7 +134,8 @@ func (in *Intake) Configure(b *buffer.Batch, s Settings) error {
 	in.settings = s
 	in.kinds = plans.New(func(l *reading.Layout) kind { return kindOf(s.Enterprise, l) })
 	in.shaper, in.rules = meters.NewShaper(s.Catalogue), policy.NewEngine(s.Rules, s.Catalogue)
-	return in.loadWindows(b)
+	in.fields = newFieldTracker(s)
+	return errors.Join(in.fields.load(b), in.loadWindows(b))
 }
 
 // kind is what a record is.
@@ -169,7 +173,7 @@ func (in *Intake) Take(b *buffer.Batch, r reading.Reading, from collect.Origin) 
 		r.Time = in.plausibleTime(r, from.Arrival)
 		in.announceMeter(b, r.Meter, from)
 		in.cfg.Observe(r, meters.Via{Sender: from.Sender, At: from.Arrival.At}, false)
-		if in.admit(b, r, source, from.Arrival.Time) {
+		if in.admit(b, r, source, from.Arrival.Time, sequenceOf(from)) {
 			in.staged.Accepted++
 		}
 	})
@@ -193,11 +197,12 @@ func (in *Intake) relay(b *buffer.Batch, r reading.Reading, arrival collect.Arri
 	switch in.kinds.For(r.Layout) {
 	case rawKind:
 		in.cfg.Observe(r, via, false)
-		accepted = in.admit(b, r, policy.Source{Addr: arrival.From, Arrived: arrival.At, Relayed: true}, arrival.Time)
+		accepted = in.admit(b, r, policy.Source{Addr: arrival.From, Arrived: arrival.At, Relayed: true}, arrival.Time, aggregate.InSequence)
 	case summaryKind:
 		in.cfg.Observe(r, via, true)
+		in.fields.observe(b, r, true)
 		name := in.cfg.Directory.Name(r.Meter)
-		merged := in.summarise(b, aggregate.Moment{At: arrival.At, Unix: arrival.Time.Unix}, r, name)
+		merged := in.summarise(b, aggregate.Moment{At: arrival.At, Unix: arrival.Time.Unix}, r, name, aggregate.InSequence)
 		accepted = in.store(b, r, in.route(r.Meter, name, summaryKind, merged)) || merged
 		in.relieveWindows(b)
 	case announcementKind:
@@ -220,7 +225,7 @@ func (in *Intake) TakeOwn(meter reading.MeterID, layout *reading.Layout, value [
 		in.announce(b, meter, records.Announcement{Name: in.cfg.Directory.Label(meter)}, now)
 		r := reading.Reading{Meter: meter, Time: now, Layout: layout, Value: value}
 		in.cfg.Observe(r, meters.Via{At: time.Now()}, false)
-		if in.admit(b, r, policy.Source{Arrived: time.Now()}, now) {
+		if in.admit(b, r, policy.Source{Arrived: time.Now()}, now, aggregate.InSequence) {
 			in.staged.Own++
 		}
 	})
@@ -232,12 +237,13 @@ var dropReasons = map[policy.Verdict]drop.Reason{
 
 // admit puts a raw reading to the rules and the windows, and reports whether it
 // is staged in some form.
-func (in *Intake) admit(b *buffer.Batch, r reading.Reading, from policy.Source, now reading.Time) bool {
+func (in *Intake) admit(b *buffer.Batch, r reading.Reading, from policy.Source, now reading.Time, sequence aggregate.Sequence) bool {
 	defer in.relieveWindows(b)
+	in.fields.observe(b, r, false)
 	from.Name = in.cfg.Directory.Name(r.Meter)
 	r, verdict := in.rules.Apply(r, from)
 	// Leaving out what a deadband drops would skew a mean.
-	summarised := verdict <= policy.Unchanged && in.summarise(b, aggregate.Moment{At: from.Arrived, Unix: now.Unix}, r, from.Name)
+	summarised := verdict <= policy.Unchanged && in.summarise(b, aggregate.Moment{At: from.Arrived, Unix: now.Unix}, r, from.Name, sequence)
 	if verdict >= policy.Unchanged {
 		if !summarised {
 			in.cfg.Drops.Count(dropReasons[verdict], 1)
@@ -282,15 +288,4 @@ func (in *Intake) store(b *buffer.Batch, r reading.Reading, to routing) bool {
 		in.cfg.Drops.Report(drop.BufferBusy, 1, nil)
 	}
 	return false
-}
-
-// Stats describes the rules and windows.
-type Stats struct {
-	Rules   []policy.RuleStats
-	Windows int
-}
-
-// Stats returns the figures of this moment.
-func (in *Intake) Stats(*buffer.Batch) Stats {
-	return Stats{Rules: in.rules.Stats(), Windows: in.windows.Len()}
 }

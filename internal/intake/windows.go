@@ -5,6 +5,7 @@ import (
 
 	"github.com/tinyipfix/concentrator/aggregate"
 	"github.com/tinyipfix/concentrator/buffer"
+	"github.com/tinyipfix/concentrator/internal/collect"
 	"github.com/tinyipfix/concentrator/internal/idle"
 	"github.com/tinyipfix/concentrator/internal/meters"
 	"github.com/tinyipfix/concentrator/internal/records"
@@ -42,9 +43,19 @@ func (in *Intake) saveWindows(b *buffer.Batch) {
 	})
 }
 
+func sequenceOf(from collect.Origin) aggregate.Sequence {
+	switch {
+	case from.Late:
+		return aggregate.Late
+	case from.Restarted:
+		return aggregate.AfterRestart
+	}
+	return aggregate.InSequence
+}
+
 // summarise reports whether a window has taken the reading.
-func (in *Intake) summarise(b *buffer.Batch, now aggregate.Moment, r reading.Reading, name string) bool {
-	if !in.windows.Add(now, r, name) {
+func (in *Intake) summarise(b *buffer.Batch, now aggregate.Moment, r reading.Reading, name string, sequence aggregate.Sequence) bool {
+	if !in.windows.AddWithSequence(now, r, name, sequence) {
 		return false
 	}
 	in.staged.Summarised++

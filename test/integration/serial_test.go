@@ -211,7 +211,9 @@ func TestSerialListenerNamesAnXBeeInAPIMode(t *testing.T) {
 			m, source := newModem(t), new(meter)
 			n := startNode(t, "listen: [{url: 'serial://%s'}]\n"+quickBuffer+toJSONFile, m.path)
 			m.plugIn(n)
-			m.write(xbeeFrame(numberTemplate, escaped), xbeeFrame(new(meter).numbered(1, 1)[0], escaped))
+			frames := slices.Concat(xbeeFrame(numberTemplate, escaped), xbeeFrame(new(meter).numbered(1, 1)[0], escaped))
+			m.write(frames)
+			eventually(t, "the frames to be skipped", func() bool { return n.serialStatus().Skipped == len(frames) })
 			n.awaitListenProblem("the XBee is in API mode")
 			n.awaitLog("transparent mode (AP=0)")
 

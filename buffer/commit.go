@@ -156,6 +156,7 @@ func (r *Ring) commit(s *snapshot) (err error) {
 }
 
 func (r *Ring) writeSomehow(s *snapshot) error {
+	compacted := false
 	for {
 		var err error = syscall.ENOSPC
 		if r.claim(s.need(r.ceiling())) {
@@ -169,6 +170,13 @@ func (r *Ring) writeSomehow(s *snapshot) error {
 		}
 		if !errors.Is(err, bolterrors.ErrMaxSizeReached) {
 			return err
+		}
+		// Half-empty pages can leave too little room even to delete. A copy has none.
+		if !compacted {
+			compacted = true
+			if r.compact() == nil {
+				continue
+			}
 		}
 		// Better some of the state than no commit ever again.
 		entries, size := s.puts()

@@ -1,6 +1,7 @@
 package buffer
 
 import (
+	"cmp"
 	"errors"
 	"os"
 
@@ -152,6 +153,18 @@ func (r *Ring) replaceFile(keepOld bool) (aside string, err error) {
 	}
 	_ = r.syncName() // No commit succeeds before this has.
 	return aside, nil
+}
+
+// compact puts a copy of a sound file at the ring's path, and goes on with that.
+// The caller holds commitMu.
+func (r *Ring) compact() error {
+	_, err := r.replaceFile(false)
+	if errors.Is(err, ErrDamaged) {
+		r.writeMu.Lock()
+		defer r.writeMu.Unlock()
+		return cmp.Or(r.distrustLocked(err), err)
+	}
+	return err
 }
 
 var errReplaced = errors.New("another file has taken the buffer's place; restart to use it")

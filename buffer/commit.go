@@ -134,9 +134,16 @@ func (r *Ring) cursorsMoved() bool {
 	return !r.moved.Cursors.IsZero()
 }
 
+var errNotWritable = errors.New("the buffer is not open for writing")
+
+func (r *Ring) writable() bool {
+	_, isClosed := r.current().(closed)
+	return !isClosed && !r.readOnly
+}
+
 func (r *Ring) commit(s *snapshot) (err error) {
-	if _, isClosed := r.current().(closed); isClosed || r.readOnly {
-		return errors.New("the buffer is not open for writing")
+	if !r.writable() {
+		return errNotWritable
 	}
 	for range 2 { // The first attempt may find damage.
 		if err = r.mend(); err != nil {

@@ -50,6 +50,7 @@ func (r *Ring) open() (err error) {
 	if err != nil {
 		return err
 	}
+	r.noteFolder()
 	forgetCache(r.file) // The last run may have ended on a failed sync.
 	if err = r.read(false); errors.Is(err, errForeign) && r.setNoiseAside() {
 		return r.create()

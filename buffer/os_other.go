@@ -18,3 +18,5 @@ func duplicate(file *os.File) (*os.File, error) { return os.OpenFile(file.Name()
 func diskFree(string) (Size, bool) { return 0, false }
 
 func copyOwner(*os.File, fs.FileInfo) {}
+
+func deviceOf(fs.FileInfo) deviceID { return 0 }

@@ -53,3 +53,10 @@ func copyOwner(to *os.File, from fs.FileInfo) {
 		_ = to.Chown(int(s.Uid), int(s.Gid)) // Only root can, and only root needs to.
 	}
 }
+
+func deviceOf(info fs.FileInfo) deviceID {
+	if s, ok := info.Sys().(*syscall.Stat_t); ok {
+		return deviceID(s.Dev)
+	}
+	return 0
+}

@@ -148,10 +148,13 @@ func (r *Ring) replaceFile(keepOld bool) (aside string, err error) {
 		return "", errors.Join(err, d.close())
 	}
 	r.unfit.Store(nil)
+	if r.syncName() == nil { // No commit succeeds before this has.
+		r.removeHidden(oldFile)
+	}
+	r.noteFolder()
 	if oldFile != nil {
 		_ = draft{oldFile, oldDB}.close() // Nothing more is wanted of it.
 	}
-	_ = r.syncName() // No commit succeeds before this has.
 	return aside, nil
 }
 
@@ -167,7 +170,7 @@ func (r *Ring) compact() error {
 	return err
 }
 
-var errReplaced = errors.New("another file has taken the buffer's place; restart to use it")
+var errReplaced = errors.New("another file has taken the buffer's place; open that one")
 
 // syncName makes it durable that the path leads to the new file.
 func (r *Ring) syncName() error {

@@ -42,7 +42,8 @@ type store struct {
 	// under commitMu as well.
 	writeMu sync.Mutex
 	// file holds the lock. It is nil until there is room to make one.
-	file *os.File
+	file   *os.File
+	folder folder
 	// db is nil while the file cannot be written.
 	db *bolt.DB
 	// metaPages is as the last commit left them.
@@ -250,6 +251,7 @@ func (r *Ring) reconnectLocked() error {
 	}
 	old := r.file
 	r.file = file
+	r.noteFolder()
 	r.show(t)
 	if err := old.Close(); err != nil {
 		return fmt.Errorf("closing the old handle: %w", err)
@@ -268,7 +270,8 @@ func (s *store) close() (err error) {
 		unlock(s.file) // A child process that is just starting has a copy of the handle.
 		err = errors.Join(err, s.file.Close())
 	}
-	s.db, s.file = nil, nil
+	s.folder.close()
+	s.db, s.file, s.folder = nil, nil, folder{}
 	return err
 }
 

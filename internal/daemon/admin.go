@@ -3,6 +3,7 @@ package daemon
 import (
 	"context"
 	"errors"
+	"os"
 	"syscall"
 	"time"
 
@@ -10,28 +11,91 @@ import (
 	"github.com/tinyipfix/concentrator/internal/idle"
 )
 
-// adminRetry is how often a socket that the disk would not take is tried again.
+// adminRetry is how often a socket that could not be made is tried again.
 const adminRetry = 2 * time.Second
 
-// openAdmin lets the node start on a disk that takes no new file, since the socket
-// is beside the buffer unless set.
-func (n *Node) openAdmin(path string) (err error) {
-	n.admin, err = admin.Listen(path)
+// adminSocket keeps the admin server at its path. That is beside the buffer unless
+// set, so it shares the buffer's disk and its mounts.
+type adminSocket struct {
+	node *Node
+	path string
+	// wake asks for a look at the path.
+	wake chan struct{}
+
+	// server is nil while there is no socket. These belong to serve while it runs.
+	server *admin.Server
+	file   os.FileInfo
+}
+
+// openAdmin lets the node start on a disk that takes no new file.
+func openAdmin(n *Node, path string) (*adminSocket, error) {
+	a := &adminSocket{node: n, path: path, wake: make(chan struct{}, 1)}
+	err := a.listen()
 	for _, cause := range []error{syscall.ENOSPC, syscall.EROFS, syscall.EDQUOT, syscall.EIO} {
 		if errors.Is(err, cause) {
-			n.log.Error().Err(err).Msg("status and the other commands cannot reach this node until the disk can be written")
-			return nil
+			a.logFailure(err)
+			return a, nil
 		}
 	}
+	return a, err
+}
+
+func (a *adminSocket) listen() (err error) {
+	a.server, err = admin.Listen(a.path)
+	a.file, _ = os.Lstat(a.path) // If it has gone already, the next look finds that.
 	return err
 }
 
-func (n *Node) serveAdmin(ctx context.Context) {
-	for n.admin == nil {
-		if !idle.Sleep(ctx, adminRetry) {
+func (a *adminSocket) logFailure(err error) {
+	a.node.log.Error().Err(err).Msg("status and the other commands cannot reach this node until its socket can be made")
+}
+
+func (a *adminSocket) isAtPath() bool {
+	there, err := os.Lstat(a.path)
+	return err == nil && os.SameFile(there, a.file)
+}
+
+// serve answers until the context ends. It makes a new socket whenever the old one
+// has been deleted, or hidden by a mount.
+func (a *adminSocket) serve(ctx context.Context) {
+	for ctx.Err() == nil {
+		if a.server == nil {
+			if idle.Sleep(ctx, adminRetry) && a.listen() == nil { // The cause has been logged.
+				a.node.storage.signal()
+			}
+			continue
+		}
+		answering := start(func(ctx context.Context) { a.server.Serve(ctx, a.node) })
+		lost := a.awaitLoss(ctx)
+		answering.stop()
+		if !lost {
 			return
 		}
-		n.admin, _ = admin.Listen(n.setup.Load().cfg.Admin.Socket) // The cause has been logged.
+		if err := a.listen(); err != nil {
+			a.logFailure(err)
+		}
+		a.node.storage.signal() // The new socket must be watched.
 	}
-	n.admin.Serve(ctx, n)
+}
+
+// awaitLoss reports false if the context ends first.
+func (a *adminSocket) awaitLoss(ctx context.Context) bool {
+	for {
+		select {
+		case <-ctx.Done():
+			return false
+		case <-a.wake:
+			if !a.isAtPath() {
+				return true
+			}
+		}
+	}
+}
+
+// close removes the socket. It may be called on nil, and more than once.
+func (a *adminSocket) close() {
+	if a != nil && a.server != nil {
+		a.server.Close()
+		a.server = nil
+	}
 }

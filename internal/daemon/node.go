@@ -17,7 +17,6 @@ import (
 
 	"github.com/tinyipfix/concentrator/buffer"
 	"github.com/tinyipfix/concentrator/forward"
-	"github.com/tinyipfix/concentrator/internal/admin"
 	"github.com/tinyipfix/concentrator/internal/clock"
 	"github.com/tinyipfix/concentrator/internal/collect"
 	"github.com/tinyipfix/concentrator/internal/config"
@@ -59,7 +58,8 @@ type Node struct {
 	intake    *intake.Intake
 	directory *meters.Directory
 	volatile  *volatile // Nil unless the buffer is in RAM.
-	admin     *admin.Server
+	storage   *storage
+	admin     *adminSocket
 	reloads   chan reloadRequest
 	failures  chan error
 
@@ -77,6 +77,8 @@ type Node struct {
 	committing crew
 
 	setup atomic.Pointer[setup]
+	// successor is the node that runs in this one's place, on another buffer file.
+	successor atomic.Pointer[Node]
 }
 
 // setup is the parts that a reload can replace. It is immutable.
@@ -97,24 +99,58 @@ type setup struct {
 // Open opens the buffer and the sockets. The caller must then call Run, which
 // closes them.
 func Open(cfg *config.Config, env Env) (*Node, error) {
+	n, err := openBuffer(cfg, env)
+	if err != nil {
+		return nil, err
+	}
+	if err := n.openParts(); err != nil {
+		return nil, errors.Join(err, n.close())
+	}
+	return n, nil
+}
+
+// openBuffer returns a node that has only its buffer.
+func openBuffer(cfg *config.Config, env Env) (n *Node, err error) {
 	if env.Machine == nil {
 		env.Machine = clock.ThisMachine()
 	}
 	if env.LogDropped == nil {
 		env.LogDropped = func() logqueue.Dropped { return logqueue.Dropped{} }
 	}
-	n := &Node{
+	n = &Node{
 		env: env, log: env.Log, started: time.Now(), clock: clock.New(cfg.Node.Clock, env.Machine), drops: drop.NewLedger(env.Log),
 		problems: new(problem.Registry), reloads: make(chan reloadRequest), failures: make(chan error, 1), watch: watch{activity: meters.NewActivity()},
 	}
+	n.cfg = cfg
 	n.setup.Store(new(setup))
+	n.storage = newStorage(n, cfg)
 	n.watchProblems()
-	if err := n.openBuffer(cfg); err != nil {
+
+	options := cfg.Buffer.Options
+	options.Report = n.storage.report
+	var saved savedState
+	if cfg.Buffer.StateFile != "" {
+		saved = readState(cfg.Buffer.StateFile, n.log)
+		options.Identity = saved.identity
+	}
+	if saved.identity != 0 && !cfg.Buffer.InRAM {
+		n.storage.expectFile()
+	}
+	n.ring, err = buffer.Open(cfg.Buffer.Path, options)
+	if err != nil {
 		return nil, err
 	}
+	n.ring.Stage(saved.restore)
+	if cfg.Buffer.InRAM || cfg.Buffer.StateFile != "" {
+		n.volatile = newVolatile(n, cfg, saved)
+	}
+	return n, nil
+}
+
+// openParts loads the state from the buffer, and opens the sockets.
+func (n *Node) openParts() (err error) {
+	cfg := n.cfg
 	n.name = cmp.Or(cfg.Node.Name, fmt.Sprintf("%016x", n.ring.Identity()))
-	n.cfg = cfg
-	var err error
 	n.ring.Stage(func(b *buffer.Batch) {
 		if n.directory, err = meters.OpenDirectory(b, cfg.Limits.Names); err == nil {
 			n.children, err = openChildren(n, b)
@@ -124,50 +160,49 @@ func Open(cfg *config.Config, env Env) (*Node, error) {
 		Ring: n.ring, Clock: n.clock, Directory: n.directory, Drops: n.drops, Problems: n.problems, Log: n.log, Checkpoint: n.checkpoint, Observe: n.observe,
 	})
 	if err == nil {
-		err = n.openAdmin(cfg.Admin.Socket)
+		n.admin, err = openAdmin(n, cfg.Admin.Socket)
 	}
 	if err == nil {
 		err = n.apply(cfg)
 	}
-	if err != nil {
-		return nil, errors.Join(err, n.close())
-	}
-	return n, nil
-}
-
-func (n *Node) openBuffer(cfg *config.Config) (err error) {
-	options := cfg.Buffer.Options
-	var saved savedState
-	if cfg.Buffer.StateFile != "" {
-		saved = readState(cfg.Buffer.StateFile, n.log)
-		options.Identity = saved.identity
-	}
-	options.Report = func(e buffer.Event) {
-		n.log.Warn().Str("buffer", cfg.Buffer.Path).Uint64("readings", e.Readings).Msg(e.Message)
-	}
-	if n.ring, err = buffer.Open(cfg.Buffer.Path, options); err != nil {
-		return err
-	}
-	n.ring.Stage(saved.restore)
-	if cfg.Buffer.InRAM || cfg.Buffer.StateFile != "" {
-		n.volatile = newVolatile(n, cfg, saved)
-	}
-	return nil
+	return err
 }
 
 func (n *Node) close() error {
-	if n.admin != nil {
-		n.admin.Close()
-	}
+	n.admin.close()
 	return n.ring.Close()
 }
 
-// Run runs the node until the context ends or a listener fails. It stops in the
-// order that loses nothing and leaves nothing to send twice: the inputs, a
-// commit, the upstreams, and a commit of their cursors.
-func (n *Node) Run(ctx context.Context) (err error) {
-	serving := start(n.serveAdmin)
-	saving := start(n.volatile.run)
+// Run runs the node until the context ends or a listener fails. When another
+// buffer file appears at the path, as on a drive that is mounted late, a new node
+// on that file takes over within this call.
+func (n *Node) Run(ctx context.Context) error {
+	for {
+		running := n.current()
+		next, err := running.serve(ctx)
+		if next == nil {
+			err = errors.Join(err, running.close())
+			if err == nil {
+				n.log.Info().Msg("stopped")
+			}
+			return err
+		}
+		if err := next.takeOver(running); err != nil {
+			return err
+		}
+		n.successor.Store(next)
+	}
+}
+
+// current returns the node that Run is running.
+func (n *Node) current() *Node { return cmp.Or(n.successor.Load(), n) }
+
+// serve runs the node until it must stop, and returns its successor if it has one.
+// It stops in the order that loses nothing and leaves nothing to send twice: the
+// inputs, a commit, the upstreams, and a commit of their cursors.
+func (n *Node) serve(ctx context.Context) (next *Node, err error) {
+	serving := start(n.admin.serve)
+	saving := start(n.volatile.run, n.storage.run)
 	n.committing.start(n.intake.Run)
 	err = n.retire(nil, false)
 	n.launch()
@@ -175,35 +210,39 @@ func (n *Node) Run(ctx context.Context) (err error) {
 	if n.env.Ready != nil {
 		n.env.Ready()
 	}
-	for ctx.Err() == nil && err == nil {
+	for ctx.Err() == nil && err == nil && next == nil {
 		select {
 		case <-ctx.Done():
 		case err = <-n.failures:
 		case request := <-n.reloads:
 			request.result <- n.reload(request.discard)
+		case next = <-n.storage.successors:
 		}
 	}
 
 	s := n.setup.Load()
+	if next != nil {
+		// This can take seconds, in which the listeners must still be read.
+		n.stopUpstreams(s.upstreams)
+	}
 	for _, l := range s.listeners {
 		l.stop()
 	}
 	s.measuring.stop()
 	n.committing.stop()
 	saving.stop()
-	_ = n.intake.Commit() // The next one reports it if this lasts.
-	n.stopUpstreams(s.upstreams)
-	err = errors.Join(err, n.intake.Commit())
-	n.volatile.saveState()
+	if next == nil {
+		_ = n.intake.Commit() // The next one reports it if this lasts.
+		n.stopUpstreams(s.upstreams)
+		err = errors.Join(err, n.intake.Commit())
+		n.volatile.saveState()
+	}
 	s.page.stop()
 	serving.stop()
 	for _, l := range s.listeners {
 		err = errors.Join(err, l.endpoint.Close())
 	}
-	if err = errors.Join(err, n.close()); err == nil {
-		n.log.Info().Msg("stopped")
-	}
-	return err
+	return next, err
 }
 
 // launch starts whatever part of the setup is not running.
@@ -231,6 +270,7 @@ func (s *setup) urls() []string {
 func (n *Node) checkpoint(b *buffer.Batch) func() {
 	n.noteEvictions()
 	n.lastCommit = time.Now()
+	n.storage.signal()
 	c := n.children.save(b)
 	if n.volatile != nil {
 		n.volatile.signal()

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/binary"
 	"errors"
+	"fmt"
 	"hash/crc32"
 	"io"
 	"io/fs"
@@ -50,6 +51,8 @@ type stateFile struct {
 	changes   uint64
 	nextLook  time.Time
 	ration    writeRation
+
+	failure standingProblem
 }
 
 // writeRation doubles the pause after each write, so that meters that start one
@@ -80,6 +83,7 @@ func (f *stateFile) tend(now time.Time) time.Time {
 	if now.Before(f.nextLook) {
 		return f.nextLook
 	}
+	f.noteIfMissing()
 	if f.look() {
 		f.nextLook = now.Add(min(max(lookShare*time.Since(now), shortestPause), time.Minute))
 	}
@@ -90,6 +94,13 @@ func (f *stateFile) tend(now time.Time) time.Time {
 		return f.ration.next()
 	}
 	return time.Time{}
+}
+
+// noteIfMissing makes the next look find a file that has been deleted out of date.
+func (f *stateFile) noteIfMissing() {
+	if f.unsaved == nil && isMissing(f.path) {
+		f.written, f.collector = savedState{}, nil
+	}
 }
 
 // look compares the meters with the file, and reports false if it had no need to.
@@ -110,6 +121,8 @@ func (f *stateFile) look() (looked bool) {
 	if f.unsaved, f.misleads = nil, false; !bytes.Equal(data, f.written.encode()) {
 		fitting, _ := parseState(data) // It is sound.
 		f.unsaved, f.misleads = &fitting, s.contradicts(f.written)
+	} else {
+		f.failure.set("")
 	}
 	return true
 }
@@ -118,8 +131,11 @@ func (f *stateFile) write() {
 	if err := replaceFile(f.path, f.unsaved.encode()); err != nil {
 		f.misleads = false // Trying again at once is no use.
 		f.node.log.Warn().Err(err).Msg("cannot write buffer.state_file; after a power cut, meters must send their templates again")
+		f.failure.set(fmt.Sprintf("cannot be written (%v), so a power cut may lose the node's identity and the meters' templates; "+
+			"free some space, or choose another path", err))
 		return
 	}
+	f.failure.set("")
 	f.written, f.unsaved = *f.unsaved, nil
 }
 

@@ -50,7 +50,8 @@ func newVolatile(n *Node, cfg *config.Config, saved savedState) *volatile {
 	b := cfg.Buffer
 	v := &volatile{node: n, cautious: b.InRAM && !b.TrustRAM, wake: make(chan struct{}, 1)}
 	if b.StateFile != "" {
-		v.file = &stateFile{node: n, path: b.StateFile, written: saved}
+		v.file = &stateFile{node: n, path: b.StateFile, written: saved, failure: standingProblem{subject: "buffer.state_file"}}
+		n.problems.Watch(v.file.failure.check)
 	}
 	if b.InRAM {
 		warnOfRAM(n.log, cfg)
@@ -175,7 +176,9 @@ func (p postponed) reached(confirmed, ends map[buffer.Stream]buffer.Offset) bool
 // saveState brings the state file up to date as the node stops.
 func (v *volatile) saveState() {
 	if v != nil && v.file != nil {
-		if v.file.look(); v.file.unsaved != nil {
+		v.file.noteIfMissing()
+		v.file.look()
+		if v.file.unsaved != nil {
 			v.file.write()
 		}
 	}

@@ -1,0 +1,193 @@
+package daemon
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"sync/atomic"
+	"time"
+
+	"github.com/tinyipfix/concentrator/buffer"
+	"github.com/tinyipfix/concentrator/internal/config"
+	"github.com/tinyipfix/concentrator/internal/idle"
+	"github.com/tinyipfix/concentrator/internal/mounts"
+	"github.com/tinyipfix/concentrator/internal/problem"
+)
+
+const (
+	// settleTime lets a command such as mv or rm -r finish before the node reacts.
+	settleTime = 200 * time.Millisecond
+	// The pause after a failure doubles, because each attempt may copy the backlog.
+	firstStorageRetry = 2 * time.Second
+	lastStorageRetry  = 10 * time.Minute
+)
+
+// storage keeps the node on the file that buffer.path leads to, and reports what
+// happens to that file.
+type storage struct {
+	node *Node
+	// path and stateFile are as in the config, and cannot change.
+	path, stateFile string
+	wake            chan struct{}
+	// successors gives Run a node that has opened the file that is now at the path.
+	successors chan *Node
+	misplaced  standingProblem
+}
+
+func newStorage(n *Node, cfg *config.Config) *storage {
+	s := &storage{
+		node: n, path: cfg.Buffer.Path, stateFile: cfg.Buffer.StateFile,
+		wake: make(chan struct{}, 1), successors: make(chan *Node), misplaced: standingProblem{subject: "buffer"},
+	}
+	n.problems.Watch(s.misplaced.check)
+	n.problems.Watch(s.driveProblems)
+	return s
+}
+
+// signal asks for a look at the paths. Each commit does, as not every system tells
+// of every change.
+func (s *storage) signal() { idle.Wake(s.wake) }
+
+func (s *storage) run(ctx context.Context) {
+	watcher := mounts.Watch(s.signal)
+	defer watcher.Close()
+	retry := time.NewTimer(0)
+	defer retry.Stop()
+	var notBefore time.Time
+	var failed buffer.Location
+	pause := firstStorageRetry
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-s.wake:
+		case <-retry.C:
+		}
+		if !idle.Sleep(ctx, settleTime) {
+			return
+		}
+		watcher.Add(s.path)
+		watcher.Add(s.node.admin.path)
+		idle.Wake(s.node.admin.wake)
+
+		location := s.node.ring.Location()
+		if location != failed {
+			notBefore, pause = time.Time{}, firstStorageRetry
+		}
+		if time.Now().Before(notBefore) {
+			retry.Reset(time.Until(notBefore))
+			continue
+		}
+		failed = buffer.AtPath
+		if !s.follow(ctx, location) {
+			failed, notBefore = location, time.Now().Add(pause)
+			retry.Reset(pause)
+			pause = min(2*pause, lastStorageRetry)
+		}
+	}
+}
+
+// follow acts on where the buffer's file is, and reports false if that has failed.
+func (s *storage) follow(ctx context.Context, location buffer.Location) bool {
+	switch location {
+	case buffer.AtPath:
+		s.misplaced.set("")
+	case buffer.Unmounted:
+		s.setMisplaced("its drive has been unmounted, and new readings wait in memory if the drive no longer answers; mount it again")
+	case buffer.Missing:
+		if err := s.node.ring.Recreate(); err != nil {
+			s.setMisplaced(fmt.Sprintf("its file is no longer at %s and cannot be written there again (%v), "+
+				"so a restart would lose the backlog; check the storage", s.path, err))
+			return false
+		}
+		s.misplaced.set("")
+		s.warn("buffer file", "the file was deleted, moved or hidden by a mount, and has been written again with all that it held; "+
+			"to delete or move it, stop the node first")
+		s.signal() // The new file must be watched.
+	case buffer.Replaced:
+		next, err := s.node.openSuccessor()
+		if err != nil {
+			s.setMisplaced(fmt.Sprintf("another file has taken its place and cannot be used, so a restart would lose the backlog: %v", err))
+			return false
+		}
+		select {
+		case s.successors <- next:
+			<-ctx.Done()
+		case <-ctx.Done():
+			_ = next.close() // Nothing was committed.
+		}
+	}
+	return true
+}
+
+func (s *storage) setMisplaced(text string) {
+	if s.misplaced.set(text) {
+		s.node.log.Error().Str("buffer", s.path).Msg("the buffer: " + text)
+	}
+}
+
+// warn logs something that has happened, and makes it a recent problem.
+func (s *storage) warn(subject, text string) {
+	s.node.log.Warn().Str("buffer", s.path).Msg(text)
+	s.node.problems.Report(subject, text)
+}
+
+// expectFile is called before the buffer is opened, if the node has run before.
+func (s *storage) expectFile() {
+	if isMissing(s.path) {
+		s.warn("buffer file", "the file was missing at the start, so the node has begun a new one; "+
+			"if the old one is on a drive, mount that, and the node sends the readings of both")
+	}
+}
+
+// report takes the ring's events. Each kind has its own subject, so that one does
+// not replace another in the status.
+func (s *storage) report(e buffer.Event) {
+	s.node.log.Warn().Str("buffer", s.path).Uint64("readings", e.Readings).Msg(e.Message)
+	switch {
+	case e.Kind == buffer.Damaged:
+		s.node.problems.Report("buffer", e.Message)
+	case e.Kind == buffer.Discarded:
+		s.node.problems.Report("buffer space", e.Message)
+	case e.Kind == buffer.Shrunk && e.Readings > 0:
+		s.node.problems.Report("buffer.max_size", e.Message+"; let the backlog drain before lowering it")
+	}
+}
+
+// driveProblems names a drive that the system should have mounted for a path.
+func (s *storage) driveProblems() []problem.Problem {
+	var found problems
+	if at := mounts.Absent(s.path); at != "" {
+		found.add("buffer.path", "the drive for "+at+" is not mounted, so any backlog on it waits; connect and mount it, or remove it from fstab")
+	} else if at := mounts.Absent(s.stateFile); at != "" {
+		found.add("buffer.state_file", "the drive for "+at+" is not mounted; keep the state file on the system's own flash")
+	}
+	return found
+}
+
+func isMissing(path string) bool {
+	_, err := os.Stat(path)
+	return errors.Is(err, fs.ErrNotExist)
+}
+
+// standingProblem is a problem that one goroutine sets and clears, and any reads.
+type standingProblem struct {
+	subject string
+	text    atomic.Pointer[string]
+}
+
+// set clears the problem if the text is empty. It reports whether the text is new.
+func (p *standingProblem) set(text string) bool {
+	old := p.text.Swap(&text)
+	return old == nil || *old != text
+}
+
+func (p *standingProblem) check() []problem.Problem {
+	var found problems
+	if text := p.text.Load(); text != nil {
+		found.add(p.subject, *text)
+	}
+	return found
+}

@@ -1,0 +1,66 @@
+package daemon
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/tinyipfix/concentrator/buffer"
+	"github.com/tinyipfix/concentrator/internal/collect"
+	"github.com/tinyipfix/concentrator/internal/config"
+	"github.com/tinyipfix/concentrator/internal/intake"
+	"github.com/tinyipfix/concentrator/internal/meters"
+)
+
+// openSuccessor opens the file that has taken the place of the node's own. The node
+// runs on meanwhile, and also if this fails.
+func (n *Node) openSuccessor() (*Node, error) {
+	cfg := *n.setup.Load().cfg
+	// The default size depends on the filesystem, and one that is too low would evict.
+	if _, inRAM := config.RAMRoom(cfg.Buffer.Path); inRAM != cfg.Buffer.InRAM && n.env.Load != nil {
+		loaded, err := n.env.Load()
+		if err != nil {
+			return nil, err
+		}
+		if loaded.Buffer.Path != cfg.Buffer.Path {
+			return nil, errors.New("buffer.path has changed in the config; change it back")
+		}
+		cfg.Buffer, cfg.Limits = loaded.Buffer, loaded.Limits
+	}
+	next, err := openBuffer(&cfg, n.env)
+	if err != nil {
+		return nil, err
+	}
+	next.reloads = n.reloads
+	return next, nil
+}
+
+// takeOver makes a node from openSuccessor ready to run in place of one that has
+// stopped. It moves what the old one has taken in, and closes it.
+//
+// The children's positions are not moved. To them this is a parent that was
+// restored from a backup, so they repeat what they still hold.
+func (n *Node) takeOver(old *Node) error {
+	defer func() { _ = old.close() }() // Its drive may be gone.
+	old.admin.close()
+	old.ring.Stage(old.intake.CloseWindows)
+	_ = old.intake.Commit() // What is only staged is moved too.
+
+	var stateErr error
+	old.ring.Stage(func(from *buffer.Batch) {
+		n.ring.Stage(func(to *buffer.Batch) {
+			stateErr = errors.Join(collect.MoveState(from, to), intake.MoveState(from, to), meters.MoveState(from, to))
+		})
+	})
+	// The sockets come first, so that they queue what arrives during the move.
+	if err := n.openParts(); err != nil {
+		return errors.Join(err, n.close())
+	}
+	moved, err := old.ring.MoveBacklog(n.ring, n.intake.Commit)
+	n.log.Warn().Str("buffer", n.storage.path).Uint64("moved", moved).
+		Msg("another buffer file has appeared at the path, as when a drive is mounted late; the node goes on with it, and has moved its waiting readings there")
+	if err := errors.Join(stateErr, err); err != nil {
+		n.storage.warn("buffer file", fmt.Sprintf("not all could be moved from the previous file (%v); check the storage. "+
+			"If a mount hides that file, start the node once without the mount", err))
+	}
+	return nil
+}

@@ -137,6 +137,34 @@ eventually prints '[1,2,3,4,65536,"memory"]' values
 eventually test -e "$root/srv/open/x"
 passed "ping and another folder work with the guide's overrides"
 
+# The backlog is on a drive that is missing at the next start. At boot, systemd makes
+# mounts reach its services; in a container it does not.
+inside systemctl stop concentrator
+inside mount --make-rshared /
+inside mkdir -p /srv/usb /srv/drive
+inside mount -t tmpfs tmpfs /srv/drive
+inside install -d -o concentrator /srv/drive/concentrator
+inside mount --bind /srv/drive /srv/usb
+printf '%s\n' '[Service]' ReadWritePaths=-/srv/usb/concentrator >"$root/etc/systemd/system/concentrator.service.d/drive.conf"
+cat >"$config" <<END
+listen: [{url: "udp://[::]:4739"}]
+buffer: {path: /srv/usb/concentrator/buffer.db}
+admin: {socket: /var/lib/concentrator/admin.sock}
+upstreams: [{url: "udp://127.0.0.1:9", delivery: acknowledged}]
+END
+inside systemctl daemon-reload
+inside systemctl start concentrator
+inside concentrator simulate --meters 2 --count 10 --interval 10ms >/dev/null
+eventually prints 20 status '.upstreams[0].backlog'
+inside systemctl stop concentrator
+inside umount /srv/usb
+inside systemctl start concentrator
+inside concentrator simulate --meters 1 --count 10 --interval 10ms >/dev/null
+eventually prints true status 'any(.problems[]; contains("read-only file system"))'
+inside mount --bind /srv/drive /srv/usb
+eventually prints 30 status '.upstreams[0].backlog'
+passed 'a drive that is mounted late gets the readings that waited in memory'
+
 pid=$(property MainPID)
 fed_since() { (($(property WatchdogTimestampMonotonic) > $1)); }
 eventually fed_since "$(property WatchdogTimestampMonotonic)"

@@ -1,7 +1,8 @@
-# shellcheck shell=bash source=test/packaging/common.sh
+# shellcheck shell=bash
 # Each foreign binary moves a capture from a meter to a child, over DTLS to a parent,
 # and into a file.
 . test/packaging/common.sh
+. test/packaging/layout.sh
 
 capture=$PWD/../shared/captures/contiki-sky
 [[ -d $capture ]] || fail 'this needs ../shared/captures/contiki-sky'
@@ -15,7 +16,7 @@ progress() { "${node[@]}" status --config child.yaml --json | jq -c '[.accepted,
 # move TARGET EMULATOR PROCESSOR
 move() {
   local binary parent child
-  for binary in "$DIST"/concentrator-{,lite-}linux-"$1"; do
+  for binary in "$DIST"/concentrator-*linux-"$1"; do
     node=("qemu-$2-static" -cpu "$3" "$binary")
     cd "$(mktemp -d -p "$WORK")"
     "${node[@]}" keygen psk child >/dev/null
@@ -47,6 +48,12 @@ END
   done
 }
 
+# These are built only when named.
+packaging/build --only openwrt --out "$WORK/named" mips64_octeonplus i386_pentium4 riscv64_riscv64 >/dev/null
+for ipk in "$WORK"/named/*_{mips64_octeonplus,i386_pentium4,riscv64_riscv64}.ipk; do
+  check_layout "$ipk"
+done
+
 trap '(($? == 0)) || tail -n 20 ./*.log' EXIT
 move armv6 arm arm1176
 move armv7 arm cortex-a7
@@ -54,4 +61,9 @@ move arm64 aarch64 cortex-a53
 # These have no floating-point unit.
 move mips mips 24Kc
 move mipsle mipsel 24Kc
+move mips mips 4KEc
 [[ ! -e $DIST/concentrator-linux-armv5 ]] || move armv5 arm arm926
+DIST=$WORK/named
+move mips64 mips64 Octeon68XX
+move 386 i386 pentium2
+move riscv64 riscv64 rv64

@@ -1,40 +1,13 @@
-# shellcheck shell=bash source=test/packaging/common.sh
+# shellcheck shell=bash
 # The layout of the OpenWrt packages, and their scripts under BusyBox, in a root that
 # has nothing else but a stand-in for procd.
 . test/packaging/common.sh
-
-layout='-rw-r--r-- etc/concentrator/config.yaml
--rwxr-xr-x etc/init.d/concentrator
--rw-r--r-- lib/upgrade/keep.d/concentrator
--rwxr-xr-x usr/bin/concentrator
--rw-r--r-- usr/share/concentrator/NOTICES.gz'
-list() { tar --warning=no-unknown-keyword -tvz | awk '/^-/ { sub(/^\.\//, "", $NF); if ($NF !~ /^\./) print $1, $NF }' | LC_ALL=C sort -k 2; }
-part() { tar -xzOf "$1" "./$2.tar.gz"; }
+. test/packaging/layout.sh
 
 for ipk in "$DIST"/*.ipk; do
-  IFS=_ read -r _ version arch <<<"$(basename "$ipk" .ipk)"
-  case $arch in
-  x86_64) target=amd64 ;;
-  aarch64_*) target=arm64 ;;
-  arm_arm1176*) target=armv6 ;;
-  arm_*vfp* | arm_*neon*) target=armv7 ;;
-  arm_*) target=armv5 ;;
-  mips_*) target=mips ;;
-  mipsel_*) target=mipsle ;;
-  *) fail "which binary is for $arch?" ;;
-  esac
-  same "$ipk" "$(tar -tzf "$ipk" | xargs)" './debian-binary ./control.tar.gz ./data.tar.gz'
-  same "$ipk" "$(part "$ipk" data | list)" "$layout"
-  same "$ipk" "$(part "$ipk" control | tar -xzO ./control | grep -E '^(Architecture|Package|Version):' | sort | xargs)" \
-    "Architecture: $arch Package: concentrator Version: $version"
-  same "$ipk" "$(part "$ipk" control | tar -xzO ./conffiles)" /etc/concentrator/config.yaml
-  part "$ipk" data | tar -xzO ./usr/bin/concentrator | cmp - "$DIST/concentrator-lite-linux-$target"
-  apk=${ipk%.ipk}.apk
-  same "$apk" "$(list <"$apk")" "$layout"
-  same "$apk" "$(tar --warning=no-unknown-keyword -xzOf "$apk" .PKGINFO | grep -E '^(pkgname|pkgver|arch) ' | xargs)" \
-    "pkgname = concentrator pkgver = $version arch = $arch"
+  check_layout "$ipk"
 done
-passed 'layout of each .ipk and .apk'
+passed 'layout and size of each .ipk and .apk'
 
 ipk=$(echo "$DIST"/concentrator_*_x86_64.ipk)
 root=$WORK/root
@@ -61,12 +34,16 @@ links() { find "$root/etc/rc.d" -type l -printf '%f\n' | sort | xargs; }
 unpack() { part "$ipk" data | tar -xz --skip-old-files -C "$root"; }
 trap '(($? == 0)) || tail -n 20 "$root/tmp/log"' EXIT
 
+silently() {
+  "$@" &>"$WORK/said"
+  same "what $* printed" "$(cat "$WORK/said")" ''
+}
 replay() { inside concentrator simulate --hex "/$1.hex" >/dev/null; }
 "$DIST/concentrator-lite-linux-amd64" simulate --meters 1 --count 10 --dry-run >"$root/all.hex" 2>/dev/null
 tail -n 1 "$root/all.hex" >"$root/data.hex"
 
 unpack
-inside /control/postinst configure
+silently inside /control/postinst configure
 same links "$(links)" 'K10concentrator S95concentrator'
 eventually status .
 replay all
@@ -75,12 +52,12 @@ eventually prints 10 status .accepted
 passed 'installs, starts and stores readings'
 
 pid=$(pid)
-inside /control/.post-upgrade
+silently inside /control/.post-upgrade
 eventually replaced "$pid"
 pid=$(pid)
-inside PKG_UPGRADE=1 /control/prerm upgrade
+silently inside PKG_UPGRADE=1 /control/prerm upgrade
 [[ ! -d /proc/$pid ]] || fail 'stop did not wait'
-inside PKG_UPGRADE=1 /control/postinst configure
+silently inside PKG_UPGRADE=1 /control/postinst configure
 eventually replaced "$pid"
 same exits "$(grep '^exit' "$root/tmp/log" | xargs)" 'exit 0 exit 0'
 pid=$(pid)
@@ -110,7 +87,7 @@ xargs -a "$root/lib/upgrade/keep.d/concentrator" -I{} tar -cf "$WORK/kept.tar" -
 rm -rf "${root:?}"/{etc/{concentrator,init.d,rc.d/*},usr,lib,tmp/*}
 tar -xf "$WORK/kept.tar" -C "$root"
 unpack
-inside /control/.post-install
+silently inside /control/.post-install
 test -s "$root/etc/concentrator/router-1.psk"
 eventually status .
 replay data
@@ -127,6 +104,31 @@ eventually prints 11 count_lines "$root/tmp/readings.jsonl"
 test ! -e "$root/tmp/concentrator"
 passed 'the buffer moves as the guide says'
 
+# The backlog goes to a drive, which is missing at the next start.
+service stop
+sed -i 's|/tmp/readings.jsonl|/tmp/later/readings.jsonl|' "$config"
+touch "$root/tmp/later" # No file can be made in this, so the readings wait.
+mkdir "$root/etc/config" "$WORK/drive"
+printf '%s\n' "config 'mount'" "  option target '/mnt/usb'" >"$root/etc/config/fstab"
+mount -t tmpfs tmpfs "$WORK/drive"
+mv "$root/mnt/usb/concentrator" "$WORK/drive/"
+mount --bind "$WORK/drive" "$root/mnt/usb"
+service start
+eventually status .
+replay data
+eventually prints 1 status '.upstreams[0].backlog'
+service stop
+umount "$root/mnt/usb"
+service start
+unmounted='any(.problems[]; contains("/mnt/usb is not mounted"))'
+eventually prints true status "$unmounted"
+replay data
+eventually prints 1 status '.upstreams[0].backlog'
+mount --bind "$WORK/drive" "$root/mnt/usb"
+eventually prints 2 status '.upstreams[0].backlog'
+same 'the drive is missed' "$(status "$unmounted")" false
+passed 'a drive that is mounted late is missed, and then gets the readings'
+
 start_parent "$root/etc/concentrator/children.psk"
 sed -i '/^upstreams:/d' "$config"
 guide_config docs/openwrt.md >>"$config"
@@ -137,9 +139,10 @@ eventually grep nodeBacklog "$WORK/parent.jsonl"
 passed "the guide's config reaches a parent"
 
 pid=$(pid)
-inside /control/.pre-deinstall
+silently inside /control/.pre-deinstall
 [[ ! -d /proc/$pid ]] || fail 'it still runs'
-inside PKG_UPGRADE=1 /control/postinst configure
+silently inside PKG_UPGRADE=1 /control/postinst configure
 same links "$(links)" ''
 test ! -e "$root/tmp/run/procd/wanted"
+silently inside /control/prerm remove
 passed 'removal stops and disables it; an upgrade leaves a disabled service alone'

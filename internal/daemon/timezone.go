@@ -23,5 +23,6 @@ func (n *Node) watchTimeZone(zoneErr error) {
 }
 
 func usesLocalTime(cfg *config.Config) bool {
-	return slices.ContainsFunc(cfg.Upstreams, func(u config.Upstream) bool { return len(u.Hours) > 0 })
+	return slices.ContainsFunc(cfg.Upstreams, func(u config.Upstream) bool { return len(u.Hours) > 0 }) ||
+		slices.ContainsFunc(cfg.Aggregates, func(a config.Aggregate) bool { return a.Local })
 }

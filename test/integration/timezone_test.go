@@ -42,6 +42,7 @@ func TestUnknownZoneIsAWarningAndAProblemOnceItMatters(t *testing.T) {
 
 	for _, local := range []string{
 		"upstreams: [{name: file, url: 'file://" + jsonFile + "', hours: [0-24]}]",
+		toJSONFile + "aggregate: [{fields: [32473/100], window: 1d, align: local}]",
 	} {
 		n.configure(onLoopback+quickBuffer+"%s", local)
 		equal(t, "exit code of reload", n.askTo("reload").code, 0)

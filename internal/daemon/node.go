@@ -40,7 +40,9 @@ type Env struct {
 	// Load reads the config again for a reload, and Reloaded is told of its success.
 	Load     func() (*config.Config, error)
 	Reloaded func(*config.Config)
-	// Ready is called once the node listens.
+	// ZoneError says why the time zone may be wrong.
+	ZoneError error
+	// Ready is called once the node listens, and again by each successor.
 	Ready func()
 }
 
@@ -125,6 +127,7 @@ func openBuffer(cfg *config.Config, env Env) (n *Node, err error) {
 	n.setup.Store(new(setup))
 	n.storage = newStorage(n, cfg)
 	n.watchProblems()
+	n.watchTimeZone(env.ZoneError)
 
 	options := cfg.Buffer.Options
 	options.Report = n.storage.report

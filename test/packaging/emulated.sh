@@ -63,7 +63,7 @@ move mips mips 24Kc
 move mipsle mipsel 24Kc
 move mips mips 4KEc
 [[ ! -e $DIST/concentrator-linux-armv5 ]] || move armv5 arm arm926
+# The 386 binary is not run, as every Go program crashes under Debian 12's qemu-i386.
 DIST=$WORK/named
 move mips64 mips64 Octeon68XX
-move 386 i386 pentium2
 move riscv64 riscv64 rv64

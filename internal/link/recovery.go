@@ -34,7 +34,9 @@ func newRecovery(store Store, target Target) recovery {
 func (r *recovery) welcomed(w welcome, d detail) {
 	own, wasLatest := r.receipts.take(w.Mark, d, r.target)
 	has := w.Stored
-	if d.present() {
+	// The hello may have asked about the run of another parent's receipt.
+	otherRun := d.Has.Run == r.asked && r.asked != own.Last.Run
+	if d.present() && !otherRun {
 		has = d.Has
 	}
 	complete := d.Flags&detailComplete != 0

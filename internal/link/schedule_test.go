@@ -109,7 +109,7 @@ func newSchedule(w *world) *schedule {
 	}
 	for _, p := range w.parents {
 		p.interval, p.syncTime = oneOf(w, time.Second, 10*time.Second), oneOf(w, 0, 20*time.Millisecond, time.Second)
-		p.volatile = w.chance(0.1)
+		p.volatile = w.chance(0.15)
 		if ring == buffer.MinSize {
 			p.options.MaxSize, p.lagging = ring, true
 		}
@@ -238,7 +238,25 @@ func (s *schedule) crashChild(c *childNode) {
 func (s *schedule) crashParent(*childNode) {
 	p := s.someParent()
 	p.crash()
-	s.after(s.while(), p.start)
+	s.startParentLater(p)
+}
+
+// startParentLater sometimes has the children say hello just as the parent starts,
+// and sometimes makes its first commit fail.
+func (s *schedule) startParentLater(p *parentNode) {
+	s.after(s.while(), func() {
+		p.start()
+		if s.chance(0.3) {
+			p.brokenUntil = time.Now().Add(s.upTo(10 * time.Second))
+		}
+		if s.chance(0.5) {
+			for _, c := range s.children {
+				c.hangUp()
+				c.dialAt = time.Time{}
+				c.pump()
+			}
+		}
+	})
 }
 
 func (s *schedule) wipeChild(c *childNode) {
@@ -277,7 +295,7 @@ func (s *schedule) restoreParent(*childNode) {
 		delete(s.parentBackups, p)
 	}
 	p.restore(backup)
-	s.after(s.while(), p.start)
+	s.startParentLater(p)
 }
 
 // cloneParent makes the second parent anew, from the first one's disk image. To

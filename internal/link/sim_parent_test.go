@@ -23,6 +23,8 @@ type history struct {
 	knows map[*family]bool
 	// next holds the least reading that may follow.
 	next map[sequence]uint32
+	// latest holds, for each run, the ID after that of its last reading.
+	latest map[sequence]uint32
 	// read is how far the buffer has been checked.
 	read buffer.Offset
 }
@@ -34,7 +36,7 @@ type sequence struct {
 }
 
 func (h history) clone() history {
-	return history{maps.Clone(h.has), maps.Clone(h.knows), maps.Clone(h.next), h.read}
+	return history{maps.Clone(h.has), maps.Clone(h.knows), maps.Clone(h.next), maps.Clone(h.latest), h.read}
 }
 
 // life is one buffer on one parent, until it is wiped.
@@ -45,7 +47,8 @@ type life struct {
 }
 
 func newLife() *life {
-	return &life{history: history{has: map[*item]bool{}, knows: map[*family]bool{}, next: map[sequence]uint32{}}, tookSinceRestore: map[*family]bool{}}
+	h := history{has: map[*item]bool{}, knows: map[*family]bool{}, next: map[sequence]uint32{}, latest: map[sequence]uint32{}}
+	return &life{history: h, tookSinceRestore: map[*family]bool{}}
 }
 
 // parentImage is a copy of a parent's buffer.
@@ -70,7 +73,8 @@ type parentNode struct {
 
 	host string
 	life *life
-	// A volatile parent does not say whether it has forgotten anything.
+	// A volatile parent does not say whether it has forgotten anything, and what it
+	// holds at its start is not stored before its first commit.
 	volatile bool
 	// lagging says that a second cursor never moves, so that the buffer evicts.
 	lagging bool
@@ -115,7 +119,7 @@ func (p *parentNode) start() {
 		p.w.must(err)
 	}
 	p.link = NewParent(ParentConfig{
-		Identity: p.ring.Identity(), Host: p.host, Volatile: p.volatile,
+		Identity: p.ring.Identity(), Host: p.host, Volatile: p.volatile, Cautious: p.volatile,
 		MaxChildren: p.maxChildren, CommitInterval: p.interval, Random: rand.New(p), Cloned: p.cloned,
 		Time: func() (uint32, bool) {
 			if p.clockless {
@@ -296,6 +300,7 @@ func (p *parentNode) check() {
 			t.Fatalf("reading %d is delivered after %d", it.id, life.next[order]-1)
 		}
 		life.next[order], it.delivered = it.id+1, true
+		life.latest[sequence{f, it.run}] = it.id + 1
 		life.has[it], life.knows[f], life.tookSinceRestore[f] = true, true, true
 		p.w.seen["delivered"]++
 	}

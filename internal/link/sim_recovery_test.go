@@ -16,7 +16,8 @@ type recoveryCheck struct {
 	// stored the reading for this child, or nil. durable is the same as of the last
 	// commit.
 	confirmedBy, durable []*life
-	// restores holds how often each life had been restored at its last welcome.
+	// restores holds how often each life had been restored at the last welcome
+	// that could show it.
 	restores map[*life]int
 	// owed holds the readings that the child has rewound to send again.
 	owed map[*item]*life
@@ -48,10 +49,16 @@ func (c *childNode) credit(before buffer.Offset) {
 }
 
 // lacking returns the offsets of the readings that the session's parent has
-// confirmed to this child, and no longer has.
+// confirmed to this child, and no longer has. It leaves out those before a reading
+// that the parent has: an earlier welcome dealt with them.
 func (c *childNode) lacking() (offsets []buffer.Offset) {
-	for offset, life := range c.confirmedBy {
-		if it := c.log[offset]; life == c.port.life && !life.has[it] && !it.passedOver() {
+	life := c.port.life
+	for offset, it := range c.log {
+		confirmed := offset < len(c.confirmedBy) && c.confirmedBy[offset] == life
+		switch {
+		case it.id < life.latest[sequence{it.family, it.run}]:
+			offsets = nil
+		case confirmed && !it.passedOver():
 			offsets = append(offsets, buffer.Offset(offset))
 		}
 	}
@@ -71,7 +78,11 @@ func (c *childNode) checkWelcome(sent reply, receive func()) {
 	c.rewoundTo = c.cursor.Stats().Confirmed
 	receive()
 	if !c.link.Open() || sent.life != life || sent.restores != life.restores {
-		return // This session ends at its first message.
+		// The welcome is from before a wipe or restore, so the session ends at once.
+		if len(c.rollbacks) > reports {
+			c.excuse(lacking)
+		}
+		return
 	}
 	detailed := len(sent.message) == detailedSize
 	exact := detailed && c.runs < rememberedRuns && !c.port.parent.volatile
@@ -84,15 +95,15 @@ func (c *childNode) checkWelcome(sent reply, receive func()) {
 			w.t.Fatalf("%s finds %+v at a parent that has not been restored", c.name, report)
 		}
 	}
-	c.restores[life] = life.restores
 
 	// These are the limits that the manual gives.
-	unknown := !exact && !sent.knewChild
+	unknown := !exact && !sent.knewChild || !detailed && c.port.parent.volatile
 	otherURL := !detailed && len(c.parents) > 1 && c.parents[0] == c.parents[1]
 	if unknown || otherURL || c.copied && (!exact || life.tookSinceRestore[c.family]) {
 		c.excuse(lacking)
 		return
 	}
+	c.restores[life] = life.restores
 	for _, offset := range lacking {
 		switch {
 		case offset >= c.rewoundTo && held[offset]:

@@ -218,6 +218,7 @@ func (p *parentNode) Take(r reading.Reading, _ Origin) bool {
 		p.w.seen["push-back"]++
 		return false
 	}
+	p.life.tookSinceRestore[p.sender] = true
 	return p.batch.Append(r, buffer.Route{}) == nil
 }
 
@@ -301,7 +302,7 @@ func (p *parentNode) check() {
 		}
 		life.next[order], it.delivered = it.id+1, true
 		life.latest[sequence{f, it.run}] = it.id + 1
-		life.has[it], life.knows[f], life.tookSinceRestore[f] = true, true, true
+		life.has[it], life.knows[f] = true, true
 		p.w.seen["delivered"]++
 	}
 	p.w.must(r.Err())

@@ -122,7 +122,7 @@ func (r *route) next(ctx context.Context) (target, error) {
 	}
 	to := r.queue[0]
 	r.queue = r.queue[1:]
-	return to, nil
+	return to.withZoneIndex()
 }
 
 func (r *route) lookup(ctx context.Context, host string) ([]netip.Addr, error) {
@@ -158,6 +158,11 @@ func (r *route) watch(ctx context.Context, to target) (leave <-chan struct{}, st
 	move := sync.OnceFunc(func() { close(moved) })
 	wg.Go(func() {
 		if r.awaitMove(ctx, to) {
+			move()
+		}
+	})
+	wg.Go(func() {
+		if to.awaitInterfaceChange(ctx) {
 			move()
 		}
 	})

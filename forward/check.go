@@ -33,6 +33,7 @@ func (c Config) withDefaults() Config {
 	c.Format = cmp.Or(c.Format, TinyIPFIX)
 	c.Delivery = cmp.Or(c.Delivery, Plain)
 	c.PacketSize = cmp.Or(c.PacketSize, c.DefaultPacketSize())
+	c.StallTimeout = cmp.Or(c.StallTimeout, DefaultStallTimeout)
 	return c
 }
 
@@ -46,8 +47,8 @@ func (c Config) check(scheme transport.Scheme) error {
 		return fmt.Errorf("unknown Format %q; choose from %q", c.Format, formats)
 	case c.Delivery != Plain && c.Delivery != Acknowledged:
 		return fmt.Errorf("unknown Delivery %q; choose %q or %q", c.Delivery, Plain, Acknowledged)
-	case c.PacketSize < 0 || c.Rate < 0 || c.MaxAge < 0 || c.Settle < 0 || c.Renew < 0:
-		return errors.New("PacketSize, Rate, MaxAge, Settle and Renew cannot be negative")
+	case c.PacketSize < 0 || c.Rate < 0 || c.MaxAge < 0 || c.Settle < 0 || c.Renew < 0 || c.StallTimeout < 0:
+		return errors.New("PacketSize, Rate, MaxAge, Settle, Renew and StallTimeout cannot be negative")
 	case c.Probe.set() && c.Probe.Every <= 0:
 		return errors.New("the Probe has no interval; set Probe.Every")
 	case hasKeys && clearText:

@@ -52,6 +52,9 @@ type Config struct {
 	// MaxDelay is how long after its arrival a reading waits for a full packet.
 	MaxDelay time.Duration
 	Rate     Rate
+	// StallTimeout is how long readings that are due may stand still before a new
+	// session is started. Zero is DefaultStallTimeout.
+	StallTimeout time.Duration
 	// MaxAge is the age at which a reading is no longer worth sending.
 	MaxAge time.Duration
 	// Hours, if any, are the only times at which anything is sent.

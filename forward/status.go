@@ -31,6 +31,8 @@ type Status struct {
 	Error string `json:"error,omitempty"`
 	// Resting says that it is down only because it is outside its hours.
 	Resting bool `json:"resting"`
+	// Stalled says that readings are due and have not moved for StallTimeout.
+	Stalled bool `json:"stalled"`
 
 	// Every committed reading is in one of Backlog, Delivered, Evicted, TooLarge,
 	// Expired and Withheld.
@@ -67,13 +69,12 @@ type Status struct {
 	Busy      bool    `json:"busy"`
 }
 
-// Status returns the upstream's figures. It is safe to call at any time.
-func (u *Upstream) Status() Status {
+// counts returns the part of the status that needs no reading of the buffer.
+func (u *Upstream) counts() Status {
 	u.mu.Lock()
+	defer u.mu.Unlock()
 	s, stats := u.status, u.cursor.Stats()
-	settled, speed := min(u.settled, stats.Backlog), u.speed.perSecond(time.Now())
-	u.mu.Unlock()
-
+	settled := min(u.settled, stats.Backlog)
 	passed := stats.Delivered + settled
 	for _, over := range []*uint64{&s.TooLarge, &s.Expired, &s.Withheld} {
 		*over = min(*over, passed) // It is counted before the cursor has passed it.
@@ -81,9 +82,21 @@ func (u *Upstream) Status() Status {
 	}
 	s.Backlog, s.Delivered = stats.Backlog-settled, passed
 	s.Evicted, s.Damaged = stats.Evicted+stats.Damaged, stats.Damaged
+	if s.Backlog == 0 || s.passed() > u.stalledAt {
+		u.status.Stalled, s.Stalled = false, false
+	}
+	return s
+}
+
+// Status returns the upstream's figures. It is safe to call at any time.
+func (u *Upstream) Status() Status {
+	s := u.counts()
 	if s.Backlog == 0 {
 		return s
 	}
+	u.mu.Lock()
+	speed := u.speed.perSecond(time.Now())
+	u.mu.Unlock()
 	if oldest, ok := u.cursor.Oldest(); ok {
 		if unix := u.env.Clock.Settle(oldest); unix != 0 {
 			s.BacklogAge = float64(max(time.Now().Unix()-int64(unix), 0))

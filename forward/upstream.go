@@ -29,6 +29,9 @@ var errMove = errors.New("moving to a new session")
 // errLeave is errMove for a target that may be gone.
 var errLeave = fmt.Errorf("%w at another address", errMove)
 
+// errStalled ends a session whose backlog does not move.
+var errStalled = errors.New("the session has stalled")
+
 // courier is one way of delivering.
 type courier interface {
 	// session delivers to one target until that fails or the context ends.
@@ -42,6 +45,8 @@ type Upstream struct {
 	env     Env
 	cursor  *buffer.Cursor
 	courier courier
+	// committed signals to the session that the ring has made a commit.
+	committed chan struct{}
 	// credentials has an entry for each URL if they are encrypted.
 	credentials []*secure.Client
 
@@ -59,6 +64,9 @@ type Upstream struct {
 	// settled counts the unconfirmed readings that show as delivered.
 	settled uint64
 	speed   speedometer
+	// stalledAt is how many readings had been passed when it last stalled.
+	stalledAt  uint64
+	endSession context.CancelFunc
 }
 
 // New returns an upstream for the cursor, which no one else may confirm.
@@ -77,7 +85,7 @@ func New(cursor *buffer.Cursor, cfg Config, env Env) (*Upstream, error) {
 	}
 	env.Log = env.Log.With().Str("upstream", cursor.Name()).Logger()
 	cfg = cfg.withDefaults()
-	u := &Upstream{cfg: cfg, env: env, cursor: cursor, pacer: pacer{rate: cfg.Rate}}
+	u := &Upstream{cfg: cfg, env: env, cursor: cursor, committed: make(chan struct{}, 1), pacer: pacer{rate: cfg.Rate}}
 	if err := u.prepareRoute(); err != nil {
 		return nil, fmt.Errorf("upstream %s: %w", cursor.Name(), err)
 	}
@@ -124,6 +132,13 @@ func (u *Upstream) prepareRoute() (err error) {
 // takes up to StopTime to confirm what is on its way, so that the next commit
 // leaves nothing to send twice.
 func (u *Upstream) Run(ctx context.Context) {
+	// A session that is finishing still needs to hear of commits.
+	watching, stopWatching := context.WithCancel(context.Background())
+	var watcher sync.WaitGroup
+	watcher.Go(func() { u.watchProgress(watching) })
+	defer watcher.Wait()
+	defer stopWatching()
+
 	for u.rest(ctx); ctx.Err() == nil; u.rest(ctx) {
 		to, err := u.route.next(ctx)
 		if wait := u.route.reconnectWait(to); err == nil && wait > 0 {
@@ -136,10 +151,10 @@ func (u *Upstream) Run(ctx context.Context) {
 		}
 		if err == nil {
 			u.route.connecting(to)
-			err = u.courier.session(ctx, to)
+			err = u.runSession(ctx, to)
 		}
 		switch {
-		case ctx.Err() != nil:
+		case ctx.Err() != nil, errors.Is(err, errStalled):
 		case errors.Is(err, errMove):
 			u.route.rewind()
 		default:

@@ -37,7 +37,7 @@ var (
 	// plainKeys are for upstreams that do not acknowledge.
 	plainKeys    = []string{"template_every", "template_interval", "settle", "renew", "probe"}
 	upstreamKeys = slices.Concat([]string{
-		"name", "url", "fallback", "failback", "format", "delivery", "packet_size", "max_delay", "rate", "server_name",
+		"name", "url", "fallback", "failback", "format", "delivery", "packet_size", "max_delay", "rate", "stall_timeout", "server_name",
 	}, selectionKeys, plainKeys, compressedKeys, ipfixKeys, securityKeys, brokerKeys)
 )
 
@@ -84,6 +84,7 @@ func readUpstream(s section, url transport.URL) Upstream {
 		}
 	}
 	u.Failback = s.get("failback").duration(5*time.Minute, 0, 30*day)
+	u.StallTimeout = s.get("stall_timeout").duration(forward.DefaultStallTimeout, time.Second, day)
 	readSelection(s, &u)
 	if readBroker(s, &u, url.Scheme) {
 		readIPFIX(s, u.Format, url)

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/tinyipfix/concentrator/buffer"
+	"github.com/tinyipfix/concentrator/forward"
 	"github.com/tinyipfix/concentrator/internal/admin"
 	"github.com/tinyipfix/concentrator/internal/link"
 	"github.com/tinyipfix/concentrator/internal/problem"
@@ -17,7 +18,7 @@ import (
 func (n *Node) watchProblems() {
 	for _, check := range []problem.Check{
 		n.bufferProblems, n.listenerProblems, n.reloadProblems, n.upstreamProblems,
-		n.meterProblems, n.childProblems, n.measuringProblems, n.drops.Problems, n.logProblems,
+		n.meterProblems, n.childProblems, n.measuringProblems, n.lossProblems, n.drops.Problems, n.logProblems,
 	} {
 		n.problems.Watch(check)
 	}
@@ -48,15 +49,7 @@ func (n *Node) bufferProblems() []problem.Problem {
 	if _, failure := n.intake.Committed(); failure != nil {
 		found.add("buffer", failure.Error())
 	}
-	n.ring.Stage(func(*buffer.Batch) {
-		n.noteEvictions()
-		for _, u := range n.setup.Load().upstreams {
-			if !u.evictedAt.IsZero() && time.Since(u.evictedAt) < problem.Recent {
-				found.add("upstream "+u.settings.Name, "the buffer is full, and readings are being lost; mend the link, or raise its rate or buffer.max_size")
-			}
-		}
-	})
-	return found
+	return append(found, n.evictionProblems()...)
 }
 
 func (n *Node) listenerProblems() []problem.Problem {
@@ -88,7 +81,11 @@ func (n *Node) upstreamProblems() []problem.Problem {
 		status := u.Status()
 		found.add("upstream "+status.Name, status.Error)
 		if status.Busy {
-			found.add("upstream "+status.Name, "the parent is full or cannot write its buffer")
+			found.add("upstream "+status.Name, "the parent is full or cannot write its buffer; see the parent's status")
+		}
+		if status.Stalled && status.State != forward.Down && !status.Busy {
+			found.add("upstream "+status.Name, "readings are due and do not move, although the receiver gives no error; "+
+				"check the receiver: a parent with its buffer in RAM confirms only what its own upstream has taken")
 		}
 	}
 	return found

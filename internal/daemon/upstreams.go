@@ -22,10 +22,6 @@ type upstream struct {
 	crew     crew
 	// filteredSince is the offset from which readings were stored under its filter.
 	filteredSince buffer.Offset
-
-	// evicted is the cursor's count as of evictedAt. Stage guards both.
-	evicted   uint64
-	evictedAt time.Time
 }
 
 func (n *Node) stopUpstreams(upstreams []*upstream) {
@@ -114,18 +110,8 @@ func (n *Node) beginFilters(s *setup, startNow []*buffer.Cursor, running bool) e
 	return nil
 }
 
-// noteEvictions is called inside Stage. Only commits evict, so what is new dates
-// from the last one.
-func (n *Node) noteEvictions() {
-	for _, u := range n.setup.Load().upstreams {
-		if evicted := u.cursor.Stats().Evicted; evicted != u.evicted {
-			u.evicted, u.evictedAt = evicted, n.lastCommit
-		}
-	}
-}
-
 func (n *Node) newUpstream(cursor *buffer.Cursor, c config.Upstream, cfg *config.Config) (u *upstream, err error) {
-	u = &upstream{settings: c, cursor: cursor, evicted: cursor.Stats().Evicted, filteredSince: n.filteredSince(cursor, c)}
+	u = &upstream{settings: c, cursor: cursor, filteredSince: n.filteredSince(cursor, c)}
 	u.Upstream, err = forward.New(cursor, c.Config, forward.Env{
 		Node: n.name, Log: n.log, Catalogue: cfg.Catalogue, Enterprise: cfg.Node.Enterprise,
 		Clock: upstreamClock{n.clock}, Resolver: n.env.Resolver, Stdout: n.env.Stdout,

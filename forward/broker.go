@@ -131,7 +131,7 @@ func (s *brokerSink) flush() ([]byte, error) {
 			return nil, errors.Join(err, s.upstream.confirm(s.entries[i].Offset, nil, 0))
 		}
 		if m.Outcome == broker.TooLarge {
-			s.tooLarge(s.entries[i])
+			s.upstream.tooLarge(s.entries[i])
 		}
 	}
 	if err != nil && len(s.entries) > 0 {
@@ -140,16 +140,6 @@ func (s *brokerSink) flush() ([]byte, error) {
 	clear(s.batch)
 	s.batch, s.entries = s.batch[:0], s.entries[:0]
 	return nil, err
-}
-
-// tooLarge counts an entry even if a later one of the batch has expired, which was
-// counted first. It cannot count twice, as the cursor passes the entry next.
-func (s *brokerSink) tooLarge(e buffer.Entry) {
-	u := s.upstream
-	counted := u.passedBefore
-	u.passedBefore = e.Offset
-	u.tooLarge(e)
-	u.passedBefore = max(u.passedBefore, counted)
 }
 
 // publish ends, as each new connection follows the outcome of another message.

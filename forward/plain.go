@@ -222,7 +222,7 @@ func (s *plainSession) idle(reader *source, flushAt time.Time, leave <-chan stru
 		flushAt = time.Time{}
 		s.passOver()
 	}
-	s.wait(earliest(flushAt, s.witness()), s.cursor.Ready(), leave)
+	s.wait(earliest(flushAt, s.witness()), s.committed, leave)
 	return flushAt
 }
 

@@ -104,7 +104,7 @@ func (c *sinkCourier) deliver(ctx context.Context, to target) error {
 			setTimer(timer, batch.due)
 			select {
 			case <-timer.C:
-			case <-c.cursor.Ready():
+			case <-c.committed:
 			case <-leave:
 			case <-brokenSignal(out):
 			case <-ctx.Done():

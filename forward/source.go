@@ -58,7 +58,7 @@ func (s *source) Next() (buffer.Entry, bool) {
 			s.count(func(status *Status) { status.Withheld++ })
 		case !e.Housekeeping && s.expired(unix):
 			// It may have been read, and sent in vain, while it was young enough.
-			u.passedOver(e, func(status *Status) { status.Expired++ })
+			u.countOnce(e, &u.expiredBefore, func(status *Status) { status.Expired++ })
 		case s.privacy != nil && !s.protect(&e.Reading):
 			s.count(func(status *Status) { status.Withheld++ })
 		default:
@@ -99,11 +99,11 @@ func (s *source) protect(r *reading.Reading) (keep bool) {
 	return keep
 }
 
-// passedOver counts an entry that is not sent, unless that was done in an earlier
-// session.
-func (u *Upstream) passedOver(e buffer.Entry, count func(*Status)) {
-	if !e.Housekeeping && e.Offset >= u.passedBefore {
-		u.passedBefore = e.Offset + 1
+// countOnce counts an entry that is not sent, unless that was done in an earlier
+// session. counted is past the last entry that was counted for the same reason.
+func (u *Upstream) countOnce(e buffer.Entry, counted *buffer.Offset, count func(*Status)) {
+	if !e.Housekeeping && e.Offset >= *counted {
+		*counted = e.Offset + 1
 		u.update(count)
 	}
 }
@@ -114,7 +114,7 @@ func (u *Upstream) tooLarge(e buffer.Entry) {
 	if u.route.urls[0].Scheme.Broker() {
 		text = "passed over a reading that is too large for the server; raise its limit on the size of a message"
 	}
-	u.passedOver(e, func(status *Status) {
+	u.countOnce(e, &u.tooLargeBefore, func(status *Status) {
 		status.TooLarge++
 		u.env.Report(text)
 		if status.TooLarge == 1 {

@@ -84,14 +84,16 @@ func (u *Upstream) watchProgress(ctx context.Context) {
 }
 
 // stall ends the session, and has the status say so until a reading is passed.
+// A session on a file or pipe goes on, as a new one could only repeat lines.
 func (u *Upstream) stall(s Status) {
+	restart := u.route.urls[0].Network()
 	if !s.Stalled {
-		u.env.Log.Warn().Uint64("backlog", s.Backlog).Msg("readings are due and do not move; starting a new session")
+		u.env.Log.Warn().Uint64("backlog", s.Backlog).Bool("new_session", restart).Msg("readings are due and do not move")
 	}
 	u.mu.Lock()
 	defer u.mu.Unlock()
 	u.status.Stalled, u.stalledAt = true, s.passed()
-	if u.endSession != nil {
+	if restart && u.endSession != nil {
 		u.endSession()
 	}
 }

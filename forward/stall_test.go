@@ -6,6 +6,8 @@ import (
 	"testing"
 	"testing/synctest"
 	"time"
+
+	"github.com/tinyipfix/concentrator/internal/transport"
 )
 
 // stuckCourier says that it is up, and sends nothing.
@@ -24,6 +26,7 @@ func (c *stuckCourier) session(ctx context.Context, to target) error {
 func TestAStalledUpstreamStartsNewSessionsEverLessOften(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		u := withBacklog(t, 10, Config{MaxDelay: time.Minute})
+		u.route.urls[0], _ = transport.ParseURL("udp://127.0.0.1:1", transport.UDP)
 		stuck := &stuckCourier{Upstream: u}
 		u.courier = stuck
 		start := time.Now()

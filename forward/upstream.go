@@ -56,8 +56,8 @@ type Upstream struct {
 	retry backoff
 	// fresh is the offset of the first reading that has never been read.
 	fresh buffer.Offset
-	// passedBefore is past the last reading that was counted as passed over.
-	passedBefore buffer.Offset
+	// expiredBefore and tooLargeBefore are past the last reading that was counted so.
+	expiredBefore, tooLargeBefore buffer.Offset
 
 	mu     sync.Mutex
 	status Status // Only the fields that the cursor does not have.
@@ -129,8 +129,7 @@ func (u *Upstream) prepareRoute() (err error) {
 }
 
 // Run delivers until the context ends, and retries after every failure. It then
-// takes up to StopTime to confirm what is on its way, so that the next commit
-// leaves nothing to send twice.
+// takes up to StopTime to learn what has arrived. The rest is sent again later.
 func (u *Upstream) Run(ctx context.Context) {
 	// A session that is finishing still needs to hear of commits.
 	watching, stopWatching := context.WithCancel(context.Background())

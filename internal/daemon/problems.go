@@ -85,7 +85,7 @@ func (n *Node) upstreamProblems() []problem.Problem {
 		}
 		if status.Stalled && status.State != forward.Down && !status.Busy {
 			found.add("upstream "+status.Name, "readings are due and do not move, although the receiver gives no error; "+
-				"check the receiver: a parent with its buffer in RAM confirms only what its own upstream has taken")
+				"check that it is reading, and its status if it is a parent: one with its buffer in RAM waits for its own upstream")
 		}
 	}
 	return found

@@ -88,7 +88,7 @@ var advice = map[Reason]string{
 	HandshakeFailed: "a handshake failed",
 
 	BadStream: "ended a connection whose bytes are not messages",
-	Noise:     "skipped bytes on a serial line; if this goes on, check 'baud' and the cable",
+	Noise:     "skipped bytes on a serial line; if this goes on, check 'baud', the cable, and that an XBee is in transparent mode",
 }
 
 const logInterval = time.Minute

@@ -106,7 +106,7 @@ func TestStatusListsRecentlyRefusedInputAsAProblem(t *testing.T) {
 	n.awaitLog("point the sender at a dtls:// listener")
 	out := cli(t, nil, "status", "--config", n.path("config.yaml"))
 	equal(t, "exit status", out.code, 2)
-	expectText(t, "the table", out.stdout, "PROBLEMS", "bad_link: ")
+	expectText(t, "the table", out.stdout, "PROBLEMS", "unexpected_dtls: ")
 }
 
 func TestCommandsReachANodeWhoseConfigIsNoLongerYAML(t *testing.T) {

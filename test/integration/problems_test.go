@@ -98,7 +98,7 @@ func TestAnUpstreamThatIsUpAndDoesNotMoveIsAProblem(t *testing.T) {
 		"upstreams: [{name: parent, url: '%s', delivery: acknowledged, max_delay: 50ms, stall_timeout: 1s}]", parent.urls[0])
 	newMeter(t).sendNumbered(child, 10)
 	child.awaitListed("upstream parent: readings are due and do not move")
-	child.awaitLog("starting a new session")
+	child.awaitLog(`"new_session":true`)
 
 	parent.reloadTo("admin: {socket: admin.sock}\nbuffer: {path: '%s/buffer.db', commit_interval: 20ms}\n"+onLoopback+toJSONFile, parent.ram)
 	parent.expectNumbered(10)

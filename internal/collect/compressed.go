@@ -10,27 +10,11 @@ import (
 	"github.com/tinyipfix/concentrator/tinyipfix"
 )
 
-// Bounds of an export time that is believed, in seconds.
-const (
-	// earliestExport is 2020-01-01. Clocks that were never set start before it,
-	// and recordings that are worth replaying were made after it.
-	earliestExport = 1577836800
-	// maxLead is how far a meter's clock may be ahead of a synchronised one, and
-	// maxUnsureLead of one that may itself have stood still while it was off.
-	maxLead       = 24 * 60 * 60
-	maxUnsureLead = 3650 * maxLead
-)
-
 // time returns the time of the message's records that have none of their own.
 func (msg *message) time() reading.Time {
-	h, arrival := msg.Header.Compressed, msg.arrival.Time
-	lead := int64(maxLead)
-	if arrival.Clock != (reading.Clock{}) {
-		lead = maxUnsureLead
-	}
-	ahead := arrival.Unix >= earliestExport && int64(h.ExportTime)-int64(arrival.Unix) > lead
-	if h.ExportTimeSize < 4 || h.ExportTime < earliestExport || ahead {
-		return arrival
+	h := msg.Header.Compressed
+	if h.ExportTimeSize < 4 || h.ExportTime == 0 {
+		return msg.arrival.Time
 	}
 	return reading.Time{Unix: h.ExportTime}
 }

@@ -53,29 +53,8 @@ func TestCompressedDataWaitsInEveryForm(t *testing.T) {
 	r.wantDrops(drops{})
 }
 
-func TestExportTime(t *testing.T) {
+func TestARecordsOwnTimeOverridesTheExportTime(t *testing.T) {
 	t.Parallel()
-	trusted, unsure := reading.Time{Unix: epoch}, reading.Time{Unix: epoch, Clock: reading.Clock{Boot: 1}}
-	unset := reading.Time{Unix: 60, Clock: reading.Clock{Boot: 1}}
-	for _, c := range []struct {
-		export   uint32
-		arrival  reading.Time
-		believed bool
-	}{
-		{epoch - 3600, trusted, true}, {epoch + 60, trusted, true}, {epoch + 30*maxLead, unsure, true}, {epoch, unset, true},
-		{0, trusted, false}, {4711, unsure, false}, {946684800, trusted, false},
-		{epoch + 30*maxLead, trusted, false}, {0xffffffff, unsure, false},
-	} {
-		msg, want := message{arrival: Arrival{Time: c.arrival}}, c.arrival
-		msg.Header.Compressed = tinyipfix.CompressedHeader{ExportTimeSize: 4, ExportTime: c.export}
-		if c.believed {
-			want = reading.Time{Unix: c.export}
-		}
-		if got := msg.time(); got != want {
-			t.Errorf("%+v: got %+v", c, got)
-		}
-	}
-
 	r := newRig(t)
 	r.send(mote, define(compressed, tinyipfix.Template{ID: 128, Fields: []reading.Field{field(322, 4), field(1, 1)}}),
 		compressedData(compressed, tinyipfix.CompressedHeader{ExportTimeSize: 4, ExportTime: epoch + 50}, set(128, 0x6b, 0x49, 0xd2, 9, 7)))

@@ -61,6 +61,7 @@ func (in *Intake) Locate(meter reading.MeterID, place location.Place, moved bool
 		if moved {
 			in.windows.CloseAll(in.emitter(b))
 		}
+		place.Positions = in.checkFixTimes(meter, place.Positions, now)
 		for _, record := range place.Records(in.settings.Enterprise, now.Unix) {
 			in.storeLocation(b, reading.Reading{Meter: meter, Time: now, Layout: record.Layout, Value: record.Value})
 		}

@@ -170,7 +170,7 @@ func (in *Intake) Take(b *buffer.Batch, r reading.Reading, from collect.Origin) 
 	}
 	source := policy.Source{Addr: from.Arrival.From, Arrived: from.Arrival.At}
 	in.shaper.Shape(r, from, func(r reading.Reading) {
-		r.Time = in.plausibleTime(r, from.Arrival)
+		r = in.checkMeterTime(r, from.Arrival.Time)
 		in.announceMeter(b, r.Meter, from)
 		in.cfg.Observe(r, meters.Via{Sender: from.Sender, At: from.Arrival.At}, false)
 		if in.admit(b, r, source, from.Arrival.Time, sequenceOf(from)) {
@@ -196,6 +196,7 @@ func (in *Intake) relay(b *buffer.Batch, r reading.Reading, arrival collect.Arri
 	via := meters.Via{Sender: collect.Sender{Addr: netip.AddrPortFrom(arrival.From, 0)}, Relayed: true, At: arrival.At}
 	switch in.kinds.For(r.Layout) {
 	case rawKind:
+		r = in.checkRelayedTime(r, arrival.Time)
 		in.cfg.Observe(r, via, false)
 		accepted = in.admit(b, r, policy.Source{Addr: arrival.From, Arrived: arrival.At, Relayed: true}, arrival.Time, aggregate.InSequence)
 	case summaryKind:

@@ -5,17 +5,56 @@ import (
 	"time"
 
 	"github.com/tinyipfix/concentrator/internal/clock"
-	"github.com/tinyipfix/concentrator/internal/collect"
+	"github.com/tinyipfix/concentrator/internal/location"
 	"github.com/tinyipfix/concentrator/reading"
 )
 
-// plausibleTime returns the time to store for a reading that a meter sent.
-func (in *Intake) plausibleTime(r reading.Reading, arrival collect.Arrival) reading.Time {
-	if r.Time == arrival.Time || clock.Credible(r.Time.Unix, arrival.Time) {
-		return r.Time
+// checkMeterTime returns a meter's reading with the time to store.
+func (in *Intake) checkMeterTime(r reading.Reading, arrival reading.Time) reading.Reading {
+	if r.Time == arrival || clock.Credible(r.Time.Unix, arrival) {
+		return r
 	}
+	return in.replaceTime(r, arrival)
+}
+
+// checkRelayedTime returns a child's reading with the time to store. A time of 0
+// stays unknown, because the reading may have waited at the child for long.
+func (in *Intake) checkRelayedTime(r reading.Reading, arrival reading.Time) reading.Reading {
+	if r.Time == arrival || r.Time.Unix == 0 || clock.CredibleReference(r.Time.Unix, arrival) {
+		return r
+	}
+	return in.replaceTime(r, arrival)
+}
+
+func (in *Intake) replaceTime(r reading.Reading, arrival reading.Time) reading.Reading {
 	in.countBadTime(r.Meter, r.Time.Unix)
-	return arrival.Time
+	r.Time = arrival
+	// The next hop takes the first time in the record. If that is among the meter's
+	// own fields, which never change, a stamp must go before it.
+	stamp := r.Layout.Stamp()
+	_, length := r.Layout.Find(reading.Key{ID: reading.ObservationTimeSeconds})
+	if !stamp.Time && length > 0 {
+		stamp.Time = true
+		r.Layout, _ = reading.NewLayout(stamp, r.Layout.Fields()) // They are a layout's fields already.
+	}
+	return r
+}
+
+// checkFixTimes returns the positions without their bad times. The latest position
+// then takes the present time, and an earlier one is left out.
+func (in *Intake) checkFixTimes(meter reading.MeterID, positions []location.Position, now reading.Time) []location.Position {
+	var checked []location.Position
+	for i, p := range positions {
+		if p.Time != 0 && !clock.CredibleReference(p.Time, now) {
+			if i < len(positions)-1 {
+				continue
+			}
+			in.countBadTime(meter, p.Time)
+			p.Time = 0
+		}
+		checked = append(checked, p)
+	}
+	return checked
 }
 
 // countBadTime logs the first bad time, the second, the fourth and so on.

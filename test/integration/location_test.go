@@ -180,7 +180,7 @@ type satnav struct {
 }
 
 // fixYear is not the machine's, so a location's time shows where it came from.
-const fixYear = 2031
+const fixYear = 2024
 
 func newSatnav(t *testing.T) *satnav {
 	t.Helper()

@@ -89,6 +89,72 @@ func TestAnImpossibleMeterTimeGivesWayToTheArrivalTime(t *testing.T) {
 	}
 }
 
+func TestAReplacedTimeReachesTheNextHop(t *testing.T) {
+	t.Parallel()
+	c, began := newCollector(t), now()
+	n := startNode(t, onLoopback+quickBuffer+toCollector, c)
+	// The time is not the record's first field.
+	newMeter(t).send(n, templateMessage(128, numberField, timeField),
+		dataMessage(128, 0, slices.Concat(unixBytes(0), unixBytes(began-3600), unixBytes(1), unixBytes(4711))))
+	readings := c.awaitCount(2)
+	equal(t, "the good time", readings[0].time(), began-3600)
+	expectTimeWithin(t, "the bad time", time.Unix(int64(readings[1].time()), 0), began, now())
+	equal(t, "the meter's own field", readings[1][len(readings[1])-1:].time(), 4711)
+}
+
+func TestAnImpossibleExportTimeIsCounted(t *testing.T) {
+	t.Parallel()
+	m, began := newMeter(t), now()
+	n := startNode(t, onLoopback+quickBuffer+toJSONFile+"meters: [{address: '%s', dialect: compressed}]", m)
+	compressed := func(exported uint32, set []byte) []byte {
+		return slices.Concat([]byte{0x8c, byte(6 + len(set))}, unixBytes(exported), set)
+	}
+	m.send(n, compressed(0, numberTemplate[4:]), compressed(4711, set(128, unixBytes(0))), compressed(year2070, set(128, unixBytes(1))))
+	n.awaitDrained(2)
+	for _, l := range n.lines(jsonFile, 2) {
+		expectTimeWithin(t, "time", l.Time, began, now())
+	}
+	equal(t, "bad times", n.badTimes(), 2)
+}
+
+func TestAChildsImpossibleTimeGivesWayAndItsUnknownTimeStays(t *testing.T) {
+	t.Parallel()
+	hideSynchronisation(t)
+	child, began := newMeter(t), now()
+	n := startNode(t, onLoopback+quickBuffer+toJSONFile+"meters: [{address: '%s', concentrator: true}]", child)
+	messages := [][]byte{templateMessage(128, meterField, timeField, numberField)}
+	for i, seconds := range []uint32{0, began + 3*secondsPerDay, 4711, year2070} {
+		messages = append(messages, dataMessage(128, i, slices.Concat(unixBytes(7), unixBytes(seconds), unixBytes(uint32(i)))))
+	}
+	child.send(n, messages...)
+	n.awaitDrained(4)
+	lines := n.lines(jsonFile, 4)
+	equal(t, "the time is unknown", lines[0].Time.IsZero(), true)
+	equal(t, "a time ahead of a clock that may be behind", lines[1].Time.Unix(), int64(began+3*secondsPerDay))
+	expectTimeWithin(t, "1970", lines[2].Time, began, now())
+	expectTimeWithin(t, "2070", lines[3].Time, began, now())
+	equal(t, "bad times", n.badTimes(), 2)
+}
+
+func TestAnImpossibleTimeFromGPSDGivesWay(t *testing.T) {
+	t.Parallel()
+	for _, year := range []int{1999, 2070} {
+		gpsd, err := net.ListenTCP("tcp", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)})
+		must(t, err)
+		t.Cleanup(func() { _ = gpsd.Close() })
+		must(t, gpsd.SetDeadline(time.Now().Add(patience)))
+		began := now()
+		n := startNode(t, quickBuffer+toJSONFile+"location: {gpsd: '%s', track: 3}", gpsd.Addr())
+		conn, err := gpsd.Accept()
+		must(t, err)
+		t.Cleanup(func() { _ = conn.Close() })
+		_, err = fmt.Fprintf(conn, `{"class":"VERSION"}`+"\n"+`{"class":"TPV","mode":2,"time":"%d-08-22T00:00:00Z","lat":48,"lon":6}`+"\n", year)
+		must(t, err)
+		expectTimeWithin(t, "the time of the fix", n.awaitLocations(jsonFile, 1)[0].Values.Time, began, now())
+		eventually(t, "the count", func() bool { return n.badTimes() > 0 })
+	}
+}
+
 // hideSynchronisation makes adjtimex fail in the processes that the test's goroutine
 // starts. Their clock is then only plausible, whatever keeps this machine's right.
 func hideSynchronisation(t *testing.T) {

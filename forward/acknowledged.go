@@ -184,7 +184,7 @@ func (s *linkSession) run(ctx context.Context, inbox <-chan []byte, failure <-ch
 		setTimer(timer, earliest(wake, endBy, s.loops.wake()))
 		select {
 		case <-timer.C:
-		case <-s.cursor.Ready():
+		case <-s.committed:
 		case message := <-inbox:
 			for s.child.Receive(time.Now(), message); len(inbox) > 0; {
 				s.child.Receive(time.Now(), <-inbox)

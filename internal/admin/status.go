@@ -105,7 +105,8 @@ type Listener struct {
 	Messages    uint64 `json:"messages"`
 	KernelDrops uint64 `json:"kernel_drops"`
 	Sessions    int    `json:"sessions"`
-	// These are of serial lines. Error says why the device is not open.
+	// SkippedBytes is of serial lines only.
 	SkippedBytes uint64 `json:"skipped_bytes,omitempty"`
-	Error        string `json:"error,omitempty"`
+	// Error says why it cannot receive.
+	Error string `json:"error,omitempty"`
 }

@@ -63,12 +63,12 @@ type Node struct {
 	storage   *storage
 	admin     *adminSocket
 	reloads   chan reloadRequest
-	failures  chan error
 
 	// These are guarded by the ring's Stage.
 	collector *collect.Collector
 	children  *children
 	watch     watch
+	losses    losses
 	// pastLoss is what the collectors that reloads have replaced had counted.
 	pastLoss   collect.Loss
 	lastCommit time.Time
@@ -121,7 +121,7 @@ func openBuffer(cfg *config.Config, env Env) (n *Node, err error) {
 	}
 	n = &Node{
 		env: env, log: env.Log, started: time.Now(), clock: clock.New(cfg.Node.Clock, env.Machine), drops: drop.NewLedger(env.Log),
-		problems: new(problem.Registry), reloads: make(chan reloadRequest), failures: make(chan error, 1), watch: watch{activity: meters.NewActivity()},
+		problems: new(problem.Registry), reloads: make(chan reloadRequest), watch: watch{activity: meters.NewActivity()},
 	}
 	n.cfg = cfg
 	n.setup.Store(new(setup))
@@ -176,7 +176,7 @@ func (n *Node) close() error {
 	return n.ring.Close()
 }
 
-// Run runs the node until the context ends or a listener fails. When another
+// Run runs the node until the context ends. When another
 // buffer file appears at the path, as on a drive that is mounted late, a new node
 // on that file takes over within this call.
 func (n *Node) Run(ctx context.Context) error {
@@ -216,7 +216,6 @@ func (n *Node) serve(ctx context.Context) (next *Node, err error) {
 	for ctx.Err() == nil && err == nil && next == nil {
 		select {
 		case <-ctx.Done():
-		case err = <-n.failures:
 		case request := <-n.reloads:
 			request.result <- n.reload(request.discard)
 		case next = <-n.storage.successors:
@@ -271,7 +270,7 @@ func (s *setup) urls() []string {
 
 // checkpoint stages, before each commit, the state that must match its readings.
 func (n *Node) checkpoint(b *buffer.Batch) func() {
-	n.noteEvictions()
+	n.noteLosses()
 	n.lastCommit = time.Now()
 	n.storage.signal()
 	c := n.children.save(b)

@@ -46,7 +46,7 @@ type arrivals struct {
 }
 
 func (n *Node) arrivals() arrivals {
-	now := arrivals{at: time.Now(), missing: n.loss().Missing}
+	now := arrivals{at: time.Now(), missing: uint64(max(n.loss().Missing, 0))}
 	for _, l := range n.setup.Load().listeners {
 		now.messages += l.messages.Load()
 	}

@@ -68,13 +68,13 @@ func Main(ctx context.Context, configPath string, zoneErr error) (err error) {
 	env.Log, env.LogDropped = newLogger(logQueue, cfg.Log.Format), logQueue.Dropped
 	env.Reloaded(cfg)
 	logWarnings(env.Log, warnings)
+	env.ZoneError = zoneErr
 	stopWaiting := supervisor.extendStart()
 	node, err := Open(cfg, env)
 	stopWaiting()
 	if err != nil {
 		return err
 	}
-	node.watchTimeZone(zoneErr)
 
 	var helpers sync.WaitGroup
 	defer helpers.Wait()

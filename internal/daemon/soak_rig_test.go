@@ -134,10 +134,23 @@ func (s soakStore) Durable() buffer.Offset { return s.cursor.Stats().Durable }
 func (s soakStore) Hurry()                 { s.cursor.Hurry() }
 func (s soakStore) TooLarge(buffer.Entry)  { s.child.t.Error("a reading is too large") }
 
-func (s soakStore) Confirm(before buffer.Offset) {
-	if err := s.cursor.Confirm(before, nil); err != nil {
-		s.child.t.Error(err)
-	}
+func (s soakStore) Note() []byte { return s.cursor.Note() }
+
+func (s soakStore) RolledBack(r link.Rollback) { s.child.t.Errorf("the parent went back: %+v", r) }
+
+func (s soakStore) Confirm(before buffer.Offset, note []byte) {
+	s.child.must(s.cursor.Confirm(before, note))
+}
+
+func (s soakStore) Find(from buffer.Offset) (buffer.Entry, bool) {
+	e, found, err := s.cursor.Find(from)
+	s.child.must(err)
+	return e, found
+}
+
+func (s soakStore) Rewind(buffer.Offset) uint64 {
+	s.child.t.Error("the child rewinds, although no buffer was restored")
+	return 0
 }
 
 func (l *soakLink) start() {

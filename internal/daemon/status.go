@@ -79,7 +79,7 @@ func (n *Node) loss() collect.Loss {
 }
 
 // alive returns unless the node is stuck with the lock that every reading needs.
-func (n *Node) alive() { n.ring.Stage(func(*buffer.Batch) {}) }
+func (n *Node) alive() { n.current().ring.Stage(func(*buffer.Batch) {}) }
 
 // health is what the node's own health sensor reports.
 func (n *Node) health() sensor.Health {

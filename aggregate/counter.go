@@ -21,6 +21,8 @@ const (
 	resetSteps = 1024
 	// formerRises is after how many rises a level forgets the one before it.
 	formerRises = 64
+	// maxPeriod is for how many seconds a counter that resets regularly can count.
+	maxPeriod = 2 * 24 * 60 * 60
 )
 
 // counterKey is stored as it is.
@@ -35,6 +37,9 @@ type level struct {
 	// value is the highest so far, and unix the time of the latest reading.
 	value records.Number
 	unix  uint32
+	// start is the time of the last reading before the first rise, or 0 if the level
+	// began neither at 0 nor with a reset.
+	start uint32
 	// These stop at 255. A level without readings is none.
 	readings, rises uint8
 	// unproven is the rise since before the latest unusual ones, which may have been
@@ -102,10 +107,14 @@ type sample struct {
 }
 
 func newCounter(s sample, saved bool) *counter {
-	return &counter{
+	c := &counter{
 		kind: s.Kind, current: level{value: s.value, unix: s.at.Unix, readings: 1},
 		order: counterOrder{latest: s.at, since: s.at.Unix}, saved: saved,
 	}
+	if s.Float(s.value) == 0 {
+		c.current.start = s.at.Unix
+	}
+	return c
 }
 
 // advance takes the next reading and returns the increase.
@@ -154,13 +163,22 @@ func (c *counter) isDip(s sample, l level) bool {
 func (c *counter) isReset(s sample) bool {
 	value, limit := s.Float(s.value), c.limit(s, c.current, plausibleSteps)
 	_, mayWrap := s.rise(c.current.value, s.value)
-	if value < 0 || value > limit || c.current.retracts(s) || mayWrap && s.room(c.current.value) <= limit {
+	retracts := c.current.retracts(s) && (value > 0 || !c.resetsRegularly())
+	if value < 0 || value > limit || retracts || mayWrap && s.room(c.current.value) <= limit {
 		return false
 	}
 	if s.sequence == AfterRestart {
 		return s.Compare(s.value, c.current.value) < 0
 	}
 	return s.halved(c.current.value, s.value)
+}
+
+// resetsRegularly reports whether the current level follows a lasting reset that
+// came soon after the counter left 0, as with a meter that shows today's total. Such
+// a counter often comes near its former level without returning to it.
+func (c *counter) resetsRegularly() bool {
+	short := c.former.start != 0 && c.former.unix-c.former.start <= maxPeriod
+	return short && c.current.start != 0 && c.current.readings >= confirmations
 }
 
 // limit returns so many usual steps, and more after a silence.
@@ -198,6 +216,9 @@ func (c *counter) rise(s sample, rise records.Number) records.Number {
 	c.current.readings = increment(c.current.readings)
 	if s.Float(rise) > 0 {
 		c.current.rises = increment(c.current.rises)
+	}
+	if c.current.rises == 0 && c.current.start != 0 {
+		c.current.start = s.at.Unix
 	}
 	if c.resetUnconfirmed && c.current.rises >= confirmations-1 {
 		c.resetUnconfirmed = false
@@ -239,7 +260,7 @@ func (c *counter) count(s sample, increase records.Number) records.Number {
 // reset begins a level that has counted up from 0.
 func (c *counter) reset(s sample) records.Number {
 	c.beginLevel(s)
-	c.resetUnconfirmed = true
+	c.current.start, c.resetUnconfirmed = s.at.Unix, true
 	return c.count(s, s.value)
 }
 
@@ -254,7 +275,7 @@ func (c *counter) beginLevel(s sample) {
 
 // fitsFormer reports whether the reading continues the former level.
 func (c *counter) fitsFormer(s sample) bool {
-	if c.former.readings == 0 {
+	if c.former.readings == 0 || c.resetsRegularly() {
 		return false
 	}
 	_, rises := s.within(c.former.value, s.value, c.riseLimit(s, c.former)+s.Float(c.sinceFormer))

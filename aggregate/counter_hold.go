@@ -99,8 +99,10 @@ func (c *counter) confirm(s sample) (records.Number, bool) {
 
 	// A small jump is one of the meter's steps, if they have grown or were unknown.
 	small := plausibleSteps * step
+	// A counter that resets regularly is often lower than one of its own bursts.
+	burst := c.resetsRegularly() && rises && !wraps && s.Float(jump) <= resetSteps*c.step
 	switch {
-	case len(c.held) >= confirmations:
+	case len(c.held) >= confirmations, burst && c.heldReadings >= confirmations:
 	case c.heldReadings >= confirmations && rises && !wraps && from.supports(s, jump) && s.Float(jump) <= math.Abs(s.Float(from.value)):
 		// The meter has stopped. A value that is stuck cannot double the register.
 	case c.step == 0 && rises && s.Float(jump) <= min(small, maxFirstStep):
@@ -113,7 +115,7 @@ func (c *counter) confirm(s sample) (records.Number, bool) {
 	}
 	var increase records.Number
 	switch {
-	case rises && !wraps && (s.Float(jump) <= small || from.supports(s, jump)), wraps && s.Float(jump) <= near:
+	case burst, rises && !wraps && (s.Float(jump) <= small || from.supports(s, jump)), wraps && s.Float(jump) <= near:
 		s.stats.Jumps++
 		usual := c.step
 		if isFormer {
@@ -142,7 +144,8 @@ func (c *counter) confirm(s sample) (records.Number, bool) {
 func (c *counter) origin(s sample) (from level, isFormer bool) {
 	fromCurrent, aboveCurrent := s.forward(c.current.value, s.value)
 	fromFormer, aboveFormer := s.forward(c.former.value, s.value)
-	explained := c.current.rises >= confirmations-1 && s.Float(fromCurrent) <= c.limit(s, c.current, resetSteps)
+	sound := c.current.rises >= confirmations-1 || c.resetsRegularly()
+	explained := sound && s.Float(fromCurrent) <= c.limit(s, c.current, resetSteps)
 	if c.former.readings > 0 && aboveFormer && (!aboveCurrent || !explained && s.Compare(fromFormer, fromCurrent) < 0) {
 		return c.former, true
 	}

@@ -32,18 +32,18 @@ type (
 		Behind                   timesBehind
 	}
 	levelRecord struct {
-		Unix                         uint32
+		Unix, Start                  uint32
 		Unproven                     float64
 		Readings, Rises, UnprovenFor uint8
 	}
 )
 
 func (l level) record() levelRecord {
-	return levelRecord{l.unix, l.unproven, l.readings, l.rises, l.unprovenFor}
+	return levelRecord{l.unix, l.start, l.unproven, l.readings, l.rises, l.unprovenFor}
 }
 
 func (r levelRecord) level(value savedNumber) level {
-	return level{value: value.number(), unix: r.Unix, readings: r.Readings, rises: r.Rises, unproven: r.Unproven, unprovenFor: r.UnprovenFor}
+	return level{value: value.number(), unix: r.Unix, start: r.Start, readings: r.Readings, rises: r.Rises, unproven: r.Unproven, unprovenFor: r.UnprovenFor}
 }
 
 type savedNumber [16]byte

@@ -153,3 +153,16 @@ func (t *fieldTracker) missing(names []string) []string {
 	}
 	return missing
 }
+
+// undefined returns those of the names that are neither a key nor an element's own
+// name. A defined field may belong to a meter that seldom sends.
+func (t *fieldTracker) undefined(names []string) []string {
+	var undefined []string
+	for _, name := range names {
+		_, defined := t.catalogue.Named(name)
+		if !defined && !strings.Contains(name, "/") {
+			undefined = append(undefined, name)
+		}
+	}
+	return undefined
+}

@@ -16,7 +16,8 @@ type Stats struct {
 	Aggregates []AggregateStats
 	Windows    int
 	// Hints has a line for each rule and entry that has matched nothing although
-	// readings have come. One that names a missing field is a problem instead.
+	// readings have come, or that names a field which none has had. If that field is
+	// not defined either, it is a problem instead.
 	Hints []string
 }
 
@@ -33,7 +34,12 @@ type AggregateStats struct {
 func (in *Intake) Stats(*buffer.Batch) Stats {
 	s := Stats{Rules: in.rules.Stats(), Aggregates: []AggregateStats{}, Windows: in.windows.Len(), Hints: []string{}}
 	for i, rule := range in.settings.Rules {
-		if s.Rules[i].Matched == 0 && in.fields.anyRaw && in.fields.missing(ruleFields(rule)) == nil {
+		missing := in.fields.missing(ruleFields(rule))
+		switch {
+		case !in.fields.anyRaw || in.fields.undefined(missing) != nil:
+		case missing != nil:
+			s.Hints = append(s.Hints, ruleSubject(rule)+": "+missingText(missing))
+		case s.Rules[i].Matched == 0:
 			s.Hints = append(s.Hints, ruleSubject(rule)+": no reading has met its 'match' yet")
 		}
 	}
@@ -44,8 +50,12 @@ func (in *Intake) Stats(*buffer.Batch) Stats {
 			a.Increase = &stats.Increase
 		}
 		s.Aggregates = append(s.Aggregates, a)
+		missing := in.fields.missing(spec.Fields)
 		switch {
-		case a.Matched > 0 || !in.fields.anyRaw && !in.fields.anySummary || in.fields.missing(spec.Fields) != nil:
+		case !in.fields.anyRaw && !in.fields.anySummary || in.fields.undefined(missing) != nil:
+		case missing != nil:
+			s.Hints = append(s.Hints, aggregateSubject(i)+": "+missingText(missing))
+		case a.Matched > 0:
 		case a.Unmerged > 0:
 			s.Hints = append(s.Hints, aggregateSubject(i)+": the children's summaries pass unmerged; "+
 				"they need all of its 'functions', and must fit into its 'window' under its 'align'")
@@ -58,13 +68,12 @@ func (in *Intake) Stats(*buffer.Batch) Stats {
 }
 
 // fieldProblems reports the rules and entries that name a field which no reading
-// has ever had. A node that has heard nothing cannot tell.
+// has ever had and no element defines. A node that has heard nothing cannot tell.
 func (in *Intake) fieldProblems() []problem.Problem {
 	var found []problem.Problem
 	check := func(subject string, names []string) {
-		if missing := in.fields.missing(names); missing != nil {
-			found = append(found, problem.Problem{Subject: subject, Text: "no reading has had the field " + strings.Join(missing, " or ") +
-				"; use the name that 'concentrator tail' shows, or name the meter's field under 'elements'"})
+		if missing := in.fields.undefined(in.fields.missing(names)); missing != nil {
+			found = append(found, problem.Problem{Subject: subject, Text: missingText(missing)})
 		}
 	}
 	in.cfg.Ring.Stage(func(*buffer.Batch) {
@@ -80,6 +89,11 @@ func (in *Intake) fieldProblems() []problem.Problem {
 		}
 	})
 	return found
+}
+
+func missingText(names []string) string {
+	return "no reading has had the field " + strings.Join(names, " or ") +
+		"; use the name that 'concentrator tail' shows, or name the meter's field under 'elements'"
 }
 
 // ruleSubject allows for a rule without a name of its own, which is called "rule 2".

@@ -9,11 +9,11 @@ func TestNewRefusesWhatItWouldMisread(t *testing.T) {
 	t.Parallel()
 	cursor := withBacklog(t, 0, Config{}).cursor
 	for want, cfg := range map[string]Config{
-		`unknown Format "csv"`:           {Format: "csv"},
-		`unknown Delivery "acknowleged"`: {Format: TinyIPFIX, Delivery: "acknowleged"},
-		"cannot be negative":             {Rate: -1},
-		"set Probe.Every":                {Probe: Probe{TCP: "127.0.0.1:1"}},
-		"sends clear text":               {Security: Security{PSKFile: "node.psk"}},
+		`unknown Format "csv"`:     {Format: "csv"},
+		`unknown Delivery "acked"`: {Format: TinyIPFIX, Delivery: "acked"},
+		"cannot be negative":       {Rate: -1},
+		"set Probe.Every":          {Probe: Probe{TCP: "127.0.0.1:1"}},
+		"sends clear text":         {Security: Security{PSKFile: "node.psk"}},
 	} {
 		cfg.URLs = []string{"udp://127.0.0.1:1"}
 		if _, err := New(cursor, cfg, Env{}); err == nil || !strings.Contains(err.Error(), want) {

@@ -28,7 +28,7 @@ func (u *Upstream) newLineBatch() lineBatch {
 	return lineBatch{upstream: u, encoder: u.newLineEncoder()}
 }
 
-func (b *lineBatch) put(e buffer.Entry) (int, error) {
+func (b *lineBatch) put(e buffer.Entry) (int, error) { //nolint:unparam // It is the put of a sink.
 	before := len(b.text)
 	if b.encoder.Shows(e.Reading, e.Housekeeping) {
 		b.text = b.encoder.Append(b.text, e.Reading)

@@ -113,9 +113,9 @@ func natsVerdict(reply *nats.Msg) (bool, error) {
 			Description string `json:"description"`
 		} `json:"error"`
 	}
-	err := json.Unmarshal(reply.Data, &ack)
+	isJSON := json.Unmarshal(reply.Data, &ack) == nil
 	switch {
-	case err != nil, ack.Error == nil && ack.Stream == "":
+	case !isJSON, ack.Error == nil && ack.Stream == "":
 		return false, nil
 	case ack.Error == nil && ack.Duplicate && ack.Sequence == 0:
 		return true, errIDWithoutMessage

@@ -33,15 +33,16 @@ func (s *sheet) dates(given string) ([]time.Time, error) {
 	}
 	byDay, dayErr := s.readDates(datesBy[dayFirst])
 	byMonth, monthErr := s.readDates(datesBy[monthFirst])
+	dayFits, monthFits := dayErr == nil, monthErr == nil
 	switch {
-	case dayErr != nil && monthErr != nil && len(byMonth) > len(byDay):
+	case !dayFits && !monthFits && len(byMonth) > len(byDay):
 		return nil, monthErr
-	case dayErr != nil && monthErr != nil:
+	case !dayFits && !monthFits:
 		return nil, dayErr
-	case dayErr != nil:
+	case !dayFits:
 		s.noteOrder("month", byMonth, len(byDay))
 		return byMonth, nil
-	case monthErr != nil:
+	case !monthFits:
 		s.noteOrder("day", byDay, len(byMonth))
 		return byDay, nil
 	}

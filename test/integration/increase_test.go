@@ -35,7 +35,7 @@ func energyMessage(sequence int, values ...uint32) []byte {
 // awaitIncrease returns the total once the summaries count so many readings.
 func (n *node) awaitIncrease(readings int) (total int) {
 	n.t.Helper()
-	for _, l := range n.awaitCounted(jsonFile, readings) {
+	for _, l := range n.awaitCounted(readings) {
 		increase, err := strconv.Atoi(string(l.Values["energy_increase"]))
 		must(n.t, err)
 		total += increase
@@ -178,7 +178,7 @@ upstreams: [{url: 'udp://%s', delivery: acknowledged, max_delay: 20ms}]`, parent
 	}
 	newMeter(t).send(child, messages...)
 	increase := map[string]int{}
-	for _, l := range parent.awaitCounted(jsonFile, 48) {
+	for _, l := range parent.awaitCounted(48) {
 		increase[l.Start.Format(time.DateTime)+" to "+l.Time.Format(time.DateTime)] += int(parseNumber(t, string(l.Values["energy_increase"])))
 	}
 	equal(t, "days", fmt.Sprint(increase), "map[2024-03-30 23:00:00 to 2024-03-31 22:00:00:220 2024-10-26 22:00:00 to 2024-10-27 23:00:00:250]")

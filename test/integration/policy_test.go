@@ -134,7 +134,7 @@ func TestAnUrgentReadingLeavesAtOnceAndIsCountedOnce(t *testing.T) {
 	n.stop()
 	n.start()
 	top.awaitAccepted(2)
-	top.awaitCounted(jsonFile, 2)
+	top.awaitCounted(2)
 	equal(t, "taken by the top's windows", top.policyStatus().Summaries.Readings, 1)
 }
 

@@ -92,18 +92,18 @@ func (n *node) namedLines(file string) (lines []namedLine) {
 	return lines
 }
 
-// awaitCounted returns a file's lines once its summaries count so many readings.
-func (n *node) awaitCounted(file string, readings int) (lines []namedLine) {
+// awaitCounted returns the lines of jsonFile once its summaries count so many readings.
+func (n *node) awaitCounted(readings int) (lines []namedLine) {
 	n.t.Helper()
 	counted := 0
 	poll(func() bool {
-		lines, counted = n.namedLines(file), 0
+		lines, counted = n.namedLines(jsonFile), 0
 		for _, l := range lines {
 			counted += l.Count
 		}
 		return counted >= readings
 	})
-	equal(n.t, "readings in the summaries of "+file, counted, readings)
+	equal(n.t, "readings in the summaries", counted, readings)
 	return lines
 }
 
@@ -186,8 +186,8 @@ upstreams:
 				child.kill()
 				child.start()
 			}
-			expectDirectComputation(t, child.awaitCounted(jsonFile, len(samples)), samples, 300, false)
-			expectDirectComputation(t, parent.awaitCounted(jsonFile, 2*len(samples)), samples, 3600, true)
+			expectDirectComputation(t, child.awaitCounted(len(samples)), samples, 300, false)
+			expectDirectComputation(t, parent.awaitCounted(2*len(samples)), samples, 3600, true)
 		})
 	}
 }

@@ -223,7 +223,7 @@ func (r release) checkBuffer(t *testing.T) {
 	eventually(t, "the start of a window", func() bool { return now()%10 == 0 })
 	named.send(n, templateMessage(129, field{exampleEnterprise, 104, 2}), dataMessage(129, 1000, be16(5000, 5020)))
 	n.awaitAccepted(1012)
-	n.configure("%s", base+toJSONFile) // This config has no name for the meter.
+	n.configure(base+toJSONFile+"meters: [{address: '%s', id: 7}]", named) // The name is now in the buffer only.
 	n.restartAs(program)
 
 	named.send(n, dataMessage(129, 1002, be16(5042)))

@@ -318,7 +318,7 @@ func TestABacklogOutlivesItsUpstream(t *testing.T) {
 			change(n, base+upstreamList(fileEntry("other", "")))
 			m.sendNumbered(n, 10)
 			equalLists(t, "readings", lineNumbers(t, n.lines("other.jsonl", 60)), span(0, 60))
-			expectText(t, "the note", n.askTo("reload").stderr, "its 50 readings are kept")
+			expectText(t, "the note", n.askTo("reload").stderr, "its backlog of 50 readings is kept")
 			equal(t, "exit code of reload", n.askTo("reload", "--discard-removed").code, 0)
 			n.expectDropped(reasons{"discarded": 50})
 			equal(t, "exit code of status", n.askTo("status").code, 0)

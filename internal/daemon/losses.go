@@ -18,7 +18,8 @@ const (
 
 // losses dates the losses that other parts only count. It is guarded by Stage.
 type losses struct {
-	evicted, damaged  map[*buffer.Cursor]growth
+	// A cursor keeps its stream, and its counts, when it is renamed.
+	evicted, damaged  map[buffer.Stream]growth
 	overwritten, held growth
 	// older and newer are the counts of two moments, at least problem.Recent apart.
 	older, newer arrivals
@@ -57,11 +58,11 @@ func (n *Node) arrivals() arrivals {
 // commits evict, so what is new dates from the last one.
 func (n *Node) noteLosses() {
 	l, now := &n.losses, time.Now()
-	evicted, damaged := map[*buffer.Cursor]growth{}, map[*buffer.Cursor]growth{}
+	evicted, damaged := map[buffer.Stream]growth{}, map[buffer.Stream]growth{}
 	for _, c := range n.ring.Cursors() {
 		stats := c.Stats()
-		evicted[c] = l.evicted[c].to(stats.Evicted, n.lastCommit)
-		damaged[c] = l.damaged[c].to(stats.Damaged, now)
+		evicted[c.Stream()] = l.evicted[c.Stream()].to(stats.Evicted, n.lastCommit)
+		damaged[c.Stream()] = l.damaged[c.Stream()].to(stats.Damaged, now)
 	}
 	l.evicted, l.damaged = evicted, damaged
 	l.overwritten = l.overwritten.to(n.ring.Stats().Overwritten, n.lastCommit)
@@ -79,7 +80,7 @@ func (n *Node) evictionProblems() (found problems) {
 	n.ring.Stage(func(*buffer.Batch) {
 		n.noteLosses()
 		for _, u := range n.setup.Load().upstreams {
-			if n.losses.evicted[u.cursor].within(problem.Recent) {
+			if n.losses.evicted[u.cursor.Stream()].within(problem.Recent) {
 				found.add("upstream "+u.settings.Name, "the buffer is full, and readings are being lost; mend the link, or raise its rate or buffer.max_size")
 			}
 		}
@@ -95,12 +96,12 @@ func (n *Node) lossProblems() []problem.Problem {
 		n.noteLosses()
 		l := &n.losses
 		for _, c := range removed {
-			if l.evicted[c].within(problem.Recent) {
+			if l.evicted[c.Stream()].within(problem.Recent) {
 				found.add("upstream "+c.Name(), "no longer in the config, and the full buffer is giving up its readings; add it or another to send them")
 			}
 		}
 		for _, c := range n.ring.Cursors() {
-			if l.damaged[c].within(problem.Recent) {
+			if l.damaged[c.Stream()].within(problem.Recent) {
 				found.add("upstream "+c.Name(), "some of its readings could not be read from the buffer; replace the storage")
 			}
 		}

@@ -249,6 +249,7 @@ func (s *linkSession) report() {
 		}
 		status.RoundTrip, status.Busy = s.child.RoundTrip().Seconds(), busy
 		status.Resends += resends - s.resends
+		s.parentCommit = s.child.CommitInterval()
 	})
 	s.resends = resends
 }

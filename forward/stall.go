@@ -36,6 +36,14 @@ func (c Config) stallLimit() time.Duration {
 	return limit
 }
 
+// parentDelay is how long a parent may take to confirm: one commit interval, and
+// another until the child asks again if the acknowledgement is lost.
+func (u *Upstream) parentDelay() time.Duration {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	return 2 * u.parentCommit
+}
+
 // passed counts the readings that no longer wait, evicted ones aside.
 func (s Status) passed() uint64 { return s.Delivered + s.TooLarge + s.Expired + s.Withheld }
 
@@ -47,7 +55,7 @@ func (d *stallDetector) observe(now time.Time, s Status) bool {
 		d.since = time.Time{}
 	case d.since.IsZero() || s.passed() > d.passed:
 		d.since, d.pause = now, d.limit
-	case now.Sub(d.since) >= d.pause:
+	case now.Sub(d.since) >= max(d.pause, d.limit):
 		d.since, d.pause = now, max(min(2*d.pause, maxRestartPause), d.limit)
 		return true
 	}
@@ -58,7 +66,7 @@ func (d *stallDetector) observe(now time.Time, s Status) bool {
 // watchProgress tells the sessions of each commit, and ends one that has stalled.
 // Its timer runs only while there are unconfirmed readings.
 func (u *Upstream) watchProgress(ctx context.Context) {
-	detector := stallDetector{limit: u.cfg.stallLimit()}
+	var detector stallDetector
 	interval := u.cfg.StallTimeout / 4
 	next := time.After(interval)
 	for {
@@ -72,6 +80,7 @@ func (u *Upstream) watchProgress(ctx context.Context) {
 			}
 		case <-next:
 			status := u.counts()
+			detector.limit = u.cfg.stallLimit() + u.parentDelay()
 			if detector.observe(time.Now(), status) {
 				u.stall(status)
 			}

@@ -67,6 +67,8 @@ type Upstream struct {
 	// stalledAt is how many readings had been passed when it last stalled.
 	stalledAt  uint64
 	endSession context.CancelFunc
+	// parentCommit is the commit interval that the last parent announced.
+	parentCommit time.Duration
 }
 
 // New returns an upstream for the cursor, which no one else may confirm.

@@ -136,6 +136,9 @@ func (c *Child) Busy() bool { return c.busyPause > 0 }
 // RoundTrip returns the smoothed round-trip time, or 0 before the first answer.
 func (c *Child) RoundTrip() time.Duration { return c.trip.smoothed }
 
+// CommitInterval returns that of the parent, or 0 before the welcome.
+func (c *Child) CommitInterval() time.Duration { return c.commitInterval }
+
 // Resends returns how many messages were sent again.
 func (c *Child) Resends() uint64 { return c.resends }
 

@@ -45,6 +45,14 @@ func (n *Node) takeOver(old *Node) error {
 	old.ring.Stage(old.intake.CloseWindows)
 	_ = old.intake.Commit() // What is only staged is moved too.
 
+	// A reload may have come since openSuccessor.
+	last := old.setup.Load()
+	cfg := *last.cfg
+	if cfg.Buffer.InRAM != n.cfg.Buffer.InRAM {
+		cfg.Buffer, cfg.Limits = n.cfg.Buffer, n.cfg.Limits
+	}
+	n.cfg = &cfg
+
 	var stateErr error
 	old.ring.Stage(func(from *buffer.Batch) {
 		n.ring.Stage(func(to *buffer.Batch) {
@@ -55,6 +63,11 @@ func (n *Node) takeOver(old *Node) error {
 	if err := n.openParts(); err != nil {
 		return errors.Join(err, n.close())
 	}
+	// The config file has not been read again, so a refused reload is still a problem.
+	first := *n.setup.Load()
+	first.refused = last.refused
+	n.setup.Store(&first)
+
 	moved, err := old.ring.MoveBacklog(n.ring, n.intake.Commit)
 	n.log.Warn().Str("buffer", n.storage.path).Uint64("moved", moved).
 		Msg("another buffer file has appeared at the path, as when a drive is mounted late; the node goes on with it, and has moved its waiting readings there")

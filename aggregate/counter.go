@@ -4,7 +4,7 @@ import (
 	"math"
 	"slices"
 
-	"github.com/tinyipfix/concentrator/internal/records"
+	"github.com/tinyipfix/concentrator/internal/format/records"
 	"github.com/tinyipfix/concentrator/reading"
 )
 

@@ -4,7 +4,7 @@ import (
 	"math"
 	"slices"
 
-	"github.com/tinyipfix/concentrator/internal/records"
+	"github.com/tinyipfix/concentrator/internal/format/records"
 )
 
 // hold keeps an implausible value. Once the held values confirm the first of

@@ -4,7 +4,7 @@ import (
 	"bytes"
 	"encoding/binary"
 
-	"github.com/tinyipfix/concentrator/internal/records"
+	"github.com/tinyipfix/concentrator/internal/format/records"
 	"github.com/tinyipfix/concentrator/reading"
 )
 

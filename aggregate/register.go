@@ -3,7 +3,7 @@ package aggregate
 import (
 	"math"
 
-	"github.com/tinyipfix/concentrator/internal/records"
+	"github.com/tinyipfix/concentrator/internal/format/records"
 )
 
 // register does the arithmetic of a counter's field, which may wrap.

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/tinyipfix/concentrator/internal/records"
+	"github.com/tinyipfix/concentrator/internal/format/records"
 	"github.com/tinyipfix/concentrator/policy"
 	"github.com/tinyipfix/concentrator/reading"
 )

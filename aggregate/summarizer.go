@@ -9,8 +9,8 @@ import (
 
 	"github.com/hashicorp/golang-lru/v2/simplelru"
 
-	"github.com/tinyipfix/concentrator/internal/plans"
-	"github.com/tinyipfix/concentrator/internal/records"
+	"github.com/tinyipfix/concentrator/internal/format/records"
+	"github.com/tinyipfix/concentrator/internal/util/layoutcache"
 	"github.com/tinyipfix/concentrator/reading"
 )
 
@@ -41,7 +41,7 @@ type SummarizerOptions struct {
 type Summarizer struct {
 	options SummarizerOptions
 	marks   []uint64
-	plans   *plans.Cache[*layoutPlan]
+	plans   *layoutcache.Cache[*layoutPlan]
 	// merging says for each spec that it has taken a summary.
 	merging []bool
 	// intervals holds for each spec the window of its latest reading.
@@ -87,7 +87,7 @@ func NewSummarizer(options SummarizerOptions) *Summarizer {
 		}
 		s.marks = append(s.marks, mark)
 	}
-	s.plans, s.merging = plans.New(s.plan), make([]bool, len(options.Specs))
+	s.plans, s.merging = layoutcache.New(s.plan), make([]bool, len(options.Specs))
 	s.intervals, s.stats = make([]interval, len(options.Specs)), make([]SpecStats, len(options.Specs))
 	s.counters, _ = simplelru.NewLRU(counters, func(key counterKey, c *counter) { forget(s.changedCounters, key, c.saved) })
 	return s

@@ -15,7 +15,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/tinyipfix/concentrator/aggregate"
-	"github.com/tinyipfix/concentrator/internal/jsonline"
+	"github.com/tinyipfix/concentrator/internal/format/jsonl"
 	"github.com/tinyipfix/concentrator/reading"
 )
 
@@ -117,7 +117,7 @@ type summaryLine struct {
 }
 
 func lineOf(r reading.Reading) (l summaryLine) {
-	must(json.Unmarshal(jsonline.NewEncoder(jsonline.Options{Catalogue: catalogue, Enterprise: reading.DefaultEnterprise}).Append(nil, r), &l))
+	must(json.Unmarshal(jsonl.NewEncoder(jsonl.Options{Catalogue: catalogue, Enterprise: reading.DefaultEnterprise}).Append(nil, r), &l))
 	return l
 }
 

@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/tinyipfix/concentrator/internal/idle"
+	"github.com/tinyipfix/concentrator/internal/util/idle"
 	"github.com/tinyipfix/concentrator/policy"
 	"github.com/tinyipfix/concentrator/reading"
 )

@@ -12,10 +12,10 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/tinyipfix/concentrator/buffer"
-	"github.com/tinyipfix/concentrator/internal/clock"
-	"github.com/tinyipfix/concentrator/internal/drop"
-	"github.com/tinyipfix/concentrator/internal/intake"
-	"github.com/tinyipfix/concentrator/internal/meters"
+	"github.com/tinyipfix/concentrator/internal/ingest"
+	"github.com/tinyipfix/concentrator/internal/ingest/meters"
+	"github.com/tinyipfix/concentrator/internal/local/clock"
+	"github.com/tinyipfix/concentrator/internal/util/drop"
 	"github.com/tinyipfix/concentrator/reading"
 )
 
@@ -45,15 +45,15 @@ func TestWritesStayWithinTheBudget(t *testing.T) {
 		ok(err)
 		layout, err := reading.NewLayout(reading.Stamp{MeterLength: 4, Time: true}, []reading.Field{{Key: reading.Key{Enterprise: 1, ID: 1}, Length: 12}})
 		ok(err)
-		var in *intake.Intake
+		var in *ingest.Intake
 		ring.Stage(func(b *buffer.Batch) {
 			directory, err := meters.OpenDirectory(b, meterCount)
 			ok(err)
-			in = intake.New(intake.Config{
+			in = ingest.New(ingest.Config{
 				Ring: ring, Clock: clock.New(clock.System, clock.ThisMachine()), Directory: directory,
 				Drops: drop.NewLedger(zerolog.Nop()), Checkpoint: func(*buffer.Batch) func() { return nil },
 			})
-			ok(in.Configure(b, intake.Settings{Catalogue: reading.NewCatalogue(), CommitInterval: interval}))
+			ok(in.Configure(b, ingest.Settings{Catalogue: reading.NewCatalogue(), CommitInterval: interval}))
 		})
 		ctx, stop := context.WithCancel(t.Context())
 		go in.Run(ctx)

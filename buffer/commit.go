@@ -11,7 +11,7 @@ import (
 
 	bolterrors "go.etcd.io/bbolt/errors"
 
-	"github.com/tinyipfix/concentrator/internal/idle"
+	"github.com/tinyipfix/concentrator/internal/util/idle"
 	"github.com/tinyipfix/concentrator/policy"
 )
 

@@ -9,7 +9,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/tinyipfix/concentrator/internal/idle"
+	"github.com/tinyipfix/concentrator/internal/util/idle"
 	"github.com/tinyipfix/concentrator/reading"
 )
 

@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"os"
 
-	"github.com/tinyipfix/concentrator/internal/durable"
+	"github.com/tinyipfix/concentrator/internal/util/durable"
 )
 
 // Findings is what Examine has learnt of a file.

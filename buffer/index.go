@@ -7,7 +7,7 @@ import (
 	"slices"
 	"sort"
 
-	"github.com/tinyipfix/concentrator/internal/order"
+	"github.com/tinyipfix/concentrator/internal/util/order"
 )
 
 // index lists the records that salvage has found. The ring reads through it until

@@ -7,7 +7,7 @@ import (
 
 	bolt "go.etcd.io/bbolt"
 
-	"github.com/tinyipfix/concentrator/internal/durable"
+	"github.com/tinyipfix/concentrator/internal/util/durable"
 )
 
 // copyStep bounds a transaction of a copy, and so its memory.

@@ -1,6 +1,6 @@
 package buffer
 
-import "github.com/tinyipfix/concentrator/internal/idle"
+import "github.com/tinyipfix/concentrator/internal/util/idle"
 
 // Rewind moves the cursor back to the offset, or as near to it as the delivered
 // readings that are still in the file allow. It returns how many readings have

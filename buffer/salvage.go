@@ -6,7 +6,7 @@ import (
 	"math"
 	"slices"
 
-	"github.com/tinyipfix/concentrator/internal/order"
+	"github.com/tinyipfix/concentrator/internal/util/order"
 )
 
 // salvager finds what is readable in a damaged file.

@@ -5,7 +5,7 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/tinyipfix/concentrator/internal/order"
+	"github.com/tinyipfix/concentrator/internal/util/order"
 )
 
 // shrink trims a file that is over MaxSize where it lies, and then puts a copy in

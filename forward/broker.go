@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"github.com/tinyipfix/concentrator/buffer"
-	"github.com/tinyipfix/concentrator/internal/broker"
-	"github.com/tinyipfix/concentrator/internal/jsonline"
+	"github.com/tinyipfix/concentrator/internal/format/jsonl"
+	"github.com/tinyipfix/concentrator/internal/output/broker"
 	"github.com/tinyipfix/concentrator/internal/transport"
 )
 
@@ -42,7 +42,7 @@ type brokerSink struct {
 	conn     *broker.Conn
 	protocol broker.Protocol
 	pattern  broker.Pattern
-	encoder  *jsonline.Encoder
+	encoder  *jsonl.Encoder
 	// unwatch ends the wait for the node to stop.
 	unwatch func() bool
 

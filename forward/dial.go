@@ -4,22 +4,24 @@ import (
 	"cmp"
 	"context"
 
-	"github.com/tinyipfix/concentrator/internal/secure"
 	"github.com/tinyipfix/concentrator/internal/transport"
+	"github.com/tinyipfix/concentrator/internal/transport/credentials"
+	"github.com/tinyipfix/concentrator/internal/transport/dtls"
+	"github.com/tinyipfix/concentrator/internal/transport/stream"
 )
 
-func loadCredentials(s Security, urls []transport.URL) ([]*secure.Client, error) {
+func loadCredentials(s Security, urls []transport.URL) ([]*credentials.Client, error) {
 	if !urls[0].Scheme.Encrypted() {
 		return nil, nil
 	}
-	load := secure.LoadClient
+	load := credentials.LoadClient
 	if urls[0].Scheme == transport.TLS {
-		load = secure.LoadTLSClient
+		load = credentials.LoadTLSClient
 	}
-	clients := make([]*secure.Client, len(urls))
+	clients := make([]*credentials.Client, len(urls))
 	for i, u := range urls {
 		var err error
-		clients[i], err = load(secure.Files{PSK: s.PSKFile, Cert: s.CertFile, Key: s.KeyFile, CA: s.CAFile}, cmp.Or(s.ServerName, u.Host))
+		clients[i], err = load(credentials.Files{PSK: s.PSKFile, Cert: s.CertFile, Key: s.KeyFile, CA: s.CAFile}, cmp.Or(s.ServerName, u.Host))
 		if err != nil {
 			return nil, err
 		}
@@ -29,15 +31,15 @@ func loadCredentials(s Security, urls []transport.URL) ([]*secure.Client, error)
 
 // dial opens a transport session.
 func (u *Upstream) dial(ctx context.Context, to target) (transport.Conn, error) {
-	var client *secure.Client
+	var client *credentials.Client
 	if u.credentials != nil {
 		client = u.credentials[to.index]
 	}
 	switch scheme := to.url.Scheme; {
 	case scheme == transport.DTLS:
-		return transport.DialDTLS(ctx, to.addr, client, transport.DTLSOptions{ConnectionID: u.cfg.Security.ConnectionID})
+		return dtls.Dial(ctx, to.addr, client, dtls.Options{ConnectionID: u.cfg.Security.ConnectionID})
 	case scheme.Reliable():
-		return transport.DialStream(ctx, scheme, to.addr, transport.StreamOptions{Client: client, OneWay: u.cfg.Delivery != Acknowledged})
+		return stream.Dial(ctx, scheme, to.addr, stream.Options{Client: client, OneWay: u.cfg.Delivery != Acknowledged})
 	}
 	return transport.DialUDP(ctx, to.addr)
 }

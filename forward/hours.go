@@ -4,7 +4,7 @@ import (
 	"context"
 	"time"
 
-	"github.com/tinyipfix/concentrator/internal/idle"
+	"github.com/tinyipfix/concentrator/internal/util/idle"
 )
 
 // hoursCheck is how often the hours are looked at, since the clock may be set.

@@ -5,7 +5,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tinyipfix/concentrator/internal/timezone"
+	"github.com/tinyipfix/concentrator/internal/local/timezone"
 )
 
 // standingClock shows one time, or does not know it if that is zero.

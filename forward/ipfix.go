@@ -4,8 +4,8 @@ import (
 	"time"
 
 	"github.com/tinyipfix/concentrator/aggregate"
-	"github.com/tinyipfix/concentrator/internal/ipfix"
-	"github.com/tinyipfix/concentrator/internal/records"
+	"github.com/tinyipfix/concentrator/internal/format/ipfix"
+	"github.com/tinyipfix/concentrator/internal/format/records"
 	"github.com/tinyipfix/concentrator/reading"
 )
 

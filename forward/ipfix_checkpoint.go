@@ -6,7 +6,7 @@ import (
 	"io"
 
 	"github.com/tinyipfix/concentrator/buffer"
-	"github.com/tinyipfix/concentrator/internal/ipfix"
+	"github.com/tinyipfix/concentrator/internal/format/ipfix"
 )
 
 // checkpoint ends each synced batch of an IPFIX file. The cursor reaches the disk

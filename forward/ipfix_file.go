@@ -9,9 +9,9 @@ import (
 
 	"github.com/tinyipfix/concentrator/aggregate"
 	"github.com/tinyipfix/concentrator/buffer"
-	"github.com/tinyipfix/concentrator/internal/idle"
-	"github.com/tinyipfix/concentrator/internal/ipfix"
-	"github.com/tinyipfix/concentrator/internal/location"
+	"github.com/tinyipfix/concentrator/internal/format/ipfix"
+	"github.com/tinyipfix/concentrator/internal/format/location"
+	"github.com/tinyipfix/concentrator/internal/util/idle"
 )
 
 // ipfixSink writes RFC 5655 files. Each is a transport session of its own.

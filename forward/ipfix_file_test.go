@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"github.com/tinyipfix/concentrator/buffer"
-	"github.com/tinyipfix/concentrator/internal/ipfix"
+	"github.com/tinyipfix/concentrator/internal/format/ipfix"
 )
 
 // checkpointedBatches returns batches of the given sizes, and where each ends.

@@ -10,7 +10,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/tinyipfix/concentrator/internal/durable"
+	"github.com/tinyipfix/concentrator/internal/util/durable"
 )
 
 // unfinished ends the name of the file that is being written.

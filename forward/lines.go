@@ -8,20 +8,20 @@ import (
 	"syscall"
 
 	"github.com/tinyipfix/concentrator/buffer"
-	"github.com/tinyipfix/concentrator/internal/jsonline"
+	"github.com/tinyipfix/concentrator/internal/format/jsonl"
 )
 
 // lineBatch holds the JSON lines that a sink has taken since its last flush.
 type lineBatch struct {
 	upstream *Upstream
-	encoder  *jsonline.Encoder
+	encoder  *jsonl.Encoder
 	text     []byte
 	// offsets has the offset of each line's reading.
 	offsets []buffer.Offset
 }
 
-func (u *Upstream) newLineEncoder() *jsonline.Encoder {
-	return jsonline.NewEncoder(jsonline.Options{Catalogue: u.env.Catalogue, Enterprise: u.env.Enterprise, Name: u.env.MeterName})
+func (u *Upstream) newLineEncoder() *jsonl.Encoder {
+	return jsonl.NewEncoder(jsonl.Options{Catalogue: u.env.Catalogue, Enterprise: u.env.Enterprise, Name: u.env.MeterName})
 }
 
 func (u *Upstream) newLineBatch() lineBatch {

@@ -10,7 +10,7 @@ import (
 	"io"
 	"os"
 
-	"github.com/tinyipfix/concentrator/internal/durable"
+	"github.com/tinyipfix/concentrator/internal/util/durable"
 )
 
 // fileSink appends JSON lines to a file, and follows its name when it is rotated.

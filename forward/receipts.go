@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/tinyipfix/concentrator/aggregate"
-	"github.com/tinyipfix/concentrator/internal/transport"
+	"github.com/tinyipfix/concentrator/internal/transport/stream"
 )
 
 // receipts holds back the footprints on a stream until the peer's kernel has
@@ -31,7 +31,7 @@ func (s *plainSession) askEvery() time.Duration { return min(s.trail.settle/8, t
 func (s *plainSession) expect(f footprint) {
 	r := receipt{footprint: f}
 	for i, conn := range s.conns {
-		if stream, ok := conn.(transport.Stream); ok {
+		if stream, ok := conn.(stream.Conn); ok {
 			r.written[i] = stream.Written()
 		}
 	}
@@ -48,7 +48,7 @@ func (s *plainSession) collectReceipts(now time.Time) {
 	r := &s.receipts
 	arrived := len(r.waiting)
 	for i, conn := range s.conns {
-		if stream, ok := conn.(transport.Stream); ok {
+		if stream, ok := conn.(stream.Conn); ok {
 			received := stream.Received()
 			for arrived > 0 && r.waiting[arrived-1].written[i] > received {
 				arrived--

@@ -5,8 +5,8 @@ import (
 	"time"
 
 	"github.com/tinyipfix/concentrator/buffer"
-	"github.com/tinyipfix/concentrator/internal/location"
-	"github.com/tinyipfix/concentrator/internal/records"
+	"github.com/tinyipfix/concentrator/internal/format/location"
+	"github.com/tinyipfix/concentrator/internal/format/records"
 	"github.com/tinyipfix/concentrator/reading"
 )
 

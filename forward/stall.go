@@ -4,7 +4,7 @@ import (
 	"context"
 	"time"
 
-	"github.com/tinyipfix/concentrator/internal/idle"
+	"github.com/tinyipfix/concentrator/internal/util/idle"
 )
 
 // DefaultStallTimeout is the StallTimeout that zero stands for.

@@ -17,9 +17,9 @@ import (
 	"time"
 
 	"github.com/tinyipfix/concentrator/buffer"
-	"github.com/tinyipfix/concentrator/internal/idle"
-	"github.com/tinyipfix/concentrator/internal/secure"
 	"github.com/tinyipfix/concentrator/internal/transport"
+	"github.com/tinyipfix/concentrator/internal/transport/credentials"
+	"github.com/tinyipfix/concentrator/internal/util/idle"
 	"github.com/tinyipfix/concentrator/reading"
 )
 
@@ -48,7 +48,7 @@ type Upstream struct {
 	// committed signals to the session that the ring has made a commit.
 	committed chan struct{}
 	// credentials has an entry for each URL if they are encrypted.
-	credentials []*secure.Client
+	credentials []*credentials.Client
 
 	// These belong to Run.
 	route *route

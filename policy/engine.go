@@ -10,7 +10,7 @@ import (
 
 	"github.com/hashicorp/golang-lru/v2/simplelru"
 
-	"github.com/tinyipfix/concentrator/internal/plans"
+	"github.com/tinyipfix/concentrator/internal/util/layoutcache"
 	"github.com/tinyipfix/concentrator/reading"
 )
 
@@ -27,7 +27,7 @@ type Engine struct {
 	rules     []Rule
 	stats     []RuleStats
 	catalogue *reading.Catalogue
-	plans     *plans.Cache[*plan]
+	plans     *layoutcache.Cache[*plan]
 	memories  *simplelru.LRU[memoryKey, *memory]
 
 	// These serve one call of Apply.
@@ -69,7 +69,7 @@ func NewEngine(rules []Rule, catalogue *reading.Catalogue) *Engine {
 	for i, r := range rules {
 		e.stats[i].Name = r.Name
 	}
-	e.plans = plans.New(func(l *reading.Layout) *plan {
+	e.plans = layoutcache.New(func(l *reading.Layout) *plan {
 		p := &plan{columns: catalogue.Columns(l), byName: map[string]int{}, trims: map[string]*reading.Layout{}}
 		for i, c := range slices.Backward(p.columns) {
 			p.byName[c.Name], p.byName[c.Element.Key.String()] = i, i

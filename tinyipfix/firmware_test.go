@@ -11,7 +11,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/tinyipfix/concentrator/internal/testenv"
+	"github.com/tinyipfix/concentrator/internal/util/testenv"
 	"github.com/tinyipfix/concentrator/reading"
 	"github.com/tinyipfix/concentrator/tinyipfix"
 )

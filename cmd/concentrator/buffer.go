@@ -12,7 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tinyipfix/concentrator/internal/config"
-	"github.com/tinyipfix/concentrator/internal/inspect"
+	"github.com/tinyipfix/concentrator/internal/tools/inspect"
 )
 
 func bufferCommand() *cobra.Command {

@@ -11,9 +11,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tinyipfix/concentrator/internal/capture"
 	"github.com/tinyipfix/concentrator/internal/config"
-	"github.com/tinyipfix/concentrator/internal/explain"
+	"github.com/tinyipfix/concentrator/internal/tools/capture"
+	"github.com/tinyipfix/concentrator/internal/tools/decode"
 	"github.com/tinyipfix/concentrator/reading"
 	"github.com/tinyipfix/concentrator/tinyipfix"
 )
@@ -38,7 +38,7 @@ The exit status is 1 if a message is broken or an input cannot be read.`,
 		RunE: func(cmd *cobra.Command, args []string) error {
 			// There is nothing to shut down, and Ctrl-C must end a wait for input.
 			signal.Reset(os.Interrupt, syscall.SIGTERM)
-			o := explain.Options{Catalogue: reading.NewCatalogue(), Input: capture.Options{Port: port}}
+			o := decode.Options{Catalogue: reading.NewCatalogue(), Input: capture.Options{Port: port}}
 			if file.path != "" {
 				cfg, err := config.Peek(file.path)
 				if err != nil {
@@ -60,7 +60,7 @@ The exit status is 1 if a message is broken or an input cannot be read.`,
 				}
 				args = []string{"-"}
 			}
-			return explain.Run(cmd.OutOrStdout(), cmd.InOrStdin(), args, o)
+			return decode.Run(cmd.OutOrStdout(), cmd.InOrStdin(), args, o)
 		},
 	}
 	file = addConfigFlag(cmd)

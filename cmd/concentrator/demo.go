@@ -9,7 +9,7 @@ import (
 	"github.com/mattn/go-isatty"
 	"github.com/spf13/cobra"
 
-	"github.com/tinyipfix/concentrator/internal/demo"
+	"github.com/tinyipfix/concentrator/internal/tools/demo"
 )
 
 // demoAddress is where the demo's page is unless another is given.

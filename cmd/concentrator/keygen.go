@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tinyipfix/concentrator/internal/secure"
+	"github.com/tinyipfix/concentrator/internal/transport/credentials"
 )
 
 // Nobody visits a gateway to renew its certificate.
@@ -47,7 +47,7 @@ func keygenPSKCommand(dir *string) *cobra.Command {
 		Short: "Write IDENTITY.psk for each child, and add its key to the parent's list",
 		Args:  needNames,
 		RunE: func(cmd *cobra.Command, identities []string) error {
-			folder := secure.Folder(*dir)
+			folder := credentials.Folder(*dir)
 			if err := folder.AddPSKs(list, identities); err != nil {
 				return err
 			}
@@ -70,7 +70,7 @@ func keygenCACommand(dir *string) *cobra.Command {
 		Short: "Write ca.crt and ca.key, a certificate authority for one mesh",
 		Args:  cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			folder := secure.Folder(*dir)
+			folder := credentials.Folder(*dir)
 			until, err := folder.AddCA(time.Now(), days)
 			if err != nil {
 				return err
@@ -93,7 +93,7 @@ func keygenCertCommand(dir *string) *cobra.Command {
 		Short: "Write NAME.crt and NAME.key for each node, signed by the folder's CA",
 		Args:  needNames,
 		RunE: func(cmd *cobra.Command, names []string) error {
-			folder := secure.Folder(*dir)
+			folder := credentials.Folder(*dir)
 			until, err := folder.AddCertificates(names, hosts, time.Now(), days)
 			if err != nil {
 				return err

@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tinyipfix/concentrator/internal/secure"
+	"github.com/tinyipfix/concentrator/internal/transport/credentials"
 )
 
 func runKeygen(dir string, args ...string) (string, error) {
@@ -61,13 +61,13 @@ func TestKeygenPSK(t *testing.T) {
 		t.Fatal(err)
 	}
 	out := mustKeygen(t, dir, "psk", "a", "b") + mustKeygen(t, dir, "psk", "c")
-	server, err := secure.LoadServer(secure.Files{PSK: list}, nil)
+	server, err := credentials.LoadServer(credentials.Files{PSK: list}, nil)
 	if err != nil {
 		t.Fatal(err)
 	}
 	keys := map[string]bool{}
 	for _, name := range []string{"a", "b", "c"} {
-		client, err := secure.LoadClient(secure.Files{PSK: filepath.Join(dir, name+".psk")}, "")
+		client, err := credentials.LoadClient(credentials.Files{PSK: filepath.Join(dir, name+".psk")}, "")
 		if err != nil {
 			t.Fatal(err)
 		}
@@ -88,14 +88,14 @@ func TestKeygenPSK(t *testing.T) {
 func TestKeygenCertificates(t *testing.T) {
 	dir := filepath.Join(t.TempDir(), "new", "keys")
 	out := mustKeygen(t, dir, "ca") + mustKeygen(t, dir, "cert", "parent", "--host", "192.0.2.1", "--days", "36500") + mustKeygen(t, dir, "cert", "child")
-	files := func(name string) secure.Files {
-		return secure.Files{Cert: filepath.Join(dir, name+".crt"), Key: filepath.Join(dir, name+".key"), CA: filepath.Join(dir, "ca.crt")}
+	files := func(name string) credentials.Files {
+		return credentials.Files{Cert: filepath.Join(dir, name+".crt"), Key: filepath.Join(dir, name+".key"), CA: filepath.Join(dir, "ca.crt")}
 	}
-	server, err := secure.LoadServer(files("parent"), []string{"child"})
+	server, err := credentials.LoadServer(files("parent"), []string{"child"})
 	if err != nil {
 		t.Fatal(err)
 	}
-	client, err := secure.LoadClient(files("child"), "192.0.2.1")
+	client, err := credentials.LoadClient(files("child"), "192.0.2.1")
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -13,7 +13,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tinyipfix/concentrator/internal/timezone"
+	"github.com/tinyipfix/concentrator/internal/local/timezone"
 )
 
 func main() {

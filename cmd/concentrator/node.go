@@ -12,7 +12,7 @@ import (
 
 	"github.com/tinyipfix/concentrator/internal/config"
 	"github.com/tinyipfix/concentrator/internal/daemon"
-	"github.com/tinyipfix/concentrator/internal/version"
+	"github.com/tinyipfix/concentrator/internal/util/version"
 )
 
 // configFlag is the value of --config.

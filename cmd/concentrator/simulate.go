@@ -10,7 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tinyipfix/concentrator/internal/simulate"
+	"github.com/tinyipfix/concentrator/internal/tools/simulate"
 )
 
 // simulateReplayRate is slow enough for a small receiver's socket buffer.

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/tinyipfix/concentrator/aggregate"
-	"github.com/tinyipfix/concentrator/internal/records"
+	"github.com/tinyipfix/concentrator/internal/format/records"
 	"github.com/tinyipfix/concentrator/policy"
 	"github.com/tinyipfix/concentrator/reading"
 )

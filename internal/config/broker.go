@@ -5,7 +5,7 @@ import (
 	"slices"
 
 	"github.com/tinyipfix/concentrator/forward"
-	"github.com/tinyipfix/concentrator/internal/broker"
+	"github.com/tinyipfix/concentrator/internal/output/broker"
 	"github.com/tinyipfix/concentrator/internal/transport"
 )
 

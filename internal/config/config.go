@@ -19,16 +19,17 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/tinyipfix/concentrator/buffer"
-	"github.com/tinyipfix/concentrator/internal/clock"
-	"github.com/tinyipfix/concentrator/internal/collect"
-	"github.com/tinyipfix/concentrator/internal/intake"
+	"github.com/tinyipfix/concentrator/internal/format/location"
+	"github.com/tinyipfix/concentrator/internal/format/records"
+	"github.com/tinyipfix/concentrator/internal/ingest"
+	"github.com/tinyipfix/concentrator/internal/ingest/collect"
+	"github.com/tinyipfix/concentrator/internal/ingest/meters"
 	"github.com/tinyipfix/concentrator/internal/link"
-	"github.com/tinyipfix/concentrator/internal/location"
-	"github.com/tinyipfix/concentrator/internal/meters"
-	"github.com/tinyipfix/concentrator/internal/records"
-	"github.com/tinyipfix/concentrator/internal/sensor"
-	"github.com/tinyipfix/concentrator/internal/textfile"
-	"github.com/tinyipfix/concentrator/internal/web"
+	"github.com/tinyipfix/concentrator/internal/local/clock"
+	"github.com/tinyipfix/concentrator/internal/local/gpsd"
+	"github.com/tinyipfix/concentrator/internal/local/sensor"
+	"github.com/tinyipfix/concentrator/internal/status/web"
+	"github.com/tinyipfix/concentrator/internal/util/textfile"
 	"github.com/tinyipfix/concentrator/policy"
 	"github.com/tinyipfix/concentrator/reading"
 )
@@ -56,7 +57,7 @@ type Config struct {
 	Named      []NamedMeter
 	Rules      []policy.Rule
 	Aggregates []Aggregate
-	Location   *location.Config
+	Location   *gpsd.Config
 	Sensors    []sensor.Config
 	Limits     Limits
 	Admin      Admin
@@ -263,9 +264,9 @@ func readAdmin(v value, bufferPath string) Admin {
 func readLimits(v value, bufferSize buffer.Size, aggregates []Aggregate) Limits {
 	s := v.section("meters", "meters_per_address", "held", "children", "sessions", "handshakes")
 	mostMeters := whole(s.get("meters"), 20000, 1, 1000000)
-	windowSize := buffer.Size(intake.WindowSize)
+	windowSize := buffer.Size(ingest.WindowSize)
 	for _, a := range aggregates {
-		windowSize = max(windowSize, buffer.Size(intake.WindowSize+len(a.Fields)*intake.WindowFieldSize))
+		windowSize = max(windowSize, buffer.Size(ingest.WindowSize+len(a.Fields)*ingest.WindowFieldSize))
 	}
 	mostChildren := int(min(bufferSize/32/link.StreamSize, 100000))
 	l := Limits{

@@ -14,9 +14,9 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
-	"github.com/tinyipfix/concentrator/internal/order"
-	"github.com/tinyipfix/concentrator/internal/printable"
-	"github.com/tinyipfix/concentrator/internal/textfile"
+	"github.com/tinyipfix/concentrator/internal/util/order"
+	"github.com/tinyipfix/concentrator/internal/util/printable"
+	"github.com/tinyipfix/concentrator/internal/util/textfile"
 )
 
 const (

@@ -11,7 +11,7 @@ import (
 	"time"
 	"unicode/utf16"
 
-	"github.com/tinyipfix/concentrator/internal/collect"
+	"github.com/tinyipfix/concentrator/internal/ingest/collect"
 	"github.com/tinyipfix/concentrator/tinyipfix"
 )
 

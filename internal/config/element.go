@@ -7,8 +7,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/tinyipfix/concentrator/internal/iespec"
-	"github.com/tinyipfix/concentrator/internal/plural"
+	"github.com/tinyipfix/concentrator/internal/config/iespec"
+	"github.com/tinyipfix/concentrator/internal/util/plural"
 	"github.com/tinyipfix/concentrator/reading"
 )
 

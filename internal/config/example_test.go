@@ -8,7 +8,7 @@ import (
 	"testing"
 
 	"github.com/tinyipfix/concentrator/internal/config"
-	"github.com/tinyipfix/concentrator/internal/testenv"
+	"github.com/tinyipfix/concentrator/internal/util/testenv"
 )
 
 func readProjectFile(t *testing.T, name string) string {

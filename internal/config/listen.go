@@ -9,9 +9,11 @@ import (
 
 	"github.com/tinyipfix/concentrator/buffer"
 	"github.com/tinyipfix/concentrator/forward"
-	"github.com/tinyipfix/concentrator/internal/collect"
-	"github.com/tinyipfix/concentrator/internal/secure"
+	"github.com/tinyipfix/concentrator/internal/ingest/collect"
 	"github.com/tinyipfix/concentrator/internal/transport"
+	"github.com/tinyipfix/concentrator/internal/transport/credentials"
+	"github.com/tinyipfix/concentrator/internal/transport/serial"
+	"github.com/tinyipfix/concentrator/internal/transport/stream"
 )
 
 const (
@@ -29,11 +31,11 @@ type Listener struct {
 	IdentifyBy    collect.IdentifyBy
 	ReceiveBuffer buffer.Size
 	// Server holds the credentials of an encrypted listener.
-	Server       *secure.Server
+	Server       *credentials.Server
 	ConnectionID bool
 	// IdleTimeout ends a silent session; zero is never.
 	IdleTimeout time.Duration
-	Framing     transport.Framing
+	Framing     stream.Framing
 	Baud        int
 }
 
@@ -78,8 +80,8 @@ func (l *Listener) readTransport(s section) {
 		s.get("idle_timeout").refuse("this is only for dtls://, tcp://, tls:// and sctp://, which have connections")
 	}
 	if scheme.Reliable() {
-		l.Framing = choice(s.get("format"), transport.ByLength, map[string]transport.Framing{
-			string(forward.TinyIPFIX): transport.ByLength, string(forward.Compressed): transport.BySecondByte,
+		l.Framing = choice(s.get("format"), stream.ByLength, map[string]stream.Framing{
+			string(forward.TinyIPFIX): stream.ByLength, string(forward.Compressed): stream.BySecondByte,
 		})
 	} else {
 		s.get("format").refuse("this is only for tcp://, tls:// and sctp://; udp:// and dtls:// take both formats, and serial:// TinyIPFIX")
@@ -97,7 +99,7 @@ func (l *Listener) readTransport(s section) {
 	if len(l.URL.Path) > maxIdentity {
 		s.get("url").fail(fmt.Sprintf("the path is the meter's identity, and may have %d bytes; name a shorter link to the device", maxIdentity))
 	}
-	rates := transport.BaudRates()
+	rates := serial.BaudRates()
 	if l.Baud = whole(s.get("baud"), 9600, rates[0], rates[len(rates)-1]); !slices.Contains(rates, l.Baud) {
 		s.get("baud").fail("choose from " + strings.Trim(fmt.Sprint(rates), "[]"))
 	}

@@ -11,7 +11,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/tinyipfix/concentrator/internal/location"
+	"github.com/tinyipfix/concentrator/internal/format/location"
+	"github.com/tinyipfix/concentrator/internal/local/gpsd"
 )
 
 var (
@@ -28,12 +29,12 @@ var (
 )
 
 // readLocation returns nil if there is no location. Only a live one can follow gpsd.
-func readLocation(v value, live bool) *location.Config {
+func readLocation(v value, live bool) *gpsd.Config {
 	if !v.set() {
 		return nil
 	}
 	s := v.section(slices.Concat(positionKeys, []string{"track", "method", "civic", "every", "gpsd", "distance"})...)
-	c := &location.Config{Every: s.get("every").duration(time.Hour, 100*time.Millisecond, 30*day)}
+	c := &gpsd.Config{Every: s.get("every").duration(time.Hour, 100*time.Millisecond, 30*day)}
 	c.Place.Method = choice(s.get("method"), location.Manual, named(location.Methods()))
 	c.Place.Civic = readCivic(s.get("civic"))
 	if slices.ContainsFunc(positionKeys, func(key string) bool { return s.get(key).set() }) {

@@ -5,7 +5,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tinyipfix/concentrator/internal/location"
+	"github.com/tinyipfix/concentrator/internal/format/location"
+	"github.com/tinyipfix/concentrator/internal/local/gpsd"
 )
 
 // alone reads one value, as if it stood under the key "location".
@@ -16,13 +17,13 @@ func alone[T any](text string, read func(value) T) (T, error) {
 	return result, doc.err()
 }
 
-func ownLocation(v value) *location.Config { return readLocation(v, true) }
+func ownLocation(v value) *gpsd.Config { return readLocation(v, true) }
 
 func TestLocations(t *testing.T) {
 	manual := func(civic []location.Civic, positions ...location.Position) location.Place {
 		return location.Place{Method: location.Manual, Positions: positions, Civic: civic}
 	}
-	for text, want := range map[string]location.Config{
+	for text, want := range map[string]gpsd.Config{
 		"{latitude: 48.690855, longitude: 6.172851, civic: {building: Building B, room: Office 123}}": {Every: time.Hour, Place: manual(
 			[]location.Civic{{Type: 25, Value: "Building B"}, {Type: 28, Value: "Office 123"}}, location.Position{Latitude: 48.690855, Longitude: 6.172851})},
 		"{latitude: 48,691, longitude: −6.5°, altitude: -3, radius: 1.5km, every: 5m}": {Every: 5 * time.Minute, Place: manual(
@@ -63,7 +64,7 @@ func TestLocationProblems(t *testing.T) {
 			t.Errorf("%s: got %v, want %q", text, err, want)
 		}
 	}
-	if _, err := alone("{gpsd: localhost}", func(v value) *location.Config { return readLocation(v, false) }); err == nil {
+	if _, err := alone("{gpsd: localhost}", func(v value) *gpsd.Config { return readLocation(v, false) }); err == nil {
 		t.Error("a meter may use gpsd")
 	}
 }

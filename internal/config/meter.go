@@ -8,11 +8,11 @@ import (
 	"slices"
 	"time"
 
-	"github.com/tinyipfix/concentrator/internal/collect"
-	"github.com/tinyipfix/concentrator/internal/location"
-	"github.com/tinyipfix/concentrator/internal/order"
-	"github.com/tinyipfix/concentrator/internal/plural"
-	"github.com/tinyipfix/concentrator/internal/records"
+	"github.com/tinyipfix/concentrator/internal/format/records"
+	"github.com/tinyipfix/concentrator/internal/ingest/collect"
+	"github.com/tinyipfix/concentrator/internal/local/gpsd"
+	"github.com/tinyipfix/concentrator/internal/util/order"
+	"github.com/tinyipfix/concentrator/internal/util/plural"
 	"github.com/tinyipfix/concentrator/reading"
 	"github.com/tinyipfix/concentrator/tinyipfix"
 )
@@ -31,7 +31,7 @@ type NamedMeter struct {
 	// Rule is -1 for a meter that is known by its ID alone.
 	Rule     int
 	Name     string
-	Location *location.Config
+	Location *gpsd.Config
 }
 
 var (

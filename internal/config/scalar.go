@@ -12,7 +12,7 @@ import (
 
 	"github.com/tinyipfix/concentrator/buffer"
 	"github.com/tinyipfix/concentrator/forward"
-	"github.com/tinyipfix/concentrator/internal/printable"
+	"github.com/tinyipfix/concentrator/internal/util/printable"
 )
 
 // Each reader here returns its first argument if the value is not set, or after

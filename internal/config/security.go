@@ -5,8 +5,8 @@ import (
 	"errors"
 
 	"github.com/tinyipfix/concentrator/forward"
-	"github.com/tinyipfix/concentrator/internal/secure"
 	"github.com/tinyipfix/concentrator/internal/transport"
+	"github.com/tinyipfix/concentrator/internal/transport/credentials"
 )
 
 // securityKeys are shared by listeners and upstreams.
@@ -14,7 +14,7 @@ var securityKeys = []string{"psk_file", "cert_file", "key_file", "ca_file", "con
 
 // keyFiles reads the credentials, and reports whether the scheme takes any. An
 // unencrypted url with a key is refused, lest the user think it is protected.
-func (s section) keyFiles(scheme transport.Scheme, nameKey string) (secure.Files, bool) {
+func (s section) keyFiles(scheme transport.Scheme, nameKey string) (credentials.Files, bool) {
 	if scheme != transport.DTLS {
 		s.get("connection_id").refuse("this is only for dtls://")
 	}
@@ -24,23 +24,23 @@ func (s section) keyFiles(scheme transport.Scheme, nameKey string) (secure.Files
 				v.fail(string(scheme) + ":// is not encrypted; use an encrypted url such as dtls://, or remove this")
 			}
 		}
-		return secure.Files{}, false
+		return credentials.Files{}, false
 	}
-	return secure.Files{
+	return credentials.Files{
 		PSK: s.get("psk_file").file(""), Cert: s.get("cert_file").file(""),
 		Key: s.get("key_file").file(""), CA: s.get("ca_file").file(""),
 	}, true
 }
 
 func (s section) failKeyFile(err error) {
-	if file, ok := errors.AsType[*secure.FileError](err); ok {
+	if file, ok := errors.AsType[*credentials.FileError](err); ok {
 		s.get(file.Key).fail(err.Error())
 	} else if err != nil {
 		s.fail(err.Error())
 	}
 }
 
-func readServer(s section, scheme transport.Scheme) *secure.Server {
+func readServer(s section, scheme transport.Scheme) *credentials.Server {
 	files, ok := s.keyFiles(scheme, "allow_names")
 	if !ok || s.doc.skipFiles {
 		return nil
@@ -49,9 +49,9 @@ func readServer(s section, scheme transport.Scheme) *secure.Server {
 	for _, name := range s.get("allow_names").items(maxMeters) {
 		names = append(names, name.str())
 	}
-	load := secure.LoadServer
+	load := credentials.LoadServer
 	if scheme == transport.TLS {
-		load = secure.LoadTLSServer
+		load = credentials.LoadTLSServer
 	}
 	server, err := load(files, names)
 	s.failKeyFile(err)
@@ -68,9 +68,9 @@ func readClient(s section, url transport.URL) (security forward.Security, finger
 		PSKFile: files.PSK, CertFile: files.Cert, KeyFile: files.Key, CAFile: files.CA,
 		ServerName: s.get("server_name").str(), ConnectionID: s.get("connection_id").boolean(false),
 	}
-	load := secure.LoadClient
+	load := credentials.LoadClient
 	if url.Scheme == transport.TLS {
-		load = secure.LoadTLSClient
+		load = credentials.LoadTLSClient
 	}
 	client, err := load(files, cmp.Or(security.ServerName, url.Host))
 	if s.failKeyFile(err); err != nil {

@@ -7,15 +7,15 @@ import (
 	"time"
 
 	"github.com/tinyipfix/concentrator/forward"
-	"github.com/tinyipfix/concentrator/internal/intake"
+	"github.com/tinyipfix/concentrator/internal/ingest"
 )
 
 // selectionKeys say what an upstream gets, and when.
 var selectionKeys = []string{"readings", "meters", "max_age", "hours", "location"}
 
 func readSelection(s section, u *Upstream) {
-	u.Readings = choice(s.get("readings"), intake.Reduced, map[string]intake.Selection{
-		"reduced": intake.Reduced, "raw": intake.Raw, "summaries": intake.Summaries, "all": intake.All,
+	u.Readings = choice(s.get("readings"), ingest.Reduced, map[string]ingest.Selection{
+		"reduced": ingest.Reduced, "raw": ingest.Raw, "summaries": ingest.Summaries, "all": ingest.All,
 	})
 	u.Meters = s.get("meters").meters()
 	u.MaxAge = s.get("max_age").duration(0, 0, 3650*day)

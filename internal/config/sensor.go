@@ -5,7 +5,7 @@ import (
 	"path/filepath"
 	"time"
 
-	"github.com/tinyipfix/concentrator/internal/sensor"
+	"github.com/tinyipfix/concentrator/internal/local/sensor"
 	"github.com/tinyipfix/concentrator/reading"
 )
 

@@ -10,9 +10,10 @@ import (
 
 	"github.com/tinyipfix/concentrator/buffer"
 	"github.com/tinyipfix/concentrator/forward"
-	"github.com/tinyipfix/concentrator/internal/intake"
+	"github.com/tinyipfix/concentrator/internal/ingest"
 	"github.com/tinyipfix/concentrator/internal/link"
 	"github.com/tinyipfix/concentrator/internal/transport"
+	"github.com/tinyipfix/concentrator/internal/transport/dtls"
 	"github.com/tinyipfix/concentrator/policy"
 )
 
@@ -27,7 +28,7 @@ const (
 type Upstream struct {
 	Name string
 	forward.Config
-	Readings intake.Selection
+	Readings ingest.Selection
 	Meters   policy.Meters
 	// Credentials changes when the content of a key file does.
 	Credentials [32]byte
@@ -170,7 +171,7 @@ func packetLimits(u Upstream, scheme transport.Scheme) packets {
 		p.least = link.MinSize
 	}
 	if scheme == transport.DTLS {
-		p.least += buffer.Size(transport.DTLSOverhead(u.Security.ConnectionID))
+		p.least += buffer.Size(dtls.Overhead(u.Security.ConnectionID))
 		p.most = min(p.most, 8*buffer.KiB)
 	}
 	if scheme.Reliable() {

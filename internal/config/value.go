@@ -10,7 +10,7 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
-	"github.com/tinyipfix/concentrator/internal/textfile"
+	"github.com/tinyipfix/concentrator/internal/util/textfile"
 )
 
 // value is one place in the file. Its node is nil if nothing is written there.

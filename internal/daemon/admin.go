@@ -7,8 +7,8 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/tinyipfix/concentrator/internal/admin"
-	"github.com/tinyipfix/concentrator/internal/idle"
+	"github.com/tinyipfix/concentrator/internal/status/admin"
+	"github.com/tinyipfix/concentrator/internal/util/idle"
 )
 
 // adminRetry is how often a socket that could not be made is tried again.

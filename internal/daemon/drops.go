@@ -3,7 +3,7 @@ package daemon
 import (
 	"slices"
 
-	"github.com/tinyipfix/concentrator/internal/drop"
+	"github.com/tinyipfix/concentrator/internal/util/drop"
 )
 
 // dropCounts adds to the ledger's counts those that the ring and the upstreams keep.

@@ -8,8 +8,8 @@ import (
 
 	"github.com/tinyipfix/concentrator/buffer"
 	"github.com/tinyipfix/concentrator/internal/config"
-	"github.com/tinyipfix/concentrator/internal/intake"
-	"github.com/tinyipfix/concentrator/internal/records"
+	"github.com/tinyipfix/concentrator/internal/format/records"
+	"github.com/tinyipfix/concentrator/internal/ingest"
 )
 
 // An upstream's filter, its 'meters' and 'readings', is applied as a reading is
@@ -31,7 +31,7 @@ type filterHash [8]byte
 const unknownOffset buffer.Offset = math.MaxUint64
 
 func hasFilter(c config.Upstream) bool {
-	return c.Readings == intake.Raw || c.Readings == intake.Summaries || len(c.Meters.IDs)+len(c.Meters.Names) > 0
+	return c.Readings == ingest.Raw || c.Readings == ingest.Summaries || len(c.Meters.IDs)+len(c.Meters.Names) > 0
 }
 
 func hashFilter(c config.Upstream) filterHash {
@@ -90,8 +90,8 @@ func (n *Node) excludes(u *upstream, cfg *config.Config) func(buffer.Entry) bool
 		case e.Housekeeping:
 			return false
 		case records.IsSummary(cfg.Node.Enterprise, e.Layout):
-			return u.settings.Readings == intake.Raw
+			return u.settings.Readings == ingest.Raw
 		}
-		return u.settings.Readings == intake.Summaries
+		return u.settings.Readings == ingest.Summaries
 	}
 }

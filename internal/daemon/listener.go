@@ -12,13 +12,16 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/tinyipfix/concentrator/buffer"
-	"github.com/tinyipfix/concentrator/internal/admin"
-	"github.com/tinyipfix/concentrator/internal/collect"
 	"github.com/tinyipfix/concentrator/internal/config"
-	"github.com/tinyipfix/concentrator/internal/drop"
+	"github.com/tinyipfix/concentrator/internal/ingest/collect"
 	"github.com/tinyipfix/concentrator/internal/link"
-	"github.com/tinyipfix/concentrator/internal/secure"
+	"github.com/tinyipfix/concentrator/internal/status/admin"
 	"github.com/tinyipfix/concentrator/internal/transport"
+	"github.com/tinyipfix/concentrator/internal/transport/credentials"
+	"github.com/tinyipfix/concentrator/internal/transport/dtls"
+	"github.com/tinyipfix/concentrator/internal/transport/serial"
+	"github.com/tinyipfix/concentrator/internal/transport/stream"
+	"github.com/tinyipfix/concentrator/internal/util/drop"
 	"github.com/tinyipfix/concentrator/policy"
 )
 
@@ -39,7 +42,7 @@ type listener struct {
 
 	// line is nil unless the listener is serial. xbeeFrames says that it last
 	// brought a frame of an XBee in API mode, and not a message.
-	line       *transport.SerialLine
+	line       *serial.Line
 	xbeeFrames atomic.Bool
 
 	// These belong to the socket's reader.
@@ -52,18 +55,18 @@ type listener struct {
 
 	// server holds the newest credentials, for a socket that is opened later.
 	serverMu sync.Mutex
-	server   *secure.Server
+	server   *credentials.Server
 }
 
 // encrypted is a socket with credentials.
-type encrypted interface{ SetServer(*secure.Server) }
+type encrypted interface{ SetServer(*credentials.Server) }
 
 func (n *Node) listen(cfg config.Listener) (*listener, error) {
 	l := &listener{node: n, cfg: cfg, url: cfg.URL, server: cfg.Server, refusalLogs: policy.Allowance{Interval: time.Minute, Burst: 10}}
 	l.refused, _ = simplelru.NewLRU[netip.Addr, struct{}](rememberRefused, nil) // The size is positive.
 	var err error
 	if cfg.URL.Scheme == transport.Serial {
-		l.line, err = transport.NewSerialLine(cfg.URL, cfg.Baud)
+		l.line, err = serial.NewLine(cfg.URL, cfg.Baud)
 	}
 	if err == nil {
 		nodeCfg := n.cfg
@@ -82,7 +85,7 @@ func (l *listener) open(local transport.URL, node *config.Config) (socket, serve
 	cfg, limits := l.cfg, node.Limits
 	switch local.Scheme {
 	case transport.DTLS:
-		dtls, err := transport.ListenDTLS(local, transport.DTLSListenOptions{
+		dtls, err := dtls.Listen(local, dtls.ListenOptions{
 			Server: cfg.Server, Allow: cfg.Allow, ReceiveBuffer: int(cfg.ReceiveBuffer), ConnectionID: cfg.ConnectionID,
 			MaxSessions: limits.Sessions, MaxHandshakes: limits.Handshakes, Idle: cfg.IdleTimeout,
 		})
@@ -92,7 +95,7 @@ func (l *listener) open(local transport.URL, node *config.Config) (socket, serve
 		}, err
 	case transport.TCP, transport.TLS, transport.SCTP:
 		room := min(messageRoom, node.Buffer.MaxSize/32)
-		stream, err := transport.ListenStream(local, transport.StreamListenOptions{
+		stream, err := stream.Listen(local, stream.ListenOptions{
 			Server: cfg.Server, Allow: cfg.Allow, Framing: cfg.Framing, Idle: cfg.IdleTimeout,
 			MaxSessions: limits.Sessions, MaxHandshakes: limits.Handshakes,
 			// The link has its own way to push back.
@@ -111,7 +114,7 @@ func (l *listener) open(local transport.URL, node *config.Config) (socket, serve
 }
 
 // setServer changes the credentials of the present socket and of later ones.
-func (l *listener) setServer(server *secure.Server) {
+func (l *listener) setServer(server *credentials.Server) {
 	l.serverMu.Lock()
 	l.server = server
 	l.serverMu.Unlock()

@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/tinyipfix/concentrator/buffer"
-	"github.com/tinyipfix/concentrator/internal/problem"
+	"github.com/tinyipfix/concentrator/internal/util/problem"
 )
 
 const (

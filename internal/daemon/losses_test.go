@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/tinyipfix/concentrator/buffer"
-	"github.com/tinyipfix/concentrator/internal/problem"
+	"github.com/tinyipfix/concentrator/internal/util/problem"
 )
 
 func TestRenamingAnUpstreamDoesNotMakeOldEvictionsNew(t *testing.T) {

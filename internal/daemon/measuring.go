@@ -5,8 +5,9 @@ import (
 	"reflect"
 	"time"
 
-	"github.com/tinyipfix/concentrator/internal/location"
-	"github.com/tinyipfix/concentrator/internal/sensor"
+	"github.com/tinyipfix/concentrator/internal/format/location"
+	"github.com/tinyipfix/concentrator/internal/local/gpsd"
+	"github.com/tinyipfix/concentrator/internal/local/sensor"
 	"github.com/tinyipfix/concentrator/reading"
 )
 
@@ -14,7 +15,7 @@ import (
 type measuring struct {
 	settings measuringSettings
 	sensors  []*sensor.Sensor
-	trackers []*location.Tracker
+	trackers []*gpsd.Tracker
 	jobs     []func(context.Context)
 	crew     crew
 }
@@ -45,7 +46,7 @@ func (n *Node) newMeasuring(s *setup) (*measuring, error) {
 		m.sensors, m.jobs = append(m.sensors, source), append(m.jobs, func(ctx context.Context) { source.Run(ctx, take) })
 	}
 	for _, p := range m.settings.places {
-		tracker := location.NewTracker(p.Config, n.log)
+		tracker := gpsd.NewTracker(p.Config, n.log)
 		emit := func(place location.Place, moved bool) { n.intake.Locate(p.meter, place, moved) }
 		m.trackers, m.jobs = append(m.trackers, tracker), append(m.jobs, func(ctx context.Context) { tracker.Run(ctx, emit) })
 	}

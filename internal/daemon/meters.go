@@ -11,11 +11,11 @@ import (
 	"time"
 
 	"github.com/tinyipfix/concentrator/buffer"
-	"github.com/tinyipfix/concentrator/internal/admin"
-	"github.com/tinyipfix/concentrator/internal/collect"
-	"github.com/tinyipfix/concentrator/internal/jsonline"
-	"github.com/tinyipfix/concentrator/internal/meters"
-	"github.com/tinyipfix/concentrator/internal/order"
+	"github.com/tinyipfix/concentrator/internal/format/jsonl"
+	"github.com/tinyipfix/concentrator/internal/ingest/collect"
+	"github.com/tinyipfix/concentrator/internal/ingest/meters"
+	"github.com/tinyipfix/concentrator/internal/status/admin"
+	"github.com/tinyipfix/concentrator/internal/util/order"
 	"github.com/tinyipfix/concentrator/reading"
 )
 
@@ -109,7 +109,7 @@ func (n *Node) glance(ids []reading.MeterID) []glimpse {
 // describe adds the details. sender finds what the collector knows of a meter.
 func (n *Node) describe(some []glimpse, sender func(*listed) (collect.Known, bool)) []listed {
 	cfg, now := n.setup.Load().cfg, time.Now()
-	encoder := jsonline.NewEncoder(jsonline.Options{Catalogue: cfg.Catalogue, Enterprise: cfg.Node.Enterprise})
+	encoder := jsonl.NewEncoder(jsonl.Options{Catalogue: cfg.Catalogue, Enterprise: cfg.Node.Enterprise})
 	list := make([]listed, len(some))
 	for i, g := range some {
 		m := &list[i]
@@ -130,7 +130,7 @@ func (n *Node) describe(some []glimpse, sender func(*listed) (collect.Known, boo
 	return list
 }
 
-func (m *listed) describe(recent *meters.Recent, now time.Time, encoder *jsonline.Encoder, catalogue *reading.Catalogue) {
+func (m *listed) describe(recent *meters.Recent, now time.Time, encoder *jsonl.Encoder, catalogue *reading.Catalogue) {
 	m.Readings, m.Silent, m.LastSeen = recent.Readings, recent.Silent(now), new(int64(now.Sub(recent.At).Seconds()))
 	if m.sender = recent.Sender; recent.Relayed {
 		m.Via, m.sender = recent.Sender.String(), collect.Sender{}

@@ -17,14 +17,14 @@ import (
 
 	"github.com/tinyipfix/concentrator/buffer"
 	"github.com/tinyipfix/concentrator/forward"
-	"github.com/tinyipfix/concentrator/internal/clock"
-	"github.com/tinyipfix/concentrator/internal/collect"
 	"github.com/tinyipfix/concentrator/internal/config"
-	"github.com/tinyipfix/concentrator/internal/drop"
-	"github.com/tinyipfix/concentrator/internal/intake"
-	"github.com/tinyipfix/concentrator/internal/logqueue"
-	"github.com/tinyipfix/concentrator/internal/meters"
-	"github.com/tinyipfix/concentrator/internal/problem"
+	"github.com/tinyipfix/concentrator/internal/ingest"
+	"github.com/tinyipfix/concentrator/internal/ingest/collect"
+	"github.com/tinyipfix/concentrator/internal/ingest/meters"
+	"github.com/tinyipfix/concentrator/internal/local/clock"
+	"github.com/tinyipfix/concentrator/internal/util/drop"
+	"github.com/tinyipfix/concentrator/internal/util/logqueue"
+	"github.com/tinyipfix/concentrator/internal/util/problem"
 )
 
 // Env is what a node takes from its surroundings. Nil fields mean the real ones,
@@ -57,7 +57,7 @@ type Node struct {
 	drops     *drop.Ledger
 	problems  *problem.Registry
 	ring      *buffer.Ring
-	intake    *intake.Intake
+	intake    *ingest.Intake
 	directory *meters.Directory
 	volatile  *volatile // Nil unless the buffer is in RAM.
 	storage   *storage
@@ -159,7 +159,7 @@ func (n *Node) openParts() (err error) {
 			n.children, err = openChildren(n, b)
 		}
 	})
-	n.intake = intake.New(intake.Config{
+	n.intake = ingest.New(ingest.Config{
 		Ring: n.ring, Clock: n.clock, Directory: n.directory, Drops: n.drops, Problems: n.problems, Log: n.log, Checkpoint: n.checkpoint, Observe: n.observe,
 	})
 	if err == nil {

@@ -8,9 +8,9 @@ import (
 	"syscall"
 
 	"github.com/tinyipfix/concentrator/internal/config"
-	"github.com/tinyipfix/concentrator/internal/problem"
+	"github.com/tinyipfix/concentrator/internal/status/web"
 	"github.com/tinyipfix/concentrator/internal/transport"
-	"github.com/tinyipfix/concentrator/internal/web"
+	"github.com/tinyipfix/concentrator/internal/util/problem"
 )
 
 // page is the HTTP server. A nil one is none.

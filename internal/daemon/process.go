@@ -17,9 +17,9 @@ import (
 	"github.com/mattn/go-isatty"
 	"github.com/rs/zerolog"
 
-	"github.com/tinyipfix/concentrator/internal/admin"
 	"github.com/tinyipfix/concentrator/internal/config"
-	"github.com/tinyipfix/concentrator/internal/logqueue"
+	"github.com/tinyipfix/concentrator/internal/status/admin"
+	"github.com/tinyipfix/concentrator/internal/util/logqueue"
 )
 
 // trialConfig is what runs without a config file.

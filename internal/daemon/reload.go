@@ -7,9 +7,9 @@ import (
 	"reflect"
 
 	"github.com/tinyipfix/concentrator/buffer"
-	"github.com/tinyipfix/concentrator/internal/collect"
 	"github.com/tinyipfix/concentrator/internal/config"
-	"github.com/tinyipfix/concentrator/internal/jsonline"
+	"github.com/tinyipfix/concentrator/internal/format/jsonl"
+	"github.com/tinyipfix/concentrator/internal/ingest/collect"
 )
 
 // reloadRequest asks Run for a reload.
@@ -158,7 +158,7 @@ func (n *Node) commitNow() error {
 func (n *Node) configureIntake(b *buffer.Batch, old, s *setup) error {
 	cfg := s.cfg
 	n.watch.activity.Configure(cfg.Catalogue, cfg.Limits.Meters)
-	n.watch.encoder = jsonline.NewEncoder(jsonline.Options{Catalogue: cfg.Catalogue, Enterprise: cfg.Node.Enterprise, Name: n.directory.Name})
+	n.watch.encoder = jsonl.NewEncoder(jsonl.Options{Catalogue: cfg.Catalogue, Enterprise: cfg.Node.Enterprise, Name: n.directory.Name})
 	if !old.partial && reflect.DeepEqual(old.naming.intake, s.naming.intake) {
 		return nil
 	}

@@ -6,9 +6,9 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/tinyipfix/concentrator/buffer"
-	"github.com/tinyipfix/concentrator/internal/collect"
-	"github.com/tinyipfix/concentrator/internal/drop"
-	"github.com/tinyipfix/concentrator/internal/transport"
+	"github.com/tinyipfix/concentrator/internal/ingest/collect"
+	"github.com/tinyipfix/concentrator/internal/transport/serial"
+	"github.com/tinyipfix/concentrator/internal/util/drop"
 )
 
 const xbeeAdvice = "the XBee is in API mode, whose frames cannot be read; set it to transparent mode (AP=0)"
@@ -19,16 +19,16 @@ type lineHandler struct{ *listener }
 // sender is the device, as a line has no addresses.
 func (h lineHandler) sender() collect.Sender { return collect.Sender{Identity: h.url.Path} }
 
-func (h lineHandler) Judge(message []byte) transport.Likeness {
+func (h lineHandler) Judge(message []byte) serial.Likeness {
 	var fits, checked bool
 	h.node.ring.Stage(func(b *buffer.Batch) { fits, checked = h.node.collector.Examine(b, h.sender(), message) })
 	switch {
 	case fits && checked:
-		return transport.Sound
+		return serial.Sound
 	case fits:
-		return transport.Possible
+		return serial.Possible
 	}
-	return transport.Unlike
+	return serial.Unlike
 }
 
 func (h lineHandler) Message(message []byte) {

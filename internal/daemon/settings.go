@@ -6,11 +6,11 @@ import (
 	"time"
 
 	"github.com/tinyipfix/concentrator/aggregate"
-	"github.com/tinyipfix/concentrator/internal/collect"
 	"github.com/tinyipfix/concentrator/internal/config"
-	"github.com/tinyipfix/concentrator/internal/intake"
-	"github.com/tinyipfix/concentrator/internal/location"
-	"github.com/tinyipfix/concentrator/internal/meters"
+	"github.com/tinyipfix/concentrator/internal/ingest"
+	"github.com/tinyipfix/concentrator/internal/ingest/collect"
+	"github.com/tinyipfix/concentrator/internal/ingest/meters"
+	"github.com/tinyipfix/concentrator/internal/local/gpsd"
 	"github.com/tinyipfix/concentrator/reading"
 )
 
@@ -22,12 +22,12 @@ type naming struct {
 	rules  []collect.Rule
 	labels []meters.Label
 	places []place
-	intake intake.Settings
+	intake ingest.Settings
 }
 
 type place struct {
 	meter reading.MeterID
-	location.Config
+	gpsd.Config
 }
 
 func nameAll(node string, cfg *config.Config) naming {
@@ -47,7 +47,7 @@ func nameAll(node string, cfg *config.Config) naming {
 			n.places = append(n.places, place{id, *m.Location})
 		}
 	}
-	n.intake = intake.Settings{
+	n.intake = ingest.Settings{
 		Node: node, Enterprise: cfg.Node.Enterprise, Catalogue: cfg.Catalogue, CommitInterval: cfg.Buffer.CommitInterval,
 		Announce: cfg.Node.Announce, Rules: cfg.Rules, MaxWindows: cfg.Limits.Windows,
 	}

@@ -19,8 +19,8 @@ import (
 	"time"
 
 	"github.com/tinyipfix/concentrator/buffer"
-	"github.com/tinyipfix/concentrator/internal/admin"
-	"github.com/tinyipfix/concentrator/internal/drop"
+	"github.com/tinyipfix/concentrator/internal/status/admin"
+	"github.com/tinyipfix/concentrator/internal/util/drop"
 	"github.com/tinyipfix/concentrator/reading"
 	"github.com/tinyipfix/concentrator/tinyipfix"
 )

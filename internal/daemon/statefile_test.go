@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/tinyipfix/concentrator/buffer"
-	"github.com/tinyipfix/concentrator/internal/collect"
+	"github.com/tinyipfix/concentrator/internal/ingest/collect"
 )
 
 // sampleState has one meter on probation, whose template 128 is one 4-byte field.

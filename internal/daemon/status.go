@@ -5,10 +5,10 @@ import (
 
 	"github.com/tinyipfix/concentrator/buffer"
 	"github.com/tinyipfix/concentrator/forward"
-	"github.com/tinyipfix/concentrator/internal/admin"
-	"github.com/tinyipfix/concentrator/internal/collect"
-	"github.com/tinyipfix/concentrator/internal/sensor"
-	"github.com/tinyipfix/concentrator/internal/version"
+	"github.com/tinyipfix/concentrator/internal/ingest/collect"
+	"github.com/tinyipfix/concentrator/internal/local/sensor"
+	"github.com/tinyipfix/concentrator/internal/status/admin"
+	"github.com/tinyipfix/concentrator/internal/util/version"
 )
 
 // Status returns the node's figures.

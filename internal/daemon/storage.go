@@ -11,9 +11,9 @@ import (
 
 	"github.com/tinyipfix/concentrator/buffer"
 	"github.com/tinyipfix/concentrator/internal/config"
-	"github.com/tinyipfix/concentrator/internal/idle"
-	"github.com/tinyipfix/concentrator/internal/mounts"
-	"github.com/tinyipfix/concentrator/internal/problem"
+	"github.com/tinyipfix/concentrator/internal/local/mounts"
+	"github.com/tinyipfix/concentrator/internal/util/idle"
+	"github.com/tinyipfix/concentrator/internal/util/problem"
 )
 
 const (

@@ -8,7 +8,7 @@ import (
 	"github.com/tinyipfix/concentrator/buffer"
 	"github.com/tinyipfix/concentrator/forward"
 	"github.com/tinyipfix/concentrator/internal/config"
-	"github.com/tinyipfix/concentrator/internal/drop"
+	"github.com/tinyipfix/concentrator/internal/util/drop"
 )
 
 // drainTime is how long a removed upstream gets to send what waits for it.

@@ -6,9 +6,9 @@ import (
 	"strings"
 
 	"github.com/tinyipfix/concentrator/buffer"
-	"github.com/tinyipfix/concentrator/internal/admin"
-	"github.com/tinyipfix/concentrator/internal/collect"
-	"github.com/tinyipfix/concentrator/internal/order"
+	"github.com/tinyipfix/concentrator/internal/ingest/collect"
+	"github.com/tinyipfix/concentrator/internal/status/admin"
+	"github.com/tinyipfix/concentrator/internal/util/order"
 )
 
 // Survey counts the meters that were heard or announced, and describes a few.

@@ -5,10 +5,10 @@ import (
 	"fmt"
 
 	"github.com/tinyipfix/concentrator/buffer"
-	"github.com/tinyipfix/concentrator/internal/collect"
 	"github.com/tinyipfix/concentrator/internal/config"
-	"github.com/tinyipfix/concentrator/internal/intake"
-	"github.com/tinyipfix/concentrator/internal/meters"
+	"github.com/tinyipfix/concentrator/internal/ingest"
+	"github.com/tinyipfix/concentrator/internal/ingest/collect"
+	"github.com/tinyipfix/concentrator/internal/ingest/meters"
 )
 
 // openSuccessor opens the file that has taken the place of the node's own. The node
@@ -56,7 +56,7 @@ func (n *Node) takeOver(old *Node) error {
 	var stateErr error
 	old.ring.Stage(func(from *buffer.Batch) {
 		n.ring.Stage(func(to *buffer.Batch) {
-			stateErr = errors.Join(collect.MoveState(from, to), intake.MoveState(from, to), meters.MoveState(from, to))
+			stateErr = errors.Join(collect.MoveState(from, to), ingest.MoveState(from, to), meters.MoveState(from, to))
 		})
 	})
 	// The sockets come first, so that they queue what arrives during the move.

@@ -4,7 +4,7 @@ import (
 	"slices"
 
 	"github.com/tinyipfix/concentrator/internal/config"
-	"github.com/tinyipfix/concentrator/internal/problem"
+	"github.com/tinyipfix/concentrator/internal/util/problem"
 )
 
 // watchTimeZone makes an error in finding the time zone a problem for as long as

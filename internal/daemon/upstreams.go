@@ -8,9 +8,9 @@ import (
 
 	"github.com/tinyipfix/concentrator/buffer"
 	"github.com/tinyipfix/concentrator/forward"
-	"github.com/tinyipfix/concentrator/internal/clock"
 	"github.com/tinyipfix/concentrator/internal/config"
-	"github.com/tinyipfix/concentrator/internal/intake"
+	"github.com/tinyipfix/concentrator/internal/ingest"
+	"github.com/tinyipfix/concentrator/internal/local/clock"
 	"github.com/tinyipfix/concentrator/policy"
 )
 
@@ -73,7 +73,7 @@ func (n *Node) replaceUpstreams(old, s *setup) (filtered []*buffer.Cursor, err e
 			n.forgetFilter(cursor)
 		}
 		// Even if it cannot start, its readings must wait for it.
-		s.naming.intake.Routes = append(s.naming.intake.Routes, intake.Route{Audience: cursor.Audience(), Readings: c.Readings, Meters: c.Meters})
+		s.naming.intake.Routes = append(s.naming.intake.Routes, ingest.Route{Audience: cursor.Audience(), Readings: c.Readings, Meters: c.Meters})
 		u := kept[c.Name]
 		if u == nil {
 			if u, openErr = n.newUpstream(cursor, c, cfg); openErr != nil {

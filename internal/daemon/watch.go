@@ -6,9 +6,9 @@ import (
 	"sync/atomic"
 
 	"github.com/tinyipfix/concentrator/buffer"
-	"github.com/tinyipfix/concentrator/internal/admin"
-	"github.com/tinyipfix/concentrator/internal/jsonline"
-	"github.com/tinyipfix/concentrator/internal/meters"
+	"github.com/tinyipfix/concentrator/internal/format/jsonl"
+	"github.com/tinyipfix/concentrator/internal/ingest/meters"
+	"github.com/tinyipfix/concentrator/internal/status/admin"
 	"github.com/tinyipfix/concentrator/policy"
 	"github.com/tinyipfix/concentrator/reading"
 )
@@ -19,7 +19,7 @@ const tailQueue = 1024
 // watch is what people see of the readings that pass. It is guarded by Stage.
 type watch struct {
 	activity *meters.Activity
-	encoder  *jsonline.Encoder
+	encoder  *jsonl.Encoder
 	tails    []*tail
 }
 

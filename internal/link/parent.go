@@ -13,7 +13,7 @@ import (
 	"github.com/hashicorp/golang-lru/v2/simplelru"
 
 	"github.com/tinyipfix/concentrator/buffer"
-	"github.com/tinyipfix/concentrator/internal/order"
+	"github.com/tinyipfix/concentrator/internal/util/order"
 	"github.com/tinyipfix/concentrator/reading"
 	"github.com/tinyipfix/concentrator/tinyipfix"
 )

@@ -7,7 +7,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/tinyipfix/concentrator/internal/collect"
+	"github.com/tinyipfix/concentrator/internal/format/shape"
 	"github.com/tinyipfix/concentrator/reading"
 	"github.com/tinyipfix/concentrator/tinyipfix"
 )
@@ -40,7 +40,7 @@ type session struct {
 	partial            []byte
 	busy, awaitsStored bool
 
-	shapes map[shapeID]*collect.Shape
+	shapes map[shapeID]*shape.Shape
 	at     position
 	placed bool
 }
@@ -170,7 +170,7 @@ func (p *Parent) learn(s *session, page uint8, set tinyipfix.Set) error {
 		return err
 	}
 	for _, t := range templates {
-		shape, err := collect.ChildShape(t)
+		recordShape, err := shape.ForChild(t)
 		if err != nil {
 			return err
 		}
@@ -183,19 +183,19 @@ func (p *Parent) learn(s *session, page uint8, set tinyipfix.Set) error {
 			p.templates++
 		}
 		if s.shapes == nil {
-			s.shapes = map[shapeID]*collect.Shape{}
+			s.shapes = map[shapeID]*shape.Shape{}
 		}
-		s.shapes[id] = shape
+		s.shapes[id] = recordShape
 	}
 	return nil
 }
 
 // records takes those records of a data set that the stream has not had.
-func (p *Parent) records(s *session, shape *collect.Shape, set tinyipfix.Set, sink Sink) error {
-	if shape == nil || !s.placed {
+func (p *Parent) records(s *session, recordShape *shape.Shape, set tinyipfix.Set, sink Sink) error {
+	if recordShape == nil || !s.placed {
 		return fmt.Errorf("data set %d came before its template or its position", set.ID)
 	}
-	size, stream := shape.RecordSize(), s.stream
+	size, stream := recordShape.RecordSize(), s.stream
 	n, err := set.Count(size)
 	// A record without a meter ID goes under one for the child as a whole.
 	meter, arrival := reading.MeterID(max(uint32(s.hello.Stream), 1)), sink.Now()
@@ -206,7 +206,7 @@ func (p *Parent) records(s *session, shape *collect.Shape, set tinyipfix.Set, si
 				stream.duplicates++
 			}
 		} else {
-			if !sink.Take(shape.Reading(set.Body[i*size:(i+1)*size], meter, arrival), s.origin) {
+			if !sink.Take(recordShape.Reading(set.Body[i*size:(i+1)*size], meter, arrival), s.origin) {
 				return errBusy
 			}
 			stream.advance(s.at)

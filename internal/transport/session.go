@@ -1,6 +1,24 @@
 package transport
 
-import "net/netip"
+import (
+	"errors"
+	"net/netip"
+	"time"
+)
+
+// These hold for every transport that has sessions.
+const (
+	// DialTimeout bounds a connection attempt, its handshake included.
+	DialTimeout = 20 * time.Second
+	// SessionsPerIdentity is how many sessions one proven name may have at a listener.
+	// It is above one so that cloned nodes work until somebody notices them.
+	SessionsPerIdentity = 4
+	DefaultSessions     = 256
+	DefaultHandshakes   = 32
+)
+
+// ErrNotAllowed goes with the refusal NotAllowed.
+var ErrNotAllowed = errors.New("the address is not allowed; add it to the listener's allow list if it is a child of this node")
 
 // Session is one peer of a listener that has connections.
 type Session interface {

@@ -54,7 +54,7 @@ func ListenUDP(u URL, receiveBuffer int) (*Socket, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &Socket{addr: localAddr(conn), membership: newMembership(u.Host)}
+	s := &Socket{addr: LocalAddr(conn), membership: newMembership(u.Host)}
 	var dupErr error
 	err = raw.Control(func(fd uintptr) { s.fd, dupErr = unix.FcntlInt(fd, unix.F_DUPFD_CLOEXEC, 0) })
 	if err = errors.Join(err, dupErr); err != nil {
@@ -154,17 +154,17 @@ type batch struct {
 	vectors   [batchSize]unix.Iovec
 	names     [batchSize][unix.SizeofSockaddrInet6]byte
 	controls  [batchSize][8]uint64 // Aligned for cmsghdr.
-	data      *[batchSize][maxDatagram]byte
+	data      *[batchSize][MaxDatagram]byte
 	datagrams [batchSize]Datagram
 	// used counts the datagrams of the last read, with those that were excluded.
 	used int
 }
 
 func newBatch() *batch {
-	b := &batch{data: new([batchSize][maxDatagram]byte), used: batchSize}
+	b := &batch{data: new([batchSize][MaxDatagram]byte), used: batchSize}
 	for i := range b.headers {
 		b.vectors[i].Base = &b.data[i][0]
-		b.vectors[i].SetLen(maxDatagram)
+		b.vectors[i].SetLen(MaxDatagram)
 		h := &b.headers[i].header
 		h.Name, h.Iov, h.Control = &b.names[i][0], &b.vectors[i], (*byte)(unsafe.Pointer(&b.controls[i]))
 		h.SetIovlen(1)
@@ -196,7 +196,7 @@ func (b *batch) read(s *Socket) ([]Datagram, error) {
 			continue
 		}
 		datagrams = append(datagrams, Datagram{
-			Data: b.data[i][:min(b.headers[i].length, maxDatagram)],
+			Data: b.data[i][:min(b.headers[i].length, MaxDatagram)],
 			Path: Path{Remote: s.sender(&b.names[i]), Local: destination(control)},
 		})
 	}
@@ -253,9 +253,9 @@ func (s *Socket) WriteTo(message []byte, path Path) error {
 	return unix.Sendmsg(s.fd, message, control, to, unix.MSG_DONTWAIT)
 }
 
-// reportICMP makes a connected socket fail on "host unreachable" and its like,
+// ReportICMP makes a connected socket fail on "host unreachable" and its like,
 // which Linux otherwise keeps to itself.
-func reportICMP(network, _ string, c syscall.RawConn) error {
+func ReportICMP(network, _ string, c syscall.RawConn) error {
 	level, option := unix.IPPROTO_IP, unix.IP_RECVERR
 	if network == "udp6" {
 		level, option = unix.IPPROTO_IPV6, unix.IPV6_RECVERR

@@ -40,7 +40,7 @@ func (s *Socket) Join() error {
 }
 
 // Addr returns the address that the socket is bound to.
-func (s *Socket) Addr() netip.AddrPort { return localAddr(s.conn) }
+func (s *Socket) Addr() netip.AddrPort { return LocalAddr(s.conn) }
 
 // Close closes the socket.
 func (s *Socket) Close() error { return s.conn.Close() }
@@ -52,7 +52,7 @@ func (s *Socket) Drops() uint32 { return 0 }
 func (s *Socket) Serve(ctx context.Context, handle func([]Datagram)) error {
 	_ = s.conn.SetReadDeadline(time.Time{}) // An earlier Serve has set one.
 	defer context.AfterFunc(ctx, func() { _ = s.conn.SetReadDeadline(time.Unix(1, 0)) })()
-	buf, batch := make([]byte, maxDatagram), make([]Datagram, 1)
+	buf, batch := make([]byte, MaxDatagram), make([]Datagram, 1)
 	for ctx.Err() == nil {
 		// An error belongs to one datagram, or to the deadline above.
 		if n, from, err := s.conn.ReadFromUDPAddrPort(buf); err == nil {
@@ -70,4 +70,4 @@ func (s *Socket) WriteTo(message []byte, path Path) error {
 	return err
 }
 
-func reportICMP(string, string, syscall.RawConn) error { return nil }
+func ReportICMP(string, string, syscall.RawConn) error { return nil }

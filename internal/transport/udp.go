@@ -10,9 +10,9 @@ import (
 	"time"
 )
 
-// maxDatagram is above the largest message and a DTLS handshake flight at
+// MaxDatagram is above the largest message and a DTLS handshake flight at
 // Ethernet's MTU. A longer datagram is cut, and then fails its length check.
-const maxDatagram = 2048
+const MaxDatagram = 2048
 
 // Datagram is one received UDP payload.
 type Datagram struct {
@@ -45,7 +45,7 @@ func bindUDP(u URL, receiveBuffer int) (*net.UDPConn, error) {
 		return nil, err
 	}
 	// Some systems refuse a size above their limit, where Linux lowers it.
-	for size := receiveBuffer; size >= maxDatagram && conn.SetReadBuffer(size) != nil; {
+	for size := receiveBuffer; size >= MaxDatagram && conn.SetReadBuffer(size) != nil; {
 		size /= 2
 	}
 	return conn, nil
@@ -64,23 +64,23 @@ type Conn interface {
 	Close() error
 }
 
-type udpConn struct{ *net.UDPConn }
+type UDPConn struct{ *net.UDPConn }
 
 // DialUDP returns a connected socket that reports every ICMP error.
 func DialUDP(ctx context.Context, addr netip.AddrPort) (Conn, error) {
-	dialer := net.Dialer{Control: reportICMP}
+	dialer := net.Dialer{Control: ReportICMP}
 	conn, err := dialer.DialUDP(ctx, "udp", netip.AddrPort{}, addr)
 	if err != nil {
 		return nil, err
 	}
-	return udpConn{conn}, nil
+	return UDPConn{conn}, nil
 }
 
-func (udpConn) Overhead() int { return 0 }
+func (UDPConn) Overhead() int { return 0 }
 
 // Write waits for up to a second while the interface's queue is full, as that
 // of a slow radio soon is.
-func (c udpConn) Write(message []byte) error {
+func (c UDPConn) Write(message []byte) error {
 	for tries := 0; ; tries++ {
 		if _, err := c.UDPConn.Write(message); !errors.Is(err, syscall.ENOBUFS) || tries == 50 {
 			return err
@@ -89,8 +89,13 @@ func (c udpConn) Write(message []byte) error {
 	}
 }
 
-func localAddr(conn *net.UDPConn) netip.AddrPort {
+func LocalAddr(conn *net.UDPConn) netip.AddrPort {
 	udp, _ := conn.LocalAddr().(*net.UDPAddr)
 	addr := udp.AddrPort()
 	return netip.AddrPortFrom(addr.Addr().Unmap(), addr.Port())
+}
+
+func Unmapped(addr net.Addr) netip.AddrPort {
+	tcp, _ := addr.(*net.TCPAddr)
+	return netip.AddrPortFrom(tcp.AddrPort().Addr().Unmap(), tcp.AddrPort().Port())
 }

@@ -6,7 +6,7 @@ import (
 	"os"
 	"time"
 
-	"github.com/tinyipfix/concentrator/internal/idle"
+	"github.com/tinyipfix/concentrator/internal/util/idle"
 )
 
 const (

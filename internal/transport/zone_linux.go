@@ -66,10 +66,10 @@ func interfaceName(fd int, index uint32) (string, error) {
 	return request.Name(), err
 }
 
-// peerAddr returns a connection's far end with its interface's present name.
+// PeerAddr returns a connection's far end with its interface's present name.
 // Package net would give a name that is up to a minute old.
-func peerAddr(socket *net.TCPConn) netip.AddrPort {
-	addr := unmapped(socket.RemoteAddr())
+func PeerAddr(socket *net.TCPConn) netip.AddrPort {
+	addr := Unmapped(socket.RemoteAddr())
 	raw, err := socket.SyscallConn()
 	if err != nil || addr.Addr().Zone() == "" {
 		return addr

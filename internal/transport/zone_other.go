@@ -7,4 +7,4 @@ import (
 	"net/netip"
 )
 
-func peerAddr(socket *net.TCPConn) netip.AddrPort { return unmapped(socket.RemoteAddr()) }
+func PeerAddr(socket *net.TCPConn) netip.AddrPort { return Unmapped(socket.RemoteAddr()) }

@@ -20,7 +20,7 @@ import (
 
 	"github.com/pion/dtls/v2"
 
-	"github.com/tinyipfix/concentrator/internal/testenv"
+	"github.com/tinyipfix/concentrator/internal/util/testenv"
 )
 
 // peerKeys holds a PSK for "child", and certificates for it and for "parent".

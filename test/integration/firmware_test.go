@@ -9,7 +9,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/tinyipfix/concentrator/internal/testenv"
+	"github.com/tinyipfix/concentrator/internal/util/testenv"
 )
 
 func TestEveryFirmwareAtOnceComesOutBitForBit(t *testing.T) {

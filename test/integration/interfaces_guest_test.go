@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/tinyipfix/concentrator/internal/testenv"
+	"github.com/tinyipfix/concentrator/internal/util/testenv"
 )
 
 // withIPRoute2 returns the options that copy ip and its libraries into the guest.

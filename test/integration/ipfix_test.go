@@ -14,7 +14,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tinyipfix/concentrator/internal/testenv"
+	"github.com/tinyipfix/concentrator/internal/util/testenv"
 )
 
 // quickIPFIX is the rest of an upstream's entry, after its URL.

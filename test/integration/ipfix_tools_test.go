@@ -18,7 +18,7 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/tinyipfix/concentrator/internal/testenv"
+	"github.com/tinyipfix/concentrator/internal/util/testenv"
 )
 
 // toIPFIXFiles is what node.ipfixFiles finds.

@@ -19,7 +19,7 @@ import (
 
 	"github.com/pion/dtls/v3"
 
-	"github.com/tinyipfix/concentrator/internal/testenv"
+	"github.com/tinyipfix/concentrator/internal/util/testenv"
 )
 
 func TestIPFIXOverTCPAndTLSAndDTLS(t *testing.T) {

@@ -20,7 +20,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/tinyipfix/concentrator/internal/testenv"
+	"github.com/tinyipfix/concentrator/internal/util/testenv"
 )
 
 const withPage = "admin: {http: '127.0.0.1:0'}\n"

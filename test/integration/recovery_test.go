@@ -10,7 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tinyipfix/concentrator/internal/testenv"
+	"github.com/tinyipfix/concentrator/internal/util/testenv"
 )
 
 // A long silence ends the session. The kill does that without the wait.

@@ -12,7 +12,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tinyipfix/concentrator/internal/testenv"
+	"github.com/tinyipfix/concentrator/internal/util/testenv"
 	"github.com/tinyipfix/concentrator/test/powercut"
 )
 

@@ -1,0 +1,178 @@
+package location
+
+import (
+	"encoding/binary"
+	"math"
+	"slices"
+
+	"github.com/tinyipfix/concentrator/reading"
+)
+
+// The radii, in metres, to which a position can be coarsened.
+const (
+	MinCoarsening = 10
+	MaxCoarsening = 1000000
+)
+
+const maxPlans = 128
+
+// Privacy says how much of a location an upstream gets. The zero value is all of it.
+type Privacy struct {
+	Omit bool
+	// Radius is in metres.
+	Radius float64
+}
+
+// Filter applies a Privacy. It is not safe for concurrent use.
+type Filter struct {
+	omit   bool
+	radius uint32
+	own    reading.Enterprise
+	plans  map[string]*plan
+	value  []byte
+}
+
+// NewFilter returns a filter.
+func NewFilter(p Privacy, own reading.Enterprise) *Filter {
+	f := &Filter{omit: p.Omit, own: own, plans: map[string]*plan{}}
+	if p.Radius > 0 && !p.Omit {
+		f.radius = uint32(min(max(math.Ceil(p.Radius), MinCoarsening), MaxCoarsening))
+	}
+	return f
+}
+
+// Apply returns what may be sent of a reading, or false if that is nothing. The
+// result depends on this reading alone, so it is the same when it is sent again.
+// A changed value is valid until the next call.
+func (f *Filter) Apply(r reading.Reading) (out reading.Reading, keep bool) {
+	if !f.omit && f.radius == 0 || !slices.ContainsFunc(r.Layout.Fields(), located) {
+		return r, true
+	}
+	p := f.plan(r.Layout)
+	if p.layout == nil {
+		return reading.Reading{}, false
+	}
+	if p.record {
+		// The last part is the latest position. It goes as a whole location, so the
+		// receiver waits for no other part.
+		if part, parts := numbering(r, f.own); part != parts {
+			return reading.Reading{}, false
+		}
+	}
+	f.value = f.value[:0]
+	for _, s := range p.kept {
+		f.value = append(f.value, s.in(r.Value)...)
+	}
+	if len(p.latitudes) > 0 && !f.appendCircles(p, r) && p.record {
+		return reading.Reading{}, false
+	}
+	r.Layout, r.Value = p.layout, f.value
+	return r, true
+}
+
+// appendCircles reports false if a position could not be read. It then leaves as
+// not a number, for what cannot be read cannot be coarsened.
+func (f *Filter) appendCircles(p *plan, r reading.Reading) bool {
+	var uncertainty float32
+	for _, s := range p.radii {
+		if x := float32(float(s.in(r.Value))); x > uncertainty {
+			uncertainty = x
+		}
+	}
+	crs := find(r, draft(IDCRS))
+	earlier := uint32(reading.Uint(find(r, reading.Key{Enterprise: f.own, ID: IDCoarsening})))
+	coarsening, ok := max(earlier, f.radius), true
+	f.value = binary.BigEndian.AppendUint16(f.value, CRS2D)
+	for i, latitude := range p.latitudes {
+		at := Position{Latitude: float(latitude.in(r.Value)), Longitude: float(p.longitudes[i].in(r.Value)), Radius: uncertainty}
+		switch {
+		case !at.Valid() || len(crs) > 0 && !wgs84(crs):
+			at, ok = Position{Latitude: math.NaN(), Longitude: math.NaN(), Radius: float32(math.NaN())}, false
+		case earlier < f.radius || !onGrid(at, earlier):
+			at, coarsening = coarsen(at, f.radius), f.radius
+		}
+		f.value = binary.BigEndian.AppendUint32(f.value, math.Float32bits(at.Radius))
+		f.value = binary.BigEndian.AppendUint64(f.value, math.Float64bits(at.Latitude))
+		f.value = binary.BigEndian.AppendUint64(f.value, math.Float64bits(at.Longitude))
+	}
+	f.value = binary.BigEndian.AppendUint32(f.value, coarsening)
+	return ok
+}
+
+// onGrid reports whether an earlier hop did coarsen the position as it says.
+func onGrid(at Position, radius uint32) bool {
+	centre := coarsen(at, radius)
+	return centre.Latitude == at.Latitude && centre.Longitude == at.Longitude
+}
+
+func located(f reading.Field) bool { return f.Key.Enterprise == Enterprise }
+
+type span struct{ from, to int }
+
+func (s span) in(value []byte) []byte { return value[s.from:s.to] }
+
+// plan says what becomes of one layout: the kept fields, then a circle for each
+// pair of latitude and longitude.
+type plan struct {
+	// layout is nil if nothing is left.
+	layout                             *reading.Layout
+	record                             bool
+	kept, latitudes, longitudes, radii []span
+}
+
+func (f *Filter) plan(l *reading.Layout) *plan {
+	p := f.plans[l.Encoding()]
+	if p == nil {
+		if len(f.plans) >= maxPlans {
+			clear(f.plans)
+		}
+		if p = newPlan(l, f.own, !f.omit); p.layout == nil && !f.omit {
+			p = newPlan(l, f.own, false) // The circles may have made it too long.
+		}
+		f.plans[l.Encoding()] = p
+	}
+	return p
+}
+
+func newPlan(l *reading.Layout, own reading.Enterprise, circles bool) *plan {
+	p := &plan{record: Is(l, own)}
+	var fields []reading.Field
+	var s span
+	substance := false
+	for _, f := range l.Fields() {
+		s = span{s.to, s.to + int(f.Length)}
+		switch id := f.Key.ID; {
+		case f.Key.Enterprise == own && (id == IDPart || id == idParts || id == IDCoarsening):
+		case !located(f):
+			substance = substance || !saysWhoOrWhen(f.Key)
+			fields, p.kept = append(fields, f), append(p.kept, s)
+		case !circles:
+		case id == IDMethod || id == IDTime:
+			fields, p.kept = append(fields, f), append(p.kept, s)
+		case id == IDLatitude:
+			p.latitudes = append(p.latitudes, s)
+		case id == IDLongitude:
+			p.longitudes = append(p.longitudes, s)
+		case id == IDRadius:
+			p.radii = append(p.radii, s)
+		}
+	}
+	p.latitudes = p.latitudes[:min(len(p.latitudes), len(p.longitudes))]
+	if len(p.latitudes) > 0 {
+		fields = append(fields, field(Enterprise, IDCRS, 2))
+		for range p.latitudes {
+			fields = append(fields, field(Enterprise, IDRadius, 4), field(Enterprise, IDLatitude, 8), field(Enterprise, IDLongitude, 8))
+		}
+		fields, substance = append(fields, field(own, IDCoarsening, 4)), true
+	}
+	if substance {
+		p.layout, _ = reading.NewLayout(l.Stamp(), fields) // It is nil if they are too long.
+	}
+	return p
+}
+
+func saysWhoOrWhen(k reading.Key) bool {
+	const observationTimeNanoseconds = 325
+	return k.Enterprise == 0 &&
+		(k.ID == reading.OriginalObservationDomainID || k.ID >= reading.ObservationTimeSeconds && k.ID <= observationTimeNanoseconds)
+}

@@ -1,0 +1,172 @@
+package meters
+
+import (
+	"math"
+	"slices"
+	"time"
+
+	"github.com/hashicorp/golang-lru/v2/simplelru"
+
+	"github.com/tinyipfix/concentrator/internal/ingest/collect"
+	"github.com/tinyipfix/concentrator/internal/util/layoutcache"
+	"github.com/tinyipfix/concentrator/reading"
+)
+
+const (
+	// trendLength is how many values of a meter are kept, at most one a second.
+	trendLength = 24
+	// A meter is silent when it has missed silentGaps of its usual gaps.
+	silentGaps  = 3
+	silentSlack = 5 * time.Second
+	// UnknownGap is when a meter that has shown no usual gap is silent.
+	UnknownGap = time.Hour
+)
+
+// Via says how a reading came.
+type Via struct {
+	// Sender is the meter or, if Relayed, the child. It is zero for the node's own.
+	Sender  collect.Sender
+	Relayed bool
+	At      time.Time
+}
+
+// Recent is what has been heard from a meter since the node started.
+type Recent struct {
+	Via
+	Readings uint64
+	Last     reading.Reading
+	// gap is about the longest recent pause between its readings.
+	gap time.Duration
+
+	// trend holds the last values of the field named trendOf, the oldest first.
+	trend    [trendLength]float32
+	trendOf  *reading.Column
+	trendLen uint8
+	trendAt  uint32
+	// offTrend counts the readings in a row whose main field was another.
+	offTrend uint8
+}
+
+// Silent reports whether the meter is overdue.
+func (r *Recent) Silent(now time.Time) bool {
+	if r.gap == 0 {
+		return now.Sub(r.At) > UnknownGap
+	}
+	return now.Sub(r.At) > silentGaps*r.gap+silentSlack
+}
+
+// gapTo returns the pause before a reading. A child that works off a backlog sends
+// far faster than the meter measures, so there the readings' own times count too.
+func (r *Recent) gapTo(next reading.Reading, via Via) time.Duration {
+	gap := via.At.Sub(r.At)
+	if last := r.Last.Time.Unix; via.Relayed && last != 0 && next.Time.Unix > last {
+		gap = max(gap, min(time.Duration(next.Time.Unix-last)*time.Second, UnknownGap))
+	}
+	return gap
+}
+
+// Trend returns the meter's main field and its last values, the oldest first.
+func (r *Recent) Trend() (reading.Column, []float32) {
+	if r.trendOf == nil {
+		return reading.Column{}, nil
+	}
+	return *r.trendOf, slices.Clone(r.trend[:r.trendLen])
+}
+
+// Activity follows the meters that were heard last. It is kept in memory only,
+// and is not safe for concurrent use.
+type Activity struct {
+	meters *simplelru.LRU[reading.MeterID, *Recent]
+	main   *layoutcache.Cache[*reading.Column]
+}
+
+// NewActivity returns an empty record. Configure it before use.
+func NewActivity() *Activity {
+	lru, _ := simplelru.NewLRU[reading.MeterID, *Recent](1, nil) // The size is positive.
+	return &Activity{meters: lru}
+}
+
+// Configure says what fields mean, and how many meters are followed at most.
+func (a *Activity) Configure(catalogue *reading.Catalogue, limit int) {
+	a.meters.Resize(max(limit, 1))
+	// The main field is the first number that has a unit, or else the first number.
+	a.main = layoutcache.New(func(l *reading.Layout) (main *reading.Column) {
+		for _, c := range catalogue.Columns(l) {
+			if c.Element.Type.Numeric() && (main == nil || main.Element.Unit == "" && c.Element.Unit != "") {
+				main = &c
+			}
+		}
+		return main
+	})
+}
+
+// Observe takes note of a reading. A summary has no trend.
+func (a *Activity) Observe(r reading.Reading, via Via, summary bool) {
+	m, ok := a.meters.Get(r.Meter)
+	if !ok {
+		m = new(Recent)
+		a.meters.Add(r.Meter, m)
+	} else if gap := m.gapTo(r, via); gap >= time.Second/10 { // Less is one burst.
+		m.gap = max(gap, m.gap-m.gap/8)
+	}
+	m.Via, m.Readings = via, m.Readings+1
+	r.Value = append(m.Last.Value[:0], r.Value...)
+	if m.Last = r; summary || m.trendAt == r.Time.Unix && m.trendLen > 0 {
+		return
+	}
+	c := a.main.For(r.Layout)
+	if c == nil {
+		return
+	}
+	// A meter may take turns between layouts, so another field takes over only
+	// when the first stays away. A reload may change what the first one means.
+	if m.trendOf != nil && m.trendOf.Element.Key != c.Element.Key {
+		if m.offTrend++; m.offTrend < trendLength {
+			return
+		}
+	}
+	if m.offTrend = 0; m.trendOf != nil && m.trendOf.Element != c.Element {
+		m.trendLen = 0
+	}
+	if x, ok := c.Element.Number(c.In(r.Value)); ok && math.Abs(x) <= math.MaxFloat32 {
+		if m.trendLen == trendLength {
+			m.trendLen = uint8(copy(m.trend[:], m.trend[1:]))
+		}
+		m.trend[m.trendLen], m.trendLen, m.trendOf, m.trendAt = float32(x), m.trendLen+1, c, r.Time.Unix
+	}
+}
+
+// IDs returns the meters that have been heard.
+func (a *Activity) IDs() []reading.MeterID { return a.meters.Keys() }
+
+// Glance is a cheap Get.
+func (a *Activity) Glance(id reading.MeterID, now time.Time) (via Via, silent, heard bool) {
+	if m, ok := a.meters.Peek(id); ok {
+		return m.Via, m.Silent(now), true
+	}
+	return Via{}, false, false
+}
+
+// Get returns a copy of what has been heard from a meter.
+func (a *Activity) Get(id reading.MeterID) (Recent, bool) {
+	m, ok := a.meters.Peek(id)
+	if !ok {
+		return Recent{}, false
+	}
+	recent := *m
+	recent.Last.Value = slices.Clone(m.Last.Value)
+	return recent, true
+}
+
+// Forget removes a meter.
+func (a *Activity) Forget(id reading.MeterID) { a.meters.Remove(id) }
+
+// CountSilent returns how many meters are overdue.
+func (a *Activity) CountSilent(now time.Time) (n int) {
+	for _, m := range a.meters.Values() {
+		if m.Silent(now) {
+			n++
+		}
+	}
+	return n
+}

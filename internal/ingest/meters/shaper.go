@@ -1,0 +1,172 @@
+// Package meters knows meters by their ID: it takes IDs and times from fields
+// where the config says so, and keeps the directory of their names.
+package meters
+
+import (
+	"bytes"
+	"math"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/tinyipfix/concentrator/internal/ingest/collect"
+	"github.com/tinyipfix/concentrator/internal/util/layoutcache"
+	"github.com/tinyipfix/concentrator/reading"
+	"github.com/tinyipfix/concentrator/tinyipfix"
+)
+
+// ESP32 firmware sends the same fields for humidity as for temperature, and only
+// the template's ID tells which. That ID does not survive merging, so for
+// humidity it is added as a field.
+var (
+	esp32Value    = reading.Key{Enterprise: 0xabcdabcd, ID: 2}
+	templateField = reading.Field{Key: reading.Key{ID: 145}, Length: 2}
+)
+
+const esp32Humidity tinyipfix.SetID = 128
+
+var timeKey = reading.Key{ID: reading.ObservationTimeSeconds}
+
+// Shaper applies a meter's collect.Fields. It is not safe for concurrent use.
+type Shaper struct {
+	catalogue *reading.Catalogue
+	// plans has an entry for each treatment that the config has.
+	plans map[treatment]*layoutcache.Cache[*shapePlan]
+	value []byte
+}
+
+type treatment struct {
+	collect.Fields
+	humidity bool
+}
+
+type shapePlan struct {
+	// layout is that of each part of the record, and size their length in it.
+	layout *reading.Layout
+	size   int
+	tagged bool
+	// id and time have a zero Length if absent.
+	id, time reading.Column
+}
+
+// NewShaper returns a shaper that finds fields by their names in the catalogue.
+func NewShaper(catalogue *reading.Catalogue) *Shaper {
+	return &Shaper{catalogue: catalogue, plans: map[treatment]*layoutcache.Cache[*shapePlan]{}}
+}
+
+// Shape gives take the readings that a meter's record stands for, each valid
+// during the call only. A field that is absent leaves the meter's ID or the time in
+// place, and so does an ID that does not fit. A time that cannot be read becomes 0.
+func (s *Shaper) Shape(r reading.Reading, from collect.Origin, take func(reading.Reading)) {
+	how := treatment{from.Rule.Fields, from.Dialect == tinyipfix.ESP32 && from.Template == esp32Humidity}
+	if how == (treatment{}) {
+		take(r)
+		return
+	}
+	cache := s.plans[how]
+	if cache == nil {
+		cache = layoutcache.New(func(l *reading.Layout) *shapePlan { return s.plan(l, how) })
+		s.plans[how] = cache
+	}
+	p := cache.For(r.Layout)
+	if p.size == 0 {
+		take(r)
+		return
+	}
+	for value := range slices.Chunk(r.Value, p.size) {
+		part := reading.Reading{Meter: r.Meter, Time: r.Time, Layout: p.layout, Value: value}
+		if p.tagged {
+			s.value = append(append(s.value[:0], value...), 0, byte(esp32Humidity))
+			part.Value = s.value
+		}
+		if id, ok := idIn(p.id, value, p.layout.Stamp()); ok {
+			part.Meter = id
+		}
+		if p.time.Length > 0 {
+			part.Time = reading.Time{Unix: timeIn(p.time, value)}
+		}
+		take(part)
+	}
+}
+
+func (s *Shaper) plan(l *reading.Layout, how treatment) *shapePlan {
+	fields := l.Fields()
+	p := &shapePlan{layout: l, size: l.Size()}
+	if how.Split && len(fields) > 0 {
+		run := shortestRun(fields)
+		fields, p.size = fields[:run], l.Size()/(len(fields)/run)
+	}
+	if _, length := l.Find(esp32Value); how.humidity && length > 0 {
+		fields, p.tagged = append(slices.Clip(fields), templateField), true
+	}
+	if layout, err := reading.NewLayout(l.Stamp(), fields); err == nil {
+		p.layout = layout
+	} else {
+		p.size, p.tagged = l.Size(), false
+	}
+	for _, c := range slices.Backward(s.catalogue.Columns(p.layout)) {
+		if c.Offset+c.Length > p.size {
+			continue
+		}
+		if c.Name == how.ID || c.Element.Key.String() == how.ID {
+			p.id = c
+		}
+		// Without a stamp, each part travels with the time that it holds itself.
+		travels := how.Time == "" && !p.layout.Stamp().Time && c.Element.Key == timeKey && c.Element.Type == reading.DateTimeSeconds
+		if travels || c.Name == how.Time || c.Element.Key.String() == how.Time {
+			p.time = c
+		}
+	}
+	return p
+}
+
+// shortestRun returns the length of the shortest run of fields that the list
+// repeats.
+func shortestRun(fields []reading.Field) int {
+	for run := 1; run < len(fields); run++ {
+		if len(fields)%run == 0 && slices.Equal(fields[run:], fields[:len(fields)-run]) {
+			return run
+		}
+	}
+	return len(fields)
+}
+
+func idIn(c reading.Column, value []byte, stamp reading.Stamp) (reading.MeterID, bool) {
+	if c.Length == 0 || c.Length > 8 {
+		return 0, false
+	}
+	id, most := reading.Uint(c.In(value)), uint64(math.MaxUint32)
+	if stamp.MeterLength > 0 {
+		most >>= 8 * (4 - stamp.MeterLength)
+	}
+	return reading.MeterID(id), id <= most
+}
+
+// timeForms are RFC 3339, and without a zone, which is taken for UTC, the form of
+// ESP32 firmware and that of spreadsheets.
+var timeForms = []string{time.RFC3339, "2006-01-02-15-04-05", time.DateTime, "2006-01-02T15:04:05"}
+
+// timeIn returns the Unix time in a column, or 0 if it has none that a reading can hold.
+func timeIn(c reading.Column, value []byte) uint32 {
+	field := c.In(value)
+	seconds, ok := c.Element.Number(field)
+	switch c.Element.Type {
+	case reading.DateTimeSeconds:
+		seconds, ok = float64(reading.Uint(field)), true
+	case reading.DateTimeMilliseconds:
+		seconds, ok = float64(reading.Uint(field)/1000), true
+	case reading.String, reading.DateTimeMicroseconds, reading.DateTimeNanoseconds:
+		text := strings.TrimSpace(string(bytes.Trim(c.Element.AppendJSON(nil, field), `"`)))
+		for _, form := range timeForms {
+			if t, err := time.Parse(form, text); err == nil {
+				seconds, ok = float64(t.Unix()), true
+				break
+			}
+		}
+	default:
+	}
+	if !ok || seconds < 0 || seconds > math.MaxUint32 {
+		return 0
+	}
+	return uint32(seconds)
+}

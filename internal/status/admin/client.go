@@ -1,0 +1,149 @@
+package admin
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"net"
+	"slices"
+	"strconv"
+	"syscall"
+	"time"
+
+	"github.com/tinyipfix/concentrator/internal/util/plural"
+	"github.com/tinyipfix/concentrator/policy"
+	"github.com/tinyipfix/concentrator/reading"
+)
+
+func dial(ctx context.Context, path string) (conn net.Conn, err error) {
+	err = withShortPath(path, func(short string) (err error) {
+		conn, err = (&net.Dialer{Timeout: timeout}).DialContext(ctx, "unix", short)
+		return err
+	})
+	switch {
+	case errors.Is(err, fs.ErrNotExist), errors.Is(err, syscall.ECONNREFUSED):
+		return nil, fmt.Errorf("no node answers on %s; start one with 'concentrator run' and the same config", path)
+	case errors.Is(err, fs.ErrPermission):
+		return nil, fmt.Errorf("%s is private to the user that runs the node; run this command as that user or as root", path)
+	}
+	return conn, err
+}
+
+// ask sends a request, and gives read each reply until it reports false.
+func ask(ctx context.Context, path string, req request, read func(reply) bool) error {
+	conn, err := dial(ctx, path)
+	if err != nil {
+		return err
+	}
+	defer func() { _ = conn.Close() }()
+	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
+	if req.Command != commandTail {
+		err = conn.SetDeadline(time.Now().Add(timeout))
+	}
+	if err == nil {
+		err = json.NewEncoder(conn).Encode(req)
+	}
+	for in := json.NewDecoder(conn); err == nil; {
+		var r reply
+		if err = in.Decode(&r); err == nil && r.Error != "" {
+			return errors.New(r.Error)
+		} else if err == nil && !read(r) {
+			return nil
+		}
+	}
+	if errors.Is(err, io.EOF) {
+		return fmt.Errorf("the node at %s has stopped", path)
+	}
+	return fmt.Errorf("asking the node at %s: %w", path, err)
+}
+
+func askOnce(ctx context.Context, path string, req request) (answer reply, err error) {
+	err = ask(ctx, path, req, func(r reply) bool {
+		answer = r
+		return false
+	})
+	return answer, err
+}
+
+// AskStatus returns the status of the node at a socket.
+func AskStatus(ctx context.Context, path string) (Status, error) {
+	r, err := askOnce(ctx, path, request{Command: commandStatus})
+	return r.Status, err
+}
+
+// AskMeters returns the node's meters.
+func AskMeters(ctx context.Context, path string) ([]Meter, error) {
+	r, err := askOnce(ctx, path, request{Command: commandMeters})
+	return append([]Meter{}, r.Meters...), err
+}
+
+// AskForget has the node forget a meter, and returns it as it was.
+func AskForget(ctx context.Context, path, meter string) ([]Meter, error) {
+	r, err := askOnce(ctx, path, request{Command: commandForget, Meters: []string{meter}})
+	return r.Meters, err
+}
+
+// AskReload has the node read its config again, and returns why it did not. With
+// discard, the node gives up the backlogs of upstreams that have left the config.
+func AskReload(ctx context.Context, path string, discard bool) error {
+	_, err := askOnce(ctx, path, request{Command: commandReload, Discard: discard})
+	return err
+}
+
+// Tail writes the JSON lines of the given meters, or of all, to out as they come,
+// and notes to warn, until the context ends.
+func Tail(ctx context.Context, path string, meters []string, out, warn io.Writer) error {
+	if err := noteUnknown(ctx, path, meters, warn); err != nil {
+		return err
+	}
+	var writeErr error
+	err := ask(ctx, path, request{Command: commandTail, Meters: meters}, func(r reply) bool {
+		if r.Skipped > 0 {
+			fmt.Fprintf(warn, "%s came too fast to show; delivery is not affected\n", plural.Count(r.Skipped, "reading"))
+		}
+		if r.Line != "" {
+			_, writeErr = io.WriteString(out, r.Line)
+		}
+		return writeErr == nil
+	})
+	select {
+	case <-ctx.Done():
+		return nil
+	default:
+		return errors.Join(err, writeErr)
+	}
+}
+
+// noteUnknown warns of each ID or name that matches no meter. It is not an error,
+// since the meter may be about to send for the first time.
+func noteUnknown(ctx context.Context, path string, selected []string, warn io.Writer) error {
+	if len(selected) == 0 {
+		return nil
+	}
+	known, err := AskMeters(ctx, path)
+	if err != nil {
+		return err
+	}
+	for _, text := range selected {
+		selection := Select(text)
+		if !slices.ContainsFunc(known, func(m Meter) bool { return selection.Has(m.ID, m.Name) }) {
+			fmt.Fprintf(warn, "no meter has the ID or name %q so far; waiting for one ('concentrator meters' lists those that are known)\n", text)
+		}
+	}
+	return nil
+}
+
+// Select returns the meters that the arguments of a tail stand for. Each is a name
+// or a pattern, and a number is also an ID.
+func Select(texts ...string) policy.Meters {
+	selection := policy.Meters{Names: texts}
+	for _, text := range texts {
+		if id, err := strconv.ParseUint(text, 10, 32); err == nil {
+			selection.IDs = append(selection.IDs, reading.MeterID(id))
+		}
+	}
+	return selection
+}

@@ -1,0 +1,81 @@
+//go:build !lite
+
+package web
+
+import (
+	_ "embed" // For the page's files.
+	"encoding/json"
+	"net/http"
+	"net/url"
+	"strconv"
+	"strings"
+
+	"github.com/tinyipfix/concentrator/internal/link"
+	"github.com/tinyipfix/concentrator/internal/status/admin"
+	"github.com/tinyipfix/concentrator/internal/util/order"
+)
+
+var (
+	//go:embed assets/index.html
+	indexHTML string
+	//go:embed assets/page.css
+	pageCSS string
+	//go:embed assets/page.js
+	pageJS string
+	//go:embed assets/icon.svg
+	iconSVG string
+)
+
+var files = map[string]struct{ kind, text string }{
+	"/":         {"text/html; charset=utf-8", indexHTML},
+	"/page.css": {"text/css; charset=utf-8", pageCSS},
+	"/page.js":  {"text/javascript; charset=utf-8", pageJS},
+	"/icon.svg": {"image/svg+xml", iconSVG},
+}
+
+const (
+	maxShownMeters   = 240
+	maxShownChildren = 100
+	maxShownProblems = 20
+)
+
+// pageData is what the page asks for every few seconds. It is private to the page.
+type pageData struct {
+	Status admin.Status `json:"status"`
+	// These count what Status had before it was cut down.
+	Children int `json:"children"`
+	Problems int `json:"problems"`
+
+	Failing bool         `json:"failing"`
+	Lost    uint64       `json:"lost"`
+	Survey  admin.Survey `json:"survey"`
+	Backlog chart        `json:"backlog"`
+}
+
+func (s *Server) pageData(query url.Values) (code int, kind string, body []byte) {
+	status := s.node.Status()
+	limit, _ := strconv.Atoi(query.Get("limit")) // None shows no meters.
+	span, _ := strconv.Atoi(query.Get("span"))
+	data := pageData{
+		Children: len(status.Children), Problems: len(status.Problems), Failing: status.Failing,
+		Survey:  s.node.Survey(admin.Search{Text: query.Get("text"), Silent: query.Has("silent"), Limit: min(limit, maxShownMeters)}),
+		Backlog: s.history.chart(span),
+	}
+	for reason, count := range status.Dropped {
+		if reason.Loss() {
+			data.Lost += count
+		}
+	}
+	for _, u := range status.Upstreams {
+		data.Lost += u.Evicted
+	}
+	order.Stable(status.Children, func(a, b link.ChildStatus) int { return strings.Compare(a.Name, b.Name) })
+	status.Children = status.Children[:min(data.Children, maxShownChildren)]
+	status.Problems, status.Conflicts = status.Problems[:min(data.Problems, maxShownProblems)], nil
+	data.Status = status
+	body, err := json.Marshal(data)
+	if err != nil {
+		return http.StatusInternalServerError, plainText, []byte(err.Error())
+	}
+	return http.StatusOK, "application/json", body
+}

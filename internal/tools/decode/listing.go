@@ -1,0 +1,62 @@
+package decode
+
+import (
+	"bufio"
+	"fmt"
+	"strings"
+)
+
+const (
+	bytesPerRow = 8
+	// Each byte takes two digits and a space, after the offset and two spaces.
+	byteWidth = 3
+	margin    = 7
+)
+
+// listing prints one message as rows of offset, bytes and meaning. Write errors
+// stay in out until it is flushed.
+type listing struct {
+	out  *bufio.Writer
+	data []byte
+	// at is the offset of the first byte not yet printed.
+	at int
+	// fault is to be printed under the byte at faultAt.
+	fault   error
+	faultAt int
+	broken  bool
+}
+
+// row prints the next n bytes and what they mean.
+func (l *listing) row(n int, meaning string) {
+	for end := l.at + n; l.at < end; meaning = "" {
+		start := l.at
+		l.at = min(start+bytesPerRow, end)
+		line := fmt.Sprintf("%5d  %-*s %s", start, bytesPerRow*byteWidth, fmt.Sprintf("% x", l.data[start:l.at]), meaning)
+		fmt.Fprintln(l.out, strings.TrimRight(line, " "))
+		// A fault at the very end is a missing byte, pointed at where it would be.
+		if l.fault != nil && (l.faultAt < l.at || l.at == len(l.data)) {
+			l.point(l.faultAt - start)
+		}
+	}
+}
+
+// rest prints what is left of the message.
+func (l *listing) rest(meaning string) {
+	l.row(len(l.data)-l.at, meaning)
+	if l.fault != nil {
+		l.point(0)
+	}
+}
+
+// note prints a line in the column of meanings.
+func (l *listing) note(text string) {
+	fmt.Fprintf(l.out, "%*s%s\n", margin+bytesPerRow*byteWidth+1, "", text)
+}
+
+// fail marks a byte that is yet to be printed.
+func (l *listing) fail(offset int, err error) { l.fault, l.faultAt, l.broken = err, offset, true }
+
+func (l *listing) point(column int) {
+	fmt.Fprintf(l.out, "%*s^^ BROKEN: %v\n", margin+column*byteWidth, "", l.fault)
+	l.fault = nil
+}

@@ -1,0 +1,292 @@
+package dtls
+
+import (
+	"bytes"
+	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"net/netip"
+	"sync"
+	"time"
+
+	pion "github.com/pion/dtls/v3"
+	"github.com/pion/dtls/v3/pkg/protocol"
+	"github.com/pion/dtls/v3/pkg/protocol/alert"
+
+	"github.com/tinyipfix/concentrator/internal/transport"
+	"github.com/tinyipfix/concentrator/internal/transport/credentials"
+)
+
+const (
+	// clientResend does not back off: a radio loses frames without being
+	// congested, and DialTimeout bounds the cost.
+	clientResend = 500 * time.Millisecond
+	// minMTU leaves room for Finished, and for a hello's random in one fragment.
+	minMTU     = 72
+	defaultMTU = 1200
+	// maxFlight is the longest handshake datagram that pion reads.
+	maxFlight = 8192
+)
+
+// Options are a client's choices.
+type Options struct {
+	// ConnectionID asks for an ID that keeps the session across a change of address.
+	ConnectionID bool
+	// MTU is the largest handshake datagram to send: at least 72, and 1200 if zero.
+	MTU int
+}
+
+var (
+	errPeerClosed  = fmt.Errorf("the peer closed the DTLS session: %w", io.EOF)
+	errSessionLost = errors.New("the peer no longer knows this DTLS session; it may have restarted")
+)
+
+// Dial returns an established session. It is a GracefulCloser.
+func Dial(ctx context.Context, addr netip.AddrPort, c *credentials.Client, o Options) (transport.Conn, error) {
+	dialer := net.Dialer{Control: transport.ReportICMP}
+	udp, err := dialer.DialUDP(ctx, "udp", netip.AddrPort{}, addr)
+	if err != nil {
+		return nil, err
+	}
+	return connectDTLS(ctx, transport.UDPConn{UDPConn: udp}, c, o)
+}
+
+// connectDTLS takes over the socket.
+func connectDTLS(ctx context.Context, udp transport.UDPConn, c *credentials.Client, o Options) (transport.Conn, error) {
+	ctx, cancel := context.WithTimeout(ctx, transport.DialTimeout)
+	defer cancel()
+	var p *pipe
+	p = newPipe(ctx, func(datagram []byte) {
+		if err := udp.Write(datagram); err != nil {
+			p.cancel(err)
+		}
+	})
+	var pump sync.WaitGroup
+	heard := false
+	pump.Go(func() { heard = pumpHandshake(udp, p) })
+
+	var cipher *cipherState
+	conn, err := pion.ClientWithOptions(p, pipeAddr, clientOptions(c, o)...)
+	if err == nil {
+		cipher, err = p.shake(conn)
+	}
+	_ = udp.SetReadDeadline(time.Unix(1, 0)) // It fails only on a closed socket.
+	pump.Wait()
+	_ = udp.SetReadDeadline(time.Time{})
+	if err != nil {
+		_ = udp.Close() // The handshake's error is the one that matters.
+		return nil, fmt.Errorf("DTLS handshake: %w", explainDial(err, heard, c))
+	}
+	return &dtlsConn{udp: udp, cipher: cipher, buf: make([]byte, transport.MaxDatagram), ended: make(chan struct{})}, nil
+}
+
+func clientOptions(c *credentials.Client, o Options) []pion.ClientOption {
+	mtu := defaultMTU
+	if o.MTU > 0 {
+		mtu = max(o.MTU, minMTU)
+	}
+	identity, key := c.PSK()
+	options := []pion.ClientOption{
+		withSuites(key != nil, key == nil),
+		withQuietLog(func() {}),
+		pion.WithMTU(mtu - recordHeader - handshakeHeader), // pion leaves the headers out.
+		pion.WithFlightInterval(clientResend),
+		pion.WithDisableRetransmitBackoff(true),
+	}
+	if o.ConnectionID {
+		options = append(options, pion.WithConnectionIDGenerator(pion.OnlySendCIDGenerator()))
+	}
+	if key != nil {
+		return append(options,
+			pion.WithPSKIdentityHint([]byte(identity)),
+			pion.WithPSK(func([]byte) ([]byte, error) { return key, nil }))
+	}
+	return append(options,
+		pion.WithServerName(c.ServerName()),
+		pion.WithGetClientCertificate(func(*pion.CertificateRequestInfo) (*tls.Certificate, error) { return c.Certificate(), nil }),
+		// VerifyServer takes the place of pion's check of the chain and the name.
+		pion.WithInsecureSkipVerify(true),
+		pion.WithVerifyPeerCertificate(func(chain [][]byte, _ [][]*x509.Certificate) error { return c.VerifyServer(chain) }))
+}
+
+// pumpHandshake feeds the pipe until the socket fails or the server refuses, and
+// reports whether the server said anything.
+func pumpHandshake(udp transport.UDPConn, p *pipe) (heard bool) {
+	buf := make([]byte, maxFlight)
+	for {
+		n, err := udp.Read(buf)
+		if err != nil {
+			p.cancel(err)
+			return heard
+		}
+		r, _ := nextRecord(buf[:n])
+		if r == nil {
+			continue
+		}
+		if description, ok := r.fatalAlert(); ok {
+			p.cancel(explainAlert(description))
+			return true
+		}
+		heard = true
+		p.feed(bytes.Clone(buf[:n]))
+	}
+}
+
+func explainAlert(d alert.Description) error {
+	switch d {
+	case unknownPSKIdentity:
+		return errors.New("the server does not know this identity; add this node's line to the server's psk_file and reload it")
+	case alert.DecryptError, alert.BadRecordMac:
+		return errors.New("the server has another key for this identity; put the same line in psk_file on both sides")
+	case alert.AccessDenied:
+		return errors.New("the server does not allow this node; add the certificate's name to its allow_names")
+	case alert.BadCertificate, alert.UnknownCA, alert.CertificateExpired, alert.CertificateUnknown, alert.UnsupportedCertificate:
+		return errors.New("the server refused this node's certificate; check its dates, the server's clock and the server's ca_file")
+	case alert.InsufficientSecurity, alert.HandshakeFailure:
+		return errors.New("the server accepts nothing that this node offers; both sides need a PSK, or both certificates")
+	case alert.InternalError:
+		return errors.New("the server cannot take the session; it may be at limits.sessions, and its log says more")
+	case noSessionAlert:
+		return errors.New("the server dropped the handshake; it may have restarted, or be at limits.handshakes")
+	}
+	return fmt.Errorf("the server refused with alert %d (%s); its log says more", byte(d), d)
+}
+
+func explainDial(err error, heard bool, c *credentials.Client) error {
+	if wrapper, ok := errors.AsType[*pion.HandshakeError](err); ok {
+		err = wrapper.Err
+	}
+	switch {
+	case !errors.Is(err, context.DeadlineExceeded):
+		return err
+	case !heard:
+		return fmt.Errorf("no answer (%w); the port may be that of a udp:// listener, which does not speak DTLS: "+
+			"check that it is a dtls:// listener, that its allow list has this node, and that no firewall is in the way", err)
+	case c.Certificate() == nil:
+		return fmt.Errorf("the server stopped answering (%w); a wrong pre-shared key or identity looks like this, "+
+			"so compare psk_file on both sides; otherwise the link loses too much", err)
+	}
+	return fmt.Errorf("the server stopped answering (%w); the link may lose too much, or drop large datagrams", err)
+}
+
+// dtlsConn is a client's established session.
+type dtlsConn struct {
+	udp    transport.UDPConn
+	cipher *cipherState
+
+	// These belong to the reader.
+	buf, unread []byte
+
+	mu      sync.Mutex // Guards sealing, and the fields below.
+	closing bool       // We have sent close_notify.
+	// ended is closed once err is final.
+	ended chan struct{}
+	err   error
+}
+
+func (c *dtlsConn) Overhead() int { return c.cipher.overhead() }
+
+func (c *dtlsConn) Write(message []byte) error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.err != nil {
+		return c.err
+	}
+	if c.closing {
+		return net.ErrClosed
+	}
+	sealed, err := c.cipher.seal(protocol.ContentTypeApplicationData, message)
+	if err != nil {
+		return err
+	}
+	return c.udp.Write(sealed)
+}
+
+// Read cuts a message that is longer than buf, as UDP does.
+func (c *dtlsConn) Read(buf []byte) (int, error) {
+	for {
+		select {
+		case <-c.ended:
+			return 0, c.err
+		default:
+		}
+		var r record
+		if r, c.unread = nextRecord(c.unread); r == nil {
+			n, err := c.udp.Read(c.buf)
+			if err != nil {
+				c.end(err, false)
+				continue
+			}
+			c.unread = c.buf[:n]
+			continue
+		}
+		// Anyone can forge this, as they can an ICMP error, and it costs a handshake.
+		if description, ok := r.fatalAlert(); ok && description == noSessionAlert {
+			c.end(errSessionLost, false)
+		}
+		switch p, _ := c.cipher.open(r); {
+		case p.isMessage():
+			return copy(buf, p.content), nil
+		case p.isCloseNotify():
+			// A listener says it twice when it is not an answer; see farewell.
+			c.end(errPeerClosed, len(c.unread) == 0)
+		case p.isFatal():
+			c.end(fmt.Errorf("the peer ended the DTLS session with alert %d", p.content[1]), false)
+		}
+	}
+}
+
+func (c *dtlsConn) end(err error, couldAnswer bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.err != nil {
+		return
+	}
+	c.err = err
+	if couldAnswer && c.closing {
+		c.err = transport.ErrAnswered
+	}
+	close(c.ended)
+}
+
+// notify sends close_notify, if the session has not ended.
+func (c *dtlsConn) notify(again bool) error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.err != nil || c.closing && !again {
+		return nil
+	}
+	c.closing = true
+	sealed, err := c.cipher.sealCloseNotify()
+	if err != nil {
+		return err
+	}
+	return c.udp.Write(sealed)
+}
+
+// Goodbye sends close_notify until the peer answers with its own, which shows
+// that it held the session to the end. It does not show that every message arrived.
+func (c *dtlsConn) Goodbye(ctx context.Context) (answered bool) {
+	ctx, cancel := context.WithTimeout(ctx, transport.DialTimeout)
+	defer cancel()
+	for c.notify(true) == nil {
+		select {
+		case <-c.ended:
+			return errors.Is(c.err, transport.ErrAnswered)
+		case <-ctx.Done():
+			return false
+		case <-time.After(clientResend):
+		}
+	}
+	return false
+}
+
+func (c *dtlsConn) Close() error {
+	_ = c.notify(false) // A courtesy, which frees the server's session early.
+	c.end(net.ErrClosed, false)
+	return c.udp.Close()
+}

@@ -1,0 +1,199 @@
+// Package drop counts, by reason, what a node could not keep, and logs it at a
+// bounded rate.
+package drop
+
+import (
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/rs/zerolog"
+
+	"github.com/tinyipfix/concentrator/internal/util/problem"
+)
+
+// Reason is a key of "dropped" in the status. It counts readings where their
+// number is known, and messages otherwise.
+type Reason string
+
+// docs/troubleshooting.md explains each reason.
+const (
+	NotAllowed   Reason = "not_allowed"
+	Kernel       Reason = "kernel"
+	BadLength    Reason = "bad_length"
+	PlainIPFIX   Reason = "plain_ipfix"
+	BadSet       Reason = "bad_set"
+	BadTemplate  Reason = "bad_template"
+	BadRecord    Reason = "bad_record"
+	ReservedSet  Reason = "reserved_set"
+	WrongDialect Reason = "wrong_dialect"
+	Duplicate    Reason = "duplicate"
+	NoTemplate   Reason = "no_template"
+	MeterLimit   Reason = "meter_limit"
+	LayoutLimit  Reason = "layout_limit"
+	BufferBusy   Reason = "buffer_busy"
+	Overwritten  Reason = "overwritten"
+	Damaged      Reason = "damaged"
+	TooLarge     Reason = "too_large"
+
+	Rule       Reason = "rule"
+	OutOfRange Reason = "out_of_range"
+	Deadband   Reason = "deadband"
+	RateCap    Reason = "rate_cap"
+	Expired    Reason = "expired"
+	Discarded  Reason = "discarded"
+
+	BadLink         Reason = "bad_link"
+	UnexpectedDTLS  Reason = "unexpected_dtls"
+	ChildLimit      Reason = "child_limit"
+	NoSession       Reason = "no_session"
+	SessionLimit    Reason = "session_limit"
+	ClearText       Reason = "clear_text"
+	UnknownIdentity Reason = "unknown_identity"
+	WrongKey        Reason = "wrong_key"
+	BadCertificate  Reason = "bad_certificate"
+	UnlistedName    Reason = "unlisted_name"
+	HandshakeFailed Reason = "handshake_failed"
+
+	BadStream Reason = "bad_stream"
+	Noise     Reason = "noise"
+)
+
+// advice says what happened and what to do. A reason without any is not logged.
+var advice = map[Reason]string{
+	NotAllowed:   "refused a sender; if it is yours, add its address to 'allow' of this listener",
+	Kernel:       "the kernel dropped datagrams; raise 'receive_buffer' of this listener, and sysctl net.core.rmem_max with it",
+	BadLength:    "dropped a message that is cut short or is not TinyIPFIX; 'concentrator decode' explains a capture of it",
+	PlainIPFIX:   "dropped plain IPFIX; point this sender at an IPFIX collector",
+	BadSet:       "dropped a message whose sets do not add up; 'concentrator decode' explains a capture of it",
+	BadTemplate:  "dropped a template; if the firmware cannot be mended, give the template under 'meters' in the config",
+	BadRecord:    "dropped data that does not match its template",
+	ReservedSet:  "skipped a set with a reserved ID",
+	WrongDialect: "dropped a message that is not in the 'dialect' that the config gives for this meter",
+	NoTemplate:   "dropped held data whose template never came; give it under 'meters' in the config, or raise limits.held",
+	MeterLimit:   "no room for a new meter; raise limits.meters, limits.meters_per_address or buffer.max_size",
+	LayoutLimit:  "too many different layouts; mend the meter that keeps changing its template or, if this is a concentrator, say 'concentrator: true' under 'meters'",
+	BufferBusy:   "readings come faster than the buffer can commit them; check the storage, or raise buffer.max_size",
+
+	BadLink:         "dropped a message with a reserved SetID Lookup that the acknowledged link cannot read",
+	UnexpectedDTLS:  "dropped DTLS that was sent to a listener without it; point the sender at a dtls:// listener",
+	ChildLimit:      "no room for another child; raise limits.children, or buffer.max_size",
+	SessionLimit:    "no room for another session; raise limits.sessions or limits.handshakes",
+	ClearText:       "refused clear text on an encrypted listener; give the sender a key, or add a udp:// listener for it",
+	UnknownIdentity: "refused an identity that is not in this listener's psk_file",
+	WrongKey:        "refused a sender whose key is not the one in this listener's psk_file",
+	BadCertificate:  "refused a certificate",
+	UnlistedName:    "refused a certificate whose name is not in this listener's allow_names",
+	HandshakeFailed: "a handshake failed",
+
+	BadStream: "ended a connection whose bytes are not messages",
+	Noise:     "skipped bytes on a serial line; if this goes on, check 'baud', the cable, and that an XBee is in transparent mode",
+}
+
+const logInterval = time.Minute
+
+// Ledger holds the counts. It is safe for concurrent use.
+type Ledger struct {
+	log zerolog.Logger
+
+	mu     sync.Mutex
+	counts map[Reason]*entry
+}
+
+type entry struct {
+	count uint64
+	// last is when it was last counted, and logged when it was last logged.
+	last, logged time.Time
+}
+
+// NewLedger returns an empty ledger.
+func NewLedger(log zerolog.Logger) *Ledger {
+	return &Ledger{log: log, counts: map[Reason]*entry{}}
+}
+
+// Count adds to a reason without logging.
+func (l *Ledger) Count(reason Reason, n int) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	e := l.entryLocked(reason)
+	e.count, e.last = e.count+uint64(n), time.Now()
+}
+
+func (l *Ledger) entryLocked(reason Reason) *entry {
+	e := l.counts[reason]
+	if e == nil {
+		e = new(entry)
+		l.counts[reason] = e
+	}
+	return e
+}
+
+// Report adds to a reason, and logs it unless that was done in the last minute.
+// The details are asked for only then.
+func (l *Ledger) Report(reason Reason, n int, details func(*zerolog.Event)) {
+	now := time.Now()
+	l.mu.Lock()
+	e := l.entryLocked(reason)
+	e.count, e.last = e.count+uint64(n), now
+	due := e.logged.IsZero() || now.Sub(e.logged) >= logInterval
+	if due {
+		e.logged = now
+	}
+	l.mu.Unlock()
+	if due {
+		l.Log(reason, details)
+	}
+}
+
+// Log logs a reason at once, for a caller that bounds the rate itself.
+func (l *Ledger) Log(reason Reason, details func(*zerolog.Event)) {
+	if advice[reason] == "" {
+		return
+	}
+	l.mu.Lock()
+	total := l.entryLocked(reason).count
+	l.mu.Unlock()
+	event := l.log.Warn().Str("reason", string(reason)).Uint64("total", total)
+	if details != nil {
+		details(event)
+	}
+	event.Msg(advice[reason])
+}
+
+// Counts returns every count that is not zero.
+func (l *Ledger) Counts() map[Reason]uint64 {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	counts := make(map[Reason]uint64, len(l.counts))
+	for reason, e := range l.counts {
+		if e.count > 0 {
+			counts[reason] = e.count
+		}
+	}
+	return counts
+}
+
+// Problems returns the faults that were counted recently, with what to do about them.
+func (l *Ledger) Problems() []problem.Problem {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	var found []problem.Problem
+	for _, reason := range slices.Sorted(maps.Keys(l.counts)) {
+		if e := l.counts[reason]; e.count > 0 && advice[reason] != "" && time.Since(e.last) < problem.Recent {
+			found = append(found, problem.Problem{Subject: string(reason), Text: advice[reason]})
+		}
+	}
+	return found
+}
+
+// Loss reports whether the reason is a fault, rather than something that was
+// asked for or that will be sent again.
+func (r Reason) Loss() bool {
+	switch r {
+	case Duplicate, NoSession, Rule, OutOfRange, Deadband, RateCap, Expired:
+		return false
+	default:
+		return true
+	}
+}

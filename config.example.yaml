@@ -1,5 +1,5 @@
 # A gateway's configuration, with the usual settings and their defaults.
-# Only buffer.path and one listener or sensor are required; docs/configuration.md
+# Only buffer.path and one listener or sensor are required; docs/reference/configuration.md
 # lists every key. Check a file with: concentrator check --config FILE
 # Relative paths are relative to this file.
 

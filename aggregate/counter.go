@@ -8,7 +8,7 @@ import (
 	"github.com/tinyipfix/concentrator/reading"
 )
 
-// docs/summaries.md gives these figures to the user.
+// docs/reference/summaries.md gives these figures to the user.
 const (
 	// confirmations is how many readings must agree before an implausible value is
 	// believed. Any shorter run of bad values adds nothing.

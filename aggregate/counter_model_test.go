@@ -14,7 +14,7 @@ import (
 	"github.com/tinyipfix/concentrator/reading"
 )
 
-// boundInSteps is the bound that docs/summaries.md states. The total ends within so
+// boundInSteps is the bound that docs/reference/summaries.md states. The total ends within so
 // many of the meter's largest true steps of the truth, and as many more for each
 // reset. On the way it may be ahead by that number once more.
 const boundInSteps = 128

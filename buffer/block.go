@@ -16,7 +16,7 @@ import (
 //
 //	tag(1) [layout number] [context] [time delta] (meter(4) value)...
 //
-// docs/buffer.md has the details.
+// docs/internals/buffer.md has the details.
 const (
 	// blockSize makes two blocks fill a page. bbolt leaves at least two values
 	// in a leaf and three in the last, so smaller blocks would leave pages part

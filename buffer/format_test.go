@@ -8,7 +8,7 @@ import (
 	"testing"
 )
 
-// The files are what a node of each format left behind; docs/buffer.md says how to
+// The files are what a node of each format left behind; docs/internals/buffer.md says how to
 // make the next. A big-endian machine converts them.
 func TestEveryFormatOpensWhole(t *testing.T) {
 	for version := 1; version <= formatVersion; version++ {

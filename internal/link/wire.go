@@ -1,5 +1,5 @@
 // Package link is the acknowledged link between two concentrators, which
-// docs/link.md specifies. Child and Parent are its two state machines. They do no
+// docs/internals/link.md specifies. Child and Parent are its two state machines. They do no
 // I/O and are told the time, so that they can be simulated.
 package link
 

@@ -133,7 +133,7 @@ func example() (*pair, []string) {
 
 func TestManualExample(t *testing.T) {
 	t.Parallel()
-	manual, err := os.ReadFile("../../docs/link.md")
+	manual, err := os.ReadFile("../../docs/internals/link.md")
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -2,7 +2,7 @@
 
 // Command benchmark runs the concentrator beside other forwarders on loopback, on
 // the same 12-byte readings, and prints medians and ratios from that one run. It
-// fails if a reading does not arrive. docs/benchmark.md has the method.
+// fails if a reading does not arrive. docs/reference/benchmark.md has the method.
 package main
 
 import (

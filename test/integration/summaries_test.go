@@ -192,7 +192,7 @@ upstreams:
 	}
 }
 
-// TestUplinkSavings logs the table of docs/summaries.md.
+// TestUplinkSavings logs the table of docs/reference/summaries.md.
 func TestUplinkSavings(t *testing.T) {
 	t.Parallel()
 	for _, name := range climateLogs {

@@ -91,7 +91,7 @@ passed 'a bad reload fails, says why and changes nothing'
 inside concentrator keygen psk --dir /tmp gateway-1 >/dev/null
 inside install -o concentrator -m 600 /tmp/gateway-1.psk /etc/concentrator/
 start_parent "$root/tmp/children.psk"
-guide_config docs/raspberry-pi.md | cat "$WORK/edited" - >"$config"
+guide_config docs/guides/raspberry-pi.md | cat "$WORK/edited" - >"$config"
 inside concentrator reload >/dev/null
 eventually prints '"up"' status '.upstreams[] | select(.name == "parent") | .state'
 inside concentrator simulate --interval 10ms >/dev/null

@@ -131,7 +131,7 @@ passed 'a drive that is mounted late is missed, and then gets the readings'
 
 start_parent "$root/etc/concentrator/children.psk"
 sed -i '/^upstreams:/d' "$config"
-guide_config docs/openwrt.md >>"$config"
+guide_config docs/guides/openwrt.md >>"$config"
 service reload >/dev/null
 eventually prints '"up"' status '.upstreams[] | select(.name == "parent") | .state'
 inside concentrator simulate --interval 10ms >/dev/null

@@ -1,5 +1,5 @@
 // Package ipfix turns readings into IPFIX messages (RFC 7011), as a mediator
-// does (RFC 7119). It does no I/O. docs/ipfix.md describes what it writes.
+// does (RFC 7119). It does no I/O. docs/reference/ipfix.md describes what it writes.
 package ipfix
 
 import (

@@ -1,5 +1,5 @@
 // Package records builds and reads the records that a concentrator makes itself:
-// meter announcements and summaries. docs/wire-format.md describes them.
+// meter announcements and summaries. docs/internals/wire-format.md describes them.
 package records
 
 import (

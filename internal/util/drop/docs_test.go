@@ -12,7 +12,7 @@ func TestTroubleshootingExplainsEveryReason(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	page, err := os.ReadFile("../../../docs/troubleshooting.md")
+	page, err := os.ReadFile("../../../docs/guides/troubleshooting.md")
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -22,7 +22,7 @@ func TestTroubleshootingExplainsEveryReason(t *testing.T) {
 	}
 	for _, reason := range reasons {
 		if !strings.Contains(string(page), "`"+string(reason[1])+"`") {
-			t.Errorf("docs/troubleshooting.md lacks %s", reason[1])
+			t.Errorf("docs/guides/troubleshooting.md lacks %s", reason[1])
 		}
 	}
 }

@@ -17,7 +17,7 @@ import (
 // number is known, and messages otherwise.
 type Reason string
 
-// docs/troubleshooting.md explains each reason.
+// docs/guides/troubleshooting.md explains each reason.
 const (
 	NotAllowed   Reason = "not_allowed"
 	Kernel       Reason = "kernel"

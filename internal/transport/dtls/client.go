@@ -19,6 +19,7 @@ import (
 
 	"github.com/tinyipfix/concentrator/internal/transport"
 	"github.com/tinyipfix/concentrator/internal/transport/credentials"
+	"github.com/tinyipfix/concentrator/internal/transport/dtls/record"
 )
 
 const (
@@ -45,6 +46,10 @@ var (
 	errSessionLost = errors.New("the peer no longer knows this DTLS session; it may have restarted")
 )
 
+// Overhead returns the most bytes that DTLS adds to a message, with or without a
+// Connection ID from one of this package's listeners.
+func Overhead(connectionID bool) int { return record.MaxOverhead(connectionID) }
+
 // Dial returns an established session. It is a GracefulCloser.
 func Dial(ctx context.Context, addr netip.AddrPort, c *credentials.Client, o Options) (transport.Conn, error) {
 	dialer := net.Dialer{Control: transport.ReportICMP}
@@ -69,7 +74,7 @@ func connectDTLS(ctx context.Context, udp transport.UDPConn, c *credentials.Clie
 	heard := false
 	pump.Go(func() { heard = pumpHandshake(udp, p) })
 
-	var cipher *cipherState
+	var cipher *record.Cipher
 	conn, err := pion.ClientWithOptions(p, pipeAddr, clientOptions(c, o)...)
 	if err == nil {
 		cipher, err = p.shake(conn)
@@ -91,9 +96,9 @@ func clientOptions(c *credentials.Client, o Options) []pion.ClientOption {
 	}
 	identity, key := c.PSK()
 	options := []pion.ClientOption{
-		withSuites(key != nil, key == nil),
+		pion.WithCipherSuites(record.Suites(key != nil, key == nil)...),
 		withQuietLog(func() {}),
-		pion.WithMTU(mtu - recordHeader - handshakeHeader), // pion leaves the headers out.
+		pion.WithMTU(mtu - record.HeaderSize - record.HandshakeHeaderSize), // pion leaves the headers out.
 		pion.WithFlightInterval(clientResend),
 		pion.WithDisableRetransmitBackoff(true),
 	}
@@ -123,11 +128,11 @@ func pumpHandshake(udp transport.UDPConn, p *pipe) (heard bool) {
 			p.cancel(err)
 			return heard
 		}
-		r, _ := nextRecord(buf[:n])
+		r, _ := record.Next(buf[:n])
 		if r == nil {
 			continue
 		}
-		if description, ok := r.fatalAlert(); ok {
+		if description, ok := r.FatalAlert(); ok {
 			p.cancel(explainAlert(description))
 			return true
 		}
@@ -176,7 +181,7 @@ func explainDial(err error, heard bool, c *credentials.Client) error {
 // dtlsConn is a client's established session.
 type dtlsConn struct {
 	udp    transport.UDPConn
-	cipher *cipherState
+	cipher *record.Cipher
 
 	// These belong to the reader.
 	buf, unread []byte
@@ -188,7 +193,7 @@ type dtlsConn struct {
 	err   error
 }
 
-func (c *dtlsConn) Overhead() int { return c.cipher.overhead() }
+func (c *dtlsConn) Overhead() int { return c.cipher.Overhead() }
 
 func (c *dtlsConn) Write(message []byte) error {
 	c.mu.Lock()
@@ -199,7 +204,7 @@ func (c *dtlsConn) Write(message []byte) error {
 	if c.closing {
 		return net.ErrClosed
 	}
-	sealed, err := c.cipher.seal(protocol.ContentTypeApplicationData, message)
+	sealed, err := c.cipher.Seal(protocol.ContentTypeApplicationData, message)
 	if err != nil {
 		return err
 	}
@@ -214,8 +219,8 @@ func (c *dtlsConn) Read(buf []byte) (int, error) {
 			return 0, c.err
 		default:
 		}
-		var r record
-		if r, c.unread = nextRecord(c.unread); r == nil {
+		var r record.Record
+		if r, c.unread = record.Next(c.unread); r == nil {
 			n, err := c.udp.Read(c.buf)
 			if err != nil {
 				c.end(err, false)
@@ -225,17 +230,17 @@ func (c *dtlsConn) Read(buf []byte) (int, error) {
 			continue
 		}
 		// Anyone can forge this, as they can an ICMP error, and it costs a handshake.
-		if description, ok := r.fatalAlert(); ok && description == noSessionAlert {
+		if description, ok := r.FatalAlert(); ok && description == noSessionAlert {
 			c.end(errSessionLost, false)
 		}
-		switch p, _ := c.cipher.open(r); {
-		case p.isMessage():
-			return copy(buf, p.content), nil
-		case p.isCloseNotify():
+		switch p, _ := c.cipher.Open(r); {
+		case p.IsMessage():
+			return copy(buf, p.Content), nil
+		case p.IsCloseNotify():
 			// A listener says it twice when it is not an answer; see farewell.
 			c.end(errPeerClosed, len(c.unread) == 0)
-		case p.isFatal():
-			c.end(fmt.Errorf("the peer ended the DTLS session with alert %d", p.content[1]), false)
+		case p.IsFatal():
+			c.end(fmt.Errorf("the peer ended the DTLS session with alert %d", p.Content[1]), false)
 		}
 	}
 }
@@ -261,7 +266,7 @@ func (c *dtlsConn) notify(again bool) error {
 		return nil
 	}
 	c.closing = true
-	sealed, err := c.cipher.sealCloseNotify()
+	sealed, err := c.cipher.SealCloseNotify()
 	if err != nil {
 		return err
 	}

@@ -20,6 +20,7 @@ import (
 
 	"github.com/tinyipfix/concentrator/internal/transport"
 	"github.com/tinyipfix/concentrator/internal/transport/credentials"
+	"github.com/tinyipfix/concentrator/internal/transport/dtls/record"
 )
 
 func TestDTLSCarriesMessagesWithExactOverhead(t *testing.T) {
@@ -93,7 +94,7 @@ func TestDTLSRefusesOncePerHandshake(t *testing.T) {
 			e := serveEcho(t, ListenOptions{Server: c.server, ConnectionID: c.cid})
 			lost := false // Losing the first verdict makes the client ask again.
 			wire := newTap(t, e.Addr(), func(up bool, d []byte) bool {
-				lose := !up && !lost && record(d).kind() == protocol.ContentTypeAlert
+				lose := !up && !lost && record.Record(d).Kind() == protocol.ContentTypeAlert
 				lost = lost || lose
 				return lose
 			})
@@ -143,7 +144,7 @@ func TestDTLSRefusesClearTextAndOtherAddresses(t *testing.T) {
 func TestDTLSTimeOutNamesTheKey(t *testing.T) {
 	t.Parallel()
 	e := serveEcho(t, ListenOptions{})
-	wire := newTap(t, e.Addr(), func(_ bool, d []byte) bool { return record(d).kind() == protocol.ContentTypeAlert })
+	wire := newTap(t, e.Addr(), func(_ bool, d []byte) bool { return record.Record(d).Kind() == protocol.ContentTypeAlert })
 	ctx, cancel := context.WithTimeout(t.Context(), 2*time.Second)
 	defer cancel()
 	if _, err := Dial(ctx, wire.addr(), pskClient(t, "a:"+keyB), Options{}); err == nil || !strings.Contains(err.Error(), "wrong pre-shared key") {
@@ -201,7 +202,7 @@ func TestDTLSClientRestartsOnTheSamePort(t *testing.T) {
 			}
 			roundTrip(t, conn, "live")
 		}
-		wire.inject(t, clearAlert(noSessionAlert))
+		wire.inject(t, record.NewAlert(noSessionAlert))
 		roundTrip(t, conn, "live")
 		if got := slices.Compact(e.got()); !slices.Equal(got, []string{"a first", "a second", "a live"}) || e.closedCount() != 1 {
 			t.Errorf("got %q, with %d sessions closed", got, e.closedCount())
@@ -215,7 +216,7 @@ func TestDTLSClientRestartsDuringItsHandshake(t *testing.T) {
 	ctx, crash := context.WithCancel(t.Context())
 	defer crash()
 	wire := newTap(t, e.Addr(), func(_ bool, d []byte) bool {
-		lose := ctx.Err() == nil && record(d).starts(handshake.TypeServerHello)
+		lose := ctx.Err() == nil && record.Record(d).Starts(handshake.TypeServerHello)
 		if lose {
 			crash()
 		}
@@ -299,7 +300,7 @@ func stall(t *testing.T, e *echoServer, proven bool) {
 	defer cancel()
 	at := map[bool]handshake.Type{false: handshake.TypeHelloVerifyRequest, true: handshake.TypeServerHello}[proven]
 	wire := newTap(t, e.Addr(), func(_ bool, d []byte) bool {
-		if record(d).starts(at) {
+		if record.Record(d).Starts(at) {
 			cancel()
 		}
 		return ctx.Err() != nil
@@ -418,7 +419,7 @@ func TestDTLSRepeatsALostFinished(t *testing.T) {
 	t.Parallel()
 	e, lost := serveEcho(t, ListenOptions{ConnectionID: true}), 0
 	wire := newTap(t, e.Addr(), func(up bool, d []byte) bool {
-		if !up && record(d).kind() == protocol.ContentTypeChangeCipherSpec {
+		if !up && record.Record(d).Kind() == protocol.ContentTypeChangeCipherSpec {
 			lost++
 			return lost <= 2
 		}
@@ -431,16 +432,16 @@ func TestDTLSRepeatsALostFinished(t *testing.T) {
 	// A record number is a nonce, so two different records must never share one.
 	up, down := wire.seen()
 	for _, datagrams := range [][][]byte{up, down} {
-		used := map[uint64]record{}
+		used := map[uint64]record.Record{}
 		for _, datagram := range datagrams {
-			for r, rest := nextRecord(datagram); r != nil; r, rest = nextRecord(rest) {
-				if !r.encrypted() {
+			for r, rest := record.Next(datagram); r != nil; r, rest = record.Next(rest) {
+				if !r.Encrypted() {
 					continue
 				}
-				if other := used[r.sequence()]; other != nil && !bytes.Equal(other, r) {
-					t.Errorf("number %d is used twice", r.sequence())
+				if other := used[r.Sequence()]; other != nil && !bytes.Equal(other, r) {
+					t.Errorf("number %d is used twice", r.Sequence())
 				}
-				used[r.sequence()] = r
+				used[r.Sequence()] = r
 			}
 		}
 		if len(used) < 3 {
@@ -492,7 +493,7 @@ func FuzzDTLSDemultiplexer(f *testing.F) {
 		for _, datagram := range up {
 			f.Add(cid, up[0], datagram)
 		}
-		f.Add(cid, clearAlert(noSessionAlert), append([]byte{20, 0xfe, 0xfd, 0, 1, 0, 0, 0, 0, 0, 9, 0, 20}, make([]byte, 20)...))
+		f.Add(cid, record.NewAlert(noSessionAlert), append([]byte{20, 0xfe, 0xfd, 0, 1, 0, 0, 0, 0, 0, 9, 0, 20}, make([]byte, 20)...))
 	}
 	f.Fuzz(func(t *testing.T, cid bool, first, second []byte) {
 		e := serveEcho(t, o)

@@ -16,6 +16,7 @@ import (
 
 	"github.com/tinyipfix/concentrator/internal/transport"
 	"github.com/tinyipfix/concentrator/internal/transport/credentials"
+	"github.com/tinyipfix/concentrator/internal/transport/dtls/record"
 )
 
 const (
@@ -49,7 +50,7 @@ type dtlsHandshake struct {
 	server   *credentials.Server
 	path     transport.Path
 	random   [handshake.RandomLength]byte
-	cid      [cidLength]byte
+	cid      [record.CIDLength]byte
 	pipe     *pipe
 	evict    context.CancelCauseFunc
 
@@ -65,7 +66,7 @@ type dtlsHandshake struct {
 
 // hello starts a handshake if the hello opens a new one, and reports whether
 // the table now has the handshake that it belongs to.
-func (l *Listener) hello(ctx context.Context, path transport.Path, r record, random [handshake.RandomLength]byte, opening bool, now time.Time) bool {
+func (l *Listener) hello(ctx context.Context, path transport.Path, r record.Record, random [handshake.RandomLength]byte, opening bool, now time.Time) bool {
 	l.mu.Lock()
 	s, old := l.byAddr[path.Remote], l.handshakes[path.Remote]
 	known := old != nil && old.random == random
@@ -73,7 +74,7 @@ func (l *Listener) hello(ctx context.Context, path transport.Path, r record, ran
 	started := isNew && l.startLocked(ctx, path, random, now)
 	l.mu.Unlock()
 	switch {
-	case isNew && !started && r.sequence() == 0:
+	case isNew && !started && r.Sequence() == 0:
 		l.refuse(path, transport.SessionLimit, errBusy)
 	case !opening && s == nil && old == nil:
 		l.alert(path, noSessionAlert, len(r), now)
@@ -150,21 +151,21 @@ func (l *Listener) forgetLocked(h *dtlsHandshake) {
 }
 
 // wants reports whether a record could be part of the handshake.
-func (h *dtlsHandshake) wants(r record) bool {
-	switch r.kind() {
+func (h *dtlsHandshake) wants(r record.Record) bool {
+	switch r.Kind() {
 	case protocol.ContentTypeHandshake:
 		return true
 	case protocol.ContentTypeConnectionID:
-		return r.encrypted() && r.cid() == h.cid
+		return r.Encrypted() && r.CID() == h.cid
 	case protocol.ContentTypeChangeCipherSpec, protocol.ContentTypeAlert:
-		return !r.encrypted()
+		return !r.Encrypted()
 	}
 	return false
 }
 
 func (h *dtlsHandshake) receive(flight []byte, now time.Time) {
-	first, _ := nextRecord(flight)
-	description, aborted := first.fatalAlert()
+	first, _ := record.Next(flight)
+	description, aborted := first.FatalAlert()
 	switch verdict := h.verdict.Load(); {
 	case aborted:
 		h.pipe.cancel(&refusalError{transport.HandshakeFailed, 0, fmt.Errorf("the peer gave up with alert %d (%s); "+
@@ -183,17 +184,17 @@ func (h *dtlsHandshake) receive(flight []byte, now time.Time) {
 // replaced by a more telling one. Finished waits until the session is in the
 // table, so that no message can come before it.
 func (h *dtlsHandshake) send(datagram []byte) {
-	r, _ := nextRecord(datagram)
+	r, _ := record.Next(datagram)
 	if r == nil {
 		return
 	}
-	switch description, fatal := r.fatalAlert(); {
+	switch description, fatal := r.FatalAlert(); {
 	case fatal:
 		h.pionAlert = description
-	case r.kind() == protocol.ContentTypeChangeCipherSpec:
+	case r.Kind() == protocol.ContentTypeChangeCipherSpec:
 		h.lastFlight = append(h.lastFlight[:0], datagram...)
-	case !r.encrypted():
-		if r.starts(handshake.TypeServerHello) {
+	case !r.Encrypted():
+		if r.Starts(handshake.TypeServerHello) {
 			h.proven.Store(true)
 		}
 		_ = h.listener.socket.WriteTo(datagram, h.path) // A lost flight is sent again.
@@ -233,7 +234,7 @@ func (h *dtlsHandshake) refuse(refusal *refusalError) bool {
 	l.mu.Unlock()
 	if tell {
 		h.verdict.Store(uint32(refusal.alert))
-		_ = l.socket.WriteTo(clearAlert(refusal.alert), h.path) // The peer's next flight asks again.
+		_ = l.socket.WriteTo(record.NewAlert(refusal.alert), h.path) // The peer's next flight asks again.
 	}
 	l.refuse(h.path, refusal.why, refusal.error)
 	return tell
@@ -243,7 +244,7 @@ func (h *dtlsHandshake) options() []pion.ServerOption {
 	certificate := h.server.Certificate()
 	var keyed atomic.Pointer[string] // The PSK identity, once it has been looked up.
 	options := []pion.ServerOption{
-		withSuites(h.server.HasPSK(), certificate != nil),
+		pion.WithCipherSuites(record.Suites(h.server.HasPSK(), certificate != nil)...),
 		pion.WithFlightInterval(serverResend),
 		pion.WithDisableRetransmitBackoff(true),
 		withQuietLog(func() {

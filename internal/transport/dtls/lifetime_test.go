@@ -13,6 +13,7 @@ import (
 
 	"github.com/tinyipfix/concentrator/internal/transport"
 	"github.com/tinyipfix/concentrator/internal/transport/credentials"
+	"github.com/tinyipfix/concentrator/internal/transport/dtls/record"
 )
 
 // drain reads as a forwarder does, and gives the error that ends it.
@@ -59,7 +60,7 @@ func TestDTLSShutdownIsNoAnswerToGoodbye(t *testing.T) {
 	t.Parallel()
 	e, said := serveEcho(t, ListenOptions{}), make(chan struct{}, 8)
 	wire := newTap(t, e.Addr(), func(up bool, d []byte) bool {
-		lose := up && record(d).kind() == protocol.ContentTypeAlert
+		lose := up && record.Record(d).Kind() == protocol.ContentTypeAlert
 		if lose {
 			said <- struct{}{}
 		}

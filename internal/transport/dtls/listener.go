@@ -16,11 +16,17 @@ import (
 
 	"github.com/tinyipfix/concentrator/internal/transport"
 	"github.com/tinyipfix/concentrator/internal/transport/credentials"
+	"github.com/tinyipfix/concentrator/internal/transport/dtls/record"
 )
 
+// alertsPerSecond limits the alerts that are sent to unverified addresses.
+const alertsPerSecond = 100
+
 const (
-	// alertsPerSecond bounds the replies to addresses that have proved nothing.
-	alertsPerSecond = 100
+	unknownPSKIdentity alert.Description = 115 // RFC 4279
+	// noSessionAlert is sent unencrypted when a listener has no keys for a record. It is
+	// used for nothing else.
+	noSessionAlert = alert.UnexpectedMessage
 )
 
 // ListenOptions are a listener's credentials and limits.
@@ -57,7 +63,7 @@ type Listener struct {
 	server     *credentials.Server
 	sessions   map[*dtlsSession]struct{}
 	byAddr     map[netip.AddrPort]*dtlsSession
-	byCID      map[[cidLength]byte]*dtlsSession
+	byCID      map[[record.CIDLength]byte]*dtlsSession
 	answered   map[netip.AddrPort]*dtlsSession // Those that their peers have closed; see keepAnswerLocked.
 	ended      []*dtlsSession                  // Those that the handler has yet to hear of.
 	handshakes map[netip.AddrPort]*dtlsHandshake
@@ -79,7 +85,7 @@ func Listen(u transport.URL, o ListenOptions) (*Listener, error) {
 		socket: socket, options: o, server: o.Server, wake: make(chan struct{}, 1),
 		sessions:   map[*dtlsSession]struct{}{},
 		byAddr:     map[netip.AddrPort]*dtlsSession{},
-		byCID:      map[[cidLength]byte]*dtlsSession{},
+		byCID:      map[[record.CIDLength]byte]*dtlsSession{},
 		answered:   map[netip.AddrPort]*dtlsSession{},
 		handshakes: map[netip.AddrPort]*dtlsHandshake{},
 		perHost:    map[netip.Addr]int{},
@@ -189,21 +195,21 @@ var (
 // receive sorts a datagram's records between a session and a handshake. An
 // address can have both, and only a finished handshake displaces the session.
 func (l *Listener) receive(ctx context.Context, d transport.Datagram, now time.Time) {
-	r, rest := nextRecord(d.Data)
+	r, rest := record.Next(d.Data)
 	switch {
 	case !l.options.Allow.Allows(d.Path.Remote.Addr()):
-		if r == nil || r.encrypted() || r.sequence() == 0 { // A repeated hello is not a new attempt.
+		if r == nil || r.Encrypted() || r.Sequence() == 0 { // A repeated hello is not a new attempt.
 			l.refuse(d.Path, transport.NotAllowed, transport.ErrNotAllowed)
 		}
 		return
-	case r == nil && looksLikeDTLS(d.Data):
+	case r == nil && record.LooksLikeDTLS(d.Data):
 		l.refuse(d.Path, transport.HandshakeFailed, errCutRecord)
 		return
 	case r == nil:
 		l.refuse(d.Path, transport.ClearText, errClearText)
 		return
 	}
-	if random, opening, ok := r.clientHello(); ok && !l.hello(ctx, d.Path, r, random, opening, now) {
+	if random, opening, ok := r.ClientHello(); ok && !l.hello(ctx, d.Path, r, random, opening, now) {
 		return
 	}
 
@@ -212,22 +218,22 @@ func (l *Listener) receive(ctx context.Context, d transport.Datagram, now time.T
 	closed := l.answered[d.Path.Remote]
 	l.mu.Unlock()
 	var flight []byte
-	var stray record
-	for ; r != nil; r, rest = nextRecord(rest) {
+	var stray record.Record
+	for ; r != nil; r, rest = record.Next(rest) {
 		wanted := h != nil && h.wants(r)
-		if !r.encrypted() {
+		if !r.Encrypted() {
 			if wanted {
 				flight = append(flight, r...)
-			} else if r.kind() == protocol.ContentTypeApplicationData {
+			} else if r.Kind() == protocol.ContentTypeApplicationData {
 				l.refuse(d.Path, transport.ClearText, errClearText)
 				break
 			}
 			continue
 		}
 		s, trial := resident, r
-		if r.hasCID() {
+		if r.HasCID() {
 			l.mu.Lock()
-			s = l.byCID[r.cid()]
+			s = l.byCID[r.CID()]
 			l.mu.Unlock()
 		}
 		s = cmp.Or(s, closed)
@@ -252,7 +258,7 @@ func (l *Listener) receive(ctx context.Context, d transport.Datagram, now time.T
 	if resident == nil && (h == nil || h.verdict.Load() != 0) {
 		l.alert(d.Path, noSessionAlert, len(stray), now)
 	}
-	if stray.kind() != protocol.ContentTypeAlert { // That would answer our own close_notify.
+	if stray.Kind() != protocol.ContentTypeAlert { // That would answer our own close_notify.
 		l.refuse(d.Path, transport.NoSession, errNoSession)
 	}
 }
@@ -262,8 +268,8 @@ func (l *Listener) alert(to transport.Path, description alert.Description, recei
 	if now.Sub(l.alertsSince) >= time.Second {
 		l.alerts, l.alertsSince = 0, now
 	}
-	if received >= alertRecord && l.alerts < alertsPerSecond {
+	if received >= record.AlertSize && l.alerts < alertsPerSecond {
 		l.alerts++
-		_ = l.socket.WriteTo(clearAlert(description), to) // The peer's next datagram asks again.
+		_ = l.socket.WriteTo(record.NewAlert(description), to) // The peer's next datagram asks again.
 	}
 }

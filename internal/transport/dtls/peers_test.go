@@ -19,6 +19,7 @@ import (
 
 	"github.com/tinyipfix/concentrator/internal/transport"
 	"github.com/tinyipfix/concentrator/internal/transport/credentials"
+	"github.com/tinyipfix/concentrator/internal/transport/dtls/record"
 	"github.com/tinyipfix/concentrator/internal/util/testenv"
 )
 
@@ -87,7 +88,7 @@ func TestDTLSWithOpenSSL(t *testing.T) {
 		{"ECDHE-RSA-AES128-GCM-SHA256", "rsa", "rsa", 37},
 		{"ECDHE-RSA-AES256-GCM-SHA384", "rsa", "child", 37},
 	}
-	if len(cases) != len(suites) {
+	if len(cases) != len(record.Suites(true, true)) {
 		t.Error("a suite has no case")
 	}
 	for _, c := range cases {

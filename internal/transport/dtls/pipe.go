@@ -10,6 +10,8 @@ import (
 
 	pion "github.com/pion/dtls/v3"
 	"github.com/pion/logging"
+
+	"github.com/tinyipfix/concentrator/internal/transport/dtls/record"
 )
 
 const (
@@ -51,7 +53,7 @@ func (p *pipe) feed(datagram []byte) {
 
 // shake runs conn's handshake over the pipe, after which nothing that conn
 // writes is sent. It closes conn.
-func (p *pipe) shake(conn *pion.Conn) (*cipherState, error) {
+func (p *pipe) shake(conn *pion.Conn) (*record.Cipher, error) {
 	defer func() { _ = conn.Close() }() // The pipe's Close cannot fail.
 	err := conn.HandshakeContext(p.ctx)
 	p.mu.Lock()
@@ -63,7 +65,7 @@ func (p *pipe) shake(conn *pion.Conn) (*cipherState, error) {
 	if err != nil {
 		return nil, err
 	}
-	return newCipherState(conn)
+	return record.NewCipher(conn)
 }
 
 func (p *pipe) ReadFrom(buf []byte) (int, net.Addr, error) {

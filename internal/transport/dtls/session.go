@@ -15,6 +15,7 @@ import (
 
 	"github.com/tinyipfix/concentrator/internal/transport"
 	"github.com/tinyipfix/concentrator/internal/transport/credentials"
+	"github.com/tinyipfix/concentrator/internal/transport/dtls/record"
 	"github.com/tinyipfix/concentrator/internal/util/idle"
 )
 
@@ -43,7 +44,7 @@ type dtlsSession struct {
 	listener *Listener
 	peer     credentials.Peer
 	random   [handshake.RandomLength]byte
-	cipher   *cipherState
+	cipher   *record.Cipher
 	// lastFlight is kept until the peer shows that it arrived. It belongs to the
 	// socket's reader.
 	lastFlight []byte
@@ -58,10 +59,10 @@ type dtlsSession struct {
 }
 
 // establish turns a finished handshake into a session, and tells the peer.
-func (l *Listener) establish(h *dtlsHandshake, cipher *cipherState) *refusalError {
+func (l *Listener) establish(h *dtlsHandshake, cipher *record.Cipher) *refusalError {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	hasCID := len(cipher.localCID) > 0
+	hasCID := len(cipher.LocalCID()) > 0
 	switch {
 	case l.handshakes[h.path.Remote] != h:
 		return errEvicted
@@ -107,12 +108,12 @@ func (l *Listener) oldestLocked(identity string) (oldest *dtlsSession, count int
 }
 
 // receive reports whether the record is this session's.
-func (s *dtlsSession) receive(r record, from transport.Path, now time.Time) bool {
-	p, authentic := s.cipher.open(r)
+func (s *dtlsSession) receive(r record.Record, from transport.Path, now time.Time) bool {
+	p, authentic := s.cipher.Open(r)
 	if !authentic {
 		return false
 	}
-	if p.kind == protocol.ContentTypeHandshake {
+	if p.Kind == protocol.ContentTypeHandshake {
 		// Finished again. pion repeats its number, so a replay must be answered too.
 		s.mu.Lock()
 		defer s.mu.Unlock()
@@ -121,16 +122,16 @@ func (s *dtlsSession) receive(r record, from transport.Path, now time.Time) bool
 		}
 		return true
 	}
-	if p.newest {
+	if p.Newest {
 		s.lastFlight = nil
 		s.heardFrom(from, now)
 	}
 	switch {
-	case p.isMessage():
-		return s.deliver(p.content)
-	case p.isCloseNotify():
+	case p.IsMessage():
+		return s.deliver(p.Content)
+	case p.IsCloseNotify():
 		s.end(answer)
-	case p.isFatal():
+	case p.IsFatal():
 		s.end(silence)
 	}
 	return true
@@ -192,8 +193,8 @@ func (s *dtlsSession) endLocked(f farewell) {
 	if l.byAddr[s.path.Remote] == s {
 		delete(l.byAddr, s.path.Remote)
 	}
-	if len(s.cipher.localCID) > 0 {
-		delete(l.byCID, [cidLength]byte(s.cipher.localCID))
+	if len(s.cipher.LocalCID()) > 0 {
+		delete(l.byCID, [record.CIDLength]byte(s.cipher.LocalCID()))
 	}
 	l.ended = append(l.ended, s)
 	idle.Wake(l.wake)
@@ -220,7 +221,7 @@ func (l *Listener) keepAnswerLocked(s *dtlsSession) {
 func (s *dtlsSession) sendLocked(f farewell) {
 	var datagram []byte
 	for range f {
-		sealed, _ := s.cipher.sealCloseNotify() // Out of numbers, we leave in silence.
+		sealed, _ := s.cipher.SealCloseNotify() // Out of numbers, we leave in silence.
 		datagram = append(datagram, sealed...)
 	}
 	if datagram != nil {
@@ -235,7 +236,7 @@ func (s *dtlsSession) lastHeard() time.Time {
 }
 
 func (s *dtlsSession) Identity() string { return s.peer.Name }
-func (s *dtlsSession) Overhead() int    { return s.cipher.overhead() }
+func (s *dtlsSession) Overhead() int    { return s.cipher.Overhead() }
 
 func (s *dtlsSession) Addr() netip.AddrPort {
 	s.mu.Lock()
@@ -251,7 +252,7 @@ func (s *dtlsSession) Write(message []byte) error {
 	if s.closed {
 		return net.ErrClosed
 	}
-	sealed, err := s.cipher.seal(protocol.ContentTypeApplicationData, message)
+	sealed, err := s.cipher.Seal(protocol.ContentTypeApplicationData, message)
 	if err != nil {
 		return err
 	}

@@ -9,6 +9,7 @@ import (
 	"github.com/pion/dtls/v3/pkg/protocol"
 
 	"github.com/tinyipfix/concentrator/internal/transport"
+	"github.com/tinyipfix/concentrator/internal/transport/dtls/record"
 )
 
 func TestDTLSListenerRepeatsALostAnswer(t *testing.T) {
@@ -16,7 +17,7 @@ func TestDTLSListenerRepeatsALostAnswer(t *testing.T) {
 	for _, cid := range []bool{false, true} {
 		e, answers := serveEcho(t, ListenOptions{ConnectionID: cid}), 0
 		wire := newTap(t, e.Addr(), func(up bool, d []byte) bool {
-			if up || record(d).kind() != protocol.ContentTypeAlert {
+			if up || record.Record(d).Kind() != protocol.ContentTypeAlert {
 				return false
 			}
 			answers++
@@ -36,8 +37,8 @@ func TestDTLSListenerDoesNotAnswerForASessionThatItEnded(t *testing.T) {
 	t.Parallel()
 	e := serveEcho(t, ListenOptions{})
 	wire := newTap(t, e.Addr(), func(up bool, d []byte) bool {
-		_, second := nextRecord(d)
-		return !up && record(d).kind() == protocol.ContentTypeAlert && len(second) > 0
+		_, second := record.Next(d)
+		return !up && record.Record(d).Kind() == protocol.ContentTypeAlert && len(second) > 0
 	})
 	conn := dialSecure(t, wire.addr(), pskClient(t, "a:"+keyA), Options{})
 	roundTrip(t, conn, "x")

@@ -1,4 +1,4 @@
-package dtls
+package record
 
 import (
 	"bytes"
@@ -21,17 +21,18 @@ import (
 
 const (
 	// A record grows by its header, an explicit nonce if any, and a tag.
-	shortOverhead = recordHeader + 16
-	longOverhead  = recordHeader + 24
-	maxPlaintext  = 1 << 14
-	replayWindow  = 256
+	shortOverhead = HeaderSize + 16
+	longOverhead  = HeaderSize + 24
+
+	maxPlaintext = 1 << 14
+	replayWindow = 256
 )
 
-// Overhead returns the most that DTLS adds to a message, with a listener's
-// own Connection IDs or without.
-func Overhead(connectionID bool) int {
+// MaxOverhead returns the most bytes that any suite adds to a message, with or without a
+// Connection ID of CIDLength bytes.
+func MaxOverhead(connectionID bool) int {
 	if connectionID {
-		return longOverhead + cidLength + 1
+		return longOverhead + CIDLength + 1
 	}
 	return longOverhead
 }
@@ -41,7 +42,7 @@ type aead interface {
 	Decrypt(recordlayer.Header, []byte) ([]byte, error)
 }
 
-// algorithm is the part of a suite that outlasts the handshake.
+// algorithm is the part of a cipher suite that is still needed after the handshake.
 type algorithm struct {
 	keyLength, ivLength, overhead int
 	hash                          prf.HashFunc
@@ -86,32 +87,33 @@ var suites = []suite{
 	{pion.TLS_ECDHE_RSA_WITH_AES_256_GCM_SHA384, false, aes256GCM},
 }
 
-func withSuites(psk, certificates bool) pion.Option {
+// Suites returns the supported cipher suites for pre-shared keys, for certificates or
+// for both, in order of preference.
+func Suites(psk, certificates bool) []pion.CipherSuiteID {
 	var ids []pion.CipherSuiteID
 	for _, s := range suites {
 		if s.psk && psk || !s.psk && certificates {
 			ids = append(ids, s.id)
 		}
 	}
-	return pion.WithCipherSuites(ids...)
+	return ids
 }
 
-// cipherState protects the records of an established session with pion's ciphers
-// and replay window. It takes the place of a pion.Conn, which would keep three
-// goroutines and their buffers for each session, answers close_notify before
-// earlier messages have been read, and cannot wait for the answer to its own.
+// Cipher encrypts and decrypts the records of an established session, with pion's
+// ciphers and replay window.
 //
-// One goroutine at a time may seal, and one may open.
-type cipherState struct {
+// One goroutine at a time may call Seal, while another calls Open.
+type Cipher struct {
 	aead      aead
-	expansion int // What the suite adds to a record.
+	expansion int // The bytes that the suite adds to a record.
 	localCID  []byte
 	remoteCID []byte
-	next      uint64
+	next      uint64 // The sequence number of the next record to send.
 	replay    replaydetector.ReplayDetector
 }
 
-// exportedState is what we need of pion.State's binary form.
+// exportedState holds the fields that NewCipher needs from the gob encoding of
+// pion.State. Their names must match those of pion's private struct.
 type exportedState struct {
 	LocalRandom, RemoteRandom             [handshake.RandomLength]byte
 	CipherSuiteID                         uint16
@@ -121,9 +123,10 @@ type exportedState struct {
 	IsClient                              bool
 }
 
-// newCipherState continues a connection that must never send again, or the two
-// would use the same nonces.
-func newCipherState(conn *pion.Conn) (*cipherState, error) {
+// NewCipher takes over the keys and the sequence number of a connection whose handshake
+// is complete. That connection must never send again, or the two would use the same
+// nonces.
+func NewCipher(conn *pion.Conn) (*Cipher, error) {
 	state, _ := conn.ConnectionState()
 	raw, err := state.MarshalBinary() // It fails unless the handshake is complete.
 	if err != nil {
@@ -134,11 +137,13 @@ func newCipherState(conn *pion.Conn) (*cipherState, error) {
 		return nil, err
 	}
 	i := slices.IndexFunc(suites, func(s suite) bool { return uint16(s.id) == e.CipherSuiteID })
-	// Finished took number 0, so gob's zero for an absent field cannot pass.
+	// gob leaves a missing field at zero. That is never the real sequence number, because
+	// the Finished message has used 0.
 	if i < 0 || len(e.MasterSecret) == 0 || e.SequenceNumber == 0 {
 		return nil, errors.New("the DTLS library did not hand over the session's keys")
 	}
-	s, clientRandom, serverRandom := suites[i], e.RemoteRandom, e.LocalRandom
+	s := suites[i]
+	clientRandom, serverRandom := e.RemoteRandom, e.LocalRandom
 	if e.IsClient {
 		clientRandom, serverRandom = serverRandom, clientRandom
 	}
@@ -146,7 +151,7 @@ func newCipherState(conn *pion.Conn) (*cipherState, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := &cipherState{
+	c := &Cipher{
 		expansion: s.overhead, localCID: e.LocalConnectionID, remoteCID: e.RemoteConnectionID, next: e.SequenceNumber,
 		replay: replaydetector.New(replayWindow, recordlayer.MaxSequenceNumber),
 	}
@@ -158,15 +163,19 @@ func newCipherState(conn *pion.Conn) (*cipherState, error) {
 	return c, err
 }
 
-func (c *cipherState) overhead() int {
+// LocalCID returns the Connection ID that the peer puts in its records, if any.
+func (c *Cipher) LocalCID() []byte { return c.localCID }
+
+// Overhead returns how many bytes Seal adds to its content.
+func (c *Cipher) Overhead() int {
 	if len(c.remoteCID) > 0 {
 		return c.expansion + len(c.remoteCID) + 1
 	}
 	return c.expansion
 }
 
-// seal returns the next record.
-func (c *cipherState) seal(kind protocol.ContentType, content []byte) ([]byte, error) {
+// Seal encrypts content, and returns it as the session's next record.
+func (c *Cipher) Seal(kind protocol.ContentType, content []byte) ([]byte, error) {
 	if len(content) > maxPlaintext {
 		return nil, fmt.Errorf("a message of %d bytes does not fit in a DTLS record", len(content))
 	}
@@ -184,55 +193,62 @@ func (c *cipherState) seal(kind protocol.ContentType, content []byte) ([]byte, e
 	return c.aead.Encrypt(&recordlayer.RecordLayer{Header: h}, slices.Concat(header, content, innerType))
 }
 
-func (c *cipherState) sealCloseNotify() ([]byte, error) {
-	return c.seal(protocol.ContentTypeAlert, []byte{byte(alert.Warning), byte(alert.CloseNotify)})
+// SealCloseNotify returns a close_notify alert as the session's next record.
+func (c *Cipher) SealCloseNotify() ([]byte, error) {
+	return c.Seal(protocol.ContentTypeAlert, []byte{byte(alert.Warning), byte(alert.CloseNotify)})
 }
 
-// plaintext is the content of an authentic record.
-type plaintext struct {
-	kind    protocol.ContentType
-	content []byte
-	// fresh is false for a replay. newest is true if no later record has come.
-	fresh, newest bool
+// Plaintext is the content of an authentic record.
+type Plaintext struct {
+	Kind    protocol.ContentType
+	Content []byte
+	// Newest is true if no record with a higher sequence number has arrived.
+	Newest bool
+	// fresh is false for a replay.
+	fresh bool
 }
 
-func (p plaintext) isMessage() bool {
-	return p.fresh && p.kind == protocol.ContentTypeApplicationData && len(p.content) > 0
+// IsMessage reports whether the record holds application data and is not a replay.
+func (p Plaintext) IsMessage() bool {
+	return p.fresh && p.Kind == protocol.ContentTypeApplicationData && len(p.Content) > 0
 }
 
-func (p plaintext) isAlert() bool {
-	return p.fresh && p.kind == protocol.ContentTypeAlert && len(p.content) == 2
+func (p Plaintext) isAlert() bool {
+	return p.fresh && p.Kind == protocol.ContentTypeAlert && len(p.Content) == 2
 }
 
-func (p plaintext) isCloseNotify() bool {
-	return p.isAlert() && alert.Description(p.content[1]) == alert.CloseNotify
+// IsCloseNotify reports whether the record is a close_notify alert and not a replay.
+func (p Plaintext) IsCloseNotify() bool {
+	return p.isAlert() && alert.Description(p.Content[1]) == alert.CloseNotify
 }
 
-func (p plaintext) isFatal() bool { return p.isAlert() && alert.Level(p.content[0]) == alert.Fatal }
+// IsFatal reports whether the record is a fatal alert and not a replay.
+func (p Plaintext) IsFatal() bool { return p.isAlert() && alert.Level(p.Content[0]) == alert.Fatal }
 
-// open decrypts a record in place, and reports whether it is authentic. The
-// record's body is spoiled either way.
-func (c *cipherState) open(r record) (plaintext, bool) {
-	// pion's ciphers let ChangeCipherSpec through unchecked.
-	if r[3] != 0 || r[4] != 1 || r.kind() == protocol.ContentTypeChangeCipherSpec ||
-		r.hasCID() != (len(c.localCID) > 0) || len(r.body()) < c.expansion-recordHeader {
-		return plaintext{}, false
+// Open decrypts a record in place, and reports whether it is authentic. The record's
+// body is overwritten either way.
+func (c *Cipher) Open(r Record) (Plaintext, bool) {
+	// Only epoch 1 is valid, as there is no renegotiation. ChangeCipherSpec is refused here
+	// because pion's ciphers return it without authenticating it.
+	if r[3] != 0 || r[4] != 1 || r.Kind() == protocol.ContentTypeChangeCipherSpec ||
+		r.HasCID() != (len(c.localCID) > 0) || len(r.body()) < c.expansion-HeaderSize {
+		return Plaintext{}, false
 	}
-	p := plaintext{kind: r.kind()}
+	p := Plaintext{Kind: r.Kind()}
 	whole, err := c.aead.Decrypt(recordlayer.Header{ConnectionID: c.localCID}, r)
 	if err != nil {
-		return plaintext{}, false
+		return Plaintext{}, false
 	}
-	p.content = whole[r.headerLength():]
-	if r.hasCID() {
-		inner := bytes.TrimRight(p.content, "\x00")
+	p.Content = whole[r.headerLength():]
+	if r.HasCID() {
+		inner := bytes.TrimRight(p.Content, "\x00")
 		if len(inner) == 0 {
-			return plaintext{}, false
+			return Plaintext{}, false
 		}
-		p.kind, p.content = protocol.ContentType(inner[len(inner)-1]), inner[:len(inner)-1]
+		p.Kind, p.Content = protocol.ContentType(inner[len(inner)-1]), inner[:len(inner)-1]
 	}
-	if accept, ok := c.replay.Check(r.sequence()); ok {
-		p.fresh, p.newest = true, accept()
+	if accept, ok := c.replay.Check(r.Sequence()); ok {
+		p.fresh, p.Newest = true, accept()
 	}
 	return p, true
 }

@@ -5,11 +5,11 @@ import (
 	"slices"
 )
 
-// AllowList says which senders a listener takes. An empty one takes loopback,
+// AllowList says which senders a listener accepts. An empty list accepts loopback,
 // link-local and private addresses.
 type AllowList []netip.Prefix
 
-// Allows reports whether the list takes the address.
+// Allows reports whether the list accepts the address.
 func (l AllowList) Allows(addr netip.Addr) bool {
 	if len(l) == 0 {
 		return addr.IsLoopback() || addr.IsLinkLocalUnicast() || addr.IsPrivate()

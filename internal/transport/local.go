@@ -11,15 +11,16 @@ import (
 	"syscall"
 )
 
-// MissingError says that an interface, an address or a host name cannot be used
+// missingError says that an interface, an address or a host name cannot be used
 // now, and may appear later.
-type MissingError string
+type missingError string
 
-func (e MissingError) Error() string { return string(e) }
+func (e missingError) Error() string { return string(e) }
 
-// IsMissing reports whether an error is a MissingError.
+// IsMissing reports whether an error says that an interface, an address or a host name
+// is not available now, but may be later.
 func IsMissing(err error) bool {
-	_, ok := errors.AsType[MissingError](err)
+	_, ok := errors.AsType[missingError](err)
 	return ok
 }
 
@@ -30,8 +31,10 @@ func ResolveLocal(ctx context.Context, u URL) (URL, error) {
 	if u.HasName() {
 		found, err := net.DefaultResolver.LookupIPAddr(ctx, u.Host)
 		if err != nil || len(found) == 0 {
-			// The resolver's own text has a new port number at each attempt.
-			return u, MissingError(fmt.Sprintf("the name %s does not resolve; check the name and this node's DNS, or give an address", u.Host))
+			// The resolver's error is left out. It names a new port at each attempt, so it would
+			// look like a new problem each time.
+			return u, missingError(fmt.Sprintf("the name %s does not resolve; "+
+				"check the name and this node's DNS, or give an address", u.Host))
 		}
 		// IPv4 is preferred, as by net.Listen.
 		first := max(0, slices.IndexFunc(found, func(a net.IPAddr) bool { return a.IP.To4() != nil }))
@@ -51,8 +54,8 @@ func ResolveLocal(ctx context.Context, u URL) (URL, error) {
 	return u, err
 }
 
-// CheckLocal says why a socket that is bound to a result of ResolveLocal cannot
-// receive now, if it cannot.
+// CheckLocal returns an error if a socket that is bound to u cannot receive now. u must
+// be a result of ResolveLocal.
 func CheckLocal(u URL) error {
 	addr, zone := splitZone(u.Host)
 	if !addr.IsValid() || addr.IsUnspecified() || addr.IsMulticast() {
@@ -67,7 +70,8 @@ func CheckLocal(u URL) error {
 			return err
 		}
 	}
-	// Only the kernel knows all that makes an address local, such as a local route.
+	// Try to bind the address, because only the kernel knows all that makes one local, such
+	// as a local route.
 	probe, err := bindUDP(URL{Host: u.Host}, 0)
 	if err != nil {
 		return ExplainListen(u, err)
@@ -75,7 +79,7 @@ func CheckLocal(u URL) error {
 	return probe.Close()
 }
 
-// ExplainListen adds the cure to an error from binding a URL.
+// ExplainListen adds advice on how to fix it to an error from binding a URL.
 func ExplainListen(u URL, err error) error {
 	if op, ok := errors.AsType[*net.OpError](err); ok {
 		err = op.Err
@@ -85,7 +89,8 @@ func ExplainListen(u URL, err error) error {
 	case !u.Network():
 		return err
 	case errors.Is(err, syscall.EADDRNOTAVAIL), errors.Is(err, syscall.ENODEV):
-		return MissingError(fmt.Sprintf("the address %s is missing; add it to its interface, or listen on [::] for all addresses", addr))
+		return missingError(fmt.Sprintf("the address %s is missing; "+
+			"add it to its interface, or listen on [::] for all addresses", addr))
 	case errors.Is(err, syscall.EADDRINUSE):
 		return fmt.Errorf("%w; stop the program that has this port, or choose another", err)
 	case errors.Is(err, syscall.EACCES):
@@ -111,7 +116,7 @@ func ResolveZone(addr netip.Addr) (netip.Addr, error) {
 	return addr.WithZone(strconv.Itoa(ifi.Index)), nil
 }
 
-// findInterface takes a name or an index.
+// findInterface finds an interface by its name or its index.
 func findInterface(zone string) (net.Interface, error) {
 	all, err := net.Interfaces()
 	if err != nil {
@@ -119,7 +124,8 @@ func findInterface(zone string) (net.Interface, error) {
 	}
 	i := slices.IndexFunc(all, func(ifi net.Interface) bool { return ifi.Name == zone || strconv.Itoa(ifi.Index) == zone })
 	if i < 0 {
-		return net.Interface{}, MissingError(fmt.Sprintf("the interface %s is missing; create it, or correct its name ('ip link' lists them)", zone))
+		return net.Interface{}, missingError(fmt.Sprintf("the interface %s is missing; "+
+			"create it, or correct its name ('ip link' lists them)", zone))
 	}
 	return all[i], nil
 }
@@ -127,9 +133,9 @@ func findInterface(zone string) (net.Interface, error) {
 func checkRunning(ifi net.Interface) error {
 	switch {
 	case ifi.Flags&net.FlagUp == 0:
-		return MissingError(fmt.Sprintf("the interface %s is down; bring it up", ifi.Name))
+		return missingError(fmt.Sprintf("the interface %s is down; bring it up", ifi.Name))
 	case ifi.Flags&net.FlagRunning == 0:
-		return MissingError(fmt.Sprintf("the interface %s has no carrier; check its cable or radio", ifi.Name))
+		return missingError(fmt.Sprintf("the interface %s has no carrier; check its cable or radio", ifi.Name))
 	}
 	return nil
 }

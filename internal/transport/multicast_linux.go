@@ -12,7 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// membership is a socket's part in a multicast group.
+// membership records on which interfaces a socket has joined a multicast group.
 type membership struct {
 	group netip.Addr
 	// zone names the interface. Empty means all.
@@ -31,9 +31,9 @@ func newMembership(host string) *membership {
 	return &membership{group: group.Unmap(), zone: zone}
 }
 
-// Join makes a socket that listens on a multicast group a member on the present
-// interfaces. Call it after ListenUDP and whenever they change, but not during
-// Close. The error says where the group cannot be heard.
+// Join joins the socket's multicast group, if it has one, on the current interfaces.
+// Call it after ListenUDP and whenever they change, but not during Close. The error says
+// where the group could not be joined.
 func (s *Socket) Join() error {
 	m := s.membership
 	if m == nil {
@@ -46,16 +46,17 @@ func (s *Socket) Join() error {
 			joined = append(joined, index)
 		} else {
 			// Memberships on deleted interfaces would count toward the kernel's limit.
-			_ = m.set(s.fd, index, unix.IP_DROP_MEMBERSHIP, unix.IPV6_LEAVE_GROUP)
+			_ = m.setOption(s.fd, index, unix.IP_DROP_MEMBERSHIP, unix.IPV6_LEAVE_GROUP)
 		}
 	}
 	for _, ifi := range wanted {
 		if slices.Contains(joined, ifi.Index) {
 			continue
 		}
-		err := m.set(s.fd, ifi.Index, unix.IP_ADD_MEMBERSHIP, unix.IPV6_JOIN_GROUP)
+		err := m.setOption(s.fd, ifi.Index, unix.IP_ADD_MEMBERSHIP, unix.IPV6_JOIN_GROUP)
 		if err != nil {
-			failure = fmt.Errorf("cannot join the group on %s: %w; name one interface that carries IP after the group, as in %s%%eth0", ifi.Name, err, m.group)
+			failure = fmt.Errorf("cannot join the group on %s: %w; "+
+				"name one interface that carries IP after the group, as in %s%%eth0", ifi.Name, err, m.group)
 			continue
 		}
 		joined = append(joined, ifi.Index)
@@ -66,7 +67,8 @@ func (s *Socket) Join() error {
 	return failure
 }
 
-// interfaces returns those to be a member on. It may return some with an error.
+// interfaces returns the interfaces on which to join. It may return some together with
+// an error.
 func (m *membership) interfaces() ([]net.Interface, error) {
 	if m.zone != "" {
 		ifi, err := findInterface(m.zone)
@@ -79,15 +81,17 @@ func (m *membership) interfaces() ([]net.Interface, error) {
 	if err != nil {
 		return nil, err
 	}
-	all = slices.DeleteFunc(all, func(ifi net.Interface) bool { return !m.suits(ifi) })
+	all = slices.DeleteFunc(all, func(ifi net.Interface) bool { return !m.eligible(ifi) })
 	if len(all) == 0 {
-		return nil, MissingError("no interface can join the group; bring up one that has multicast and an address of the group's IP version")
+		return nil, missingError("no interface can join the group; " +
+			"bring up one that has multicast and an address of the group's IP version")
 	}
 	return all, nil
 }
 
-// suits leaves out interfaces without an address, such as the ports of a bridge.
-func (m *membership) suits(ifi net.Interface) bool {
+// eligible reports whether an interface is up, has multicast, and has an address of the
+// group's IP version. That leaves out the ports of a bridge.
+func (m *membership) eligible(ifi net.Interface) bool {
 	if ifi.Flags&net.FlagUp == 0 || ifi.Flags&net.FlagMulticast == 0 {
 		return false
 	}
@@ -98,12 +102,13 @@ func (m *membership) suits(ifi net.Interface) bool {
 	})
 }
 
-// set applies the socket option for the group's IP version to one interface.
-func (m *membership) set(fd, index, option4, option6 int) error {
+// setOption applies the socket option for the group's IP version to one interface.
+func (m *membership) setOption(fd, index, option4, option6 int) error {
 	if m.group.Is4() {
 		return unix.SetsockoptIPMreqn(fd, unix.IPPROTO_IP, option4, &unix.IPMreqn{Multiaddr: m.group.As4(), Ifindex: int32(index)})
 	}
-	return unix.SetsockoptIPv6Mreq(fd, unix.IPPROTO_IPV6, option6, &unix.IPv6Mreq{Multiaddr: m.group.As16(), Interface: uint32(index)})
+	request := &unix.IPv6Mreq{Multiaddr: m.group.As16(), Interface: uint32(index)}
+	return unix.SetsockoptIPv6Mreq(fd, unix.IPPROTO_IPV6, option6, request)
 }
 
 // excludes reports, from a datagram's control message, whether it was sent to

@@ -16,13 +16,15 @@ import (
 
 const (
 	batchSize = 32
-	// maxPause is the longest that datagrams gather between two reads. Waking up
-	// costs far more than reading, so a pause makes a datagram several times cheaper.
-	// After a reply it is replyPause at most, as the peer's window waits on the next.
-	maxPause   = 50 * time.Millisecond
+	// maxPause is the longest sleep between two reads, during which datagrams queue up in
+	// the kernel. Waking up costs far more CPU than reading, so reading in batches is
+	// several times cheaper.
+	maxPause = 50 * time.Millisecond
+	// replyPause is the longest sleep after a reply was sent. It is shorter because the
+	// peer may be waiting for the next acknowledgement before it can send more.
 	replyPause = 10 * time.Millisecond
-	// The pause must not overfill the socket's buffer, even in a burst of one
-	// datagram per burstGap, of which each takes about datagramCost there.
+	// The sleep is shortened so that the receive buffer cannot overflow in a burst of one
+	// datagram per burstGap. Each takes about datagramCost bytes of that buffer.
 	burstGap     = 4 * time.Microsecond
 	datagramCost = 1024
 )
@@ -38,7 +40,7 @@ type Socket struct {
 	// replied says that something was sent since the last pause.
 	replied atomic.Bool
 
-	// mu keeps the descriptor from being closed, and reused, under a caller.
+	// mu keeps the descriptor from being closed, and its number reused, during a call.
 	mu sync.RWMutex
 	fd int
 }
@@ -57,10 +59,11 @@ func ListenUDP(u URL, receiveBuffer int) (*Socket, error) {
 	s := &Socket{addr: LocalAddr(conn), membership: newMembership(u.Host)}
 	var dupErr error
 	err = raw.Control(func(fd uintptr) { s.fd, dupErr = unix.FcntlInt(fd, unix.F_DUPFD_CLOEXEC, 0) })
-	if err = errors.Join(err, dupErr); err != nil {
+	err = errors.Join(err, dupErr)
+	if err != nil {
 		return nil, err
 	}
-	// These are improvements; the socket works without them.
+	// These options are optional, so their errors are ignored.
 	_ = unix.SetsockoptInt(s.fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, receiveBuffer)
 	if s.addr.Addr().IsUnspecified() && s.addr.Addr().Is4() {
 		_ = unix.SetsockoptInt(s.fd, unix.IPPROTO_IP, unix.IP_PKTINFO, 1)
@@ -84,8 +87,8 @@ func (s *Socket) Close() error {
 	return unix.Close(fd)
 }
 
-// Drops returns how many datagrams the kernel has dropped for lack of room.
-// Unlike SO_RXQ_OVFL, SO_MEMINFO also tells of those after the last one read.
+// Drops returns how many datagrams the kernel has dropped because the receive buffer was
+// full. Unlike SO_RXQ_OVFL, SO_MEMINFO also counts drops since the last read.
 func (s *Socket) Drops() uint32 {
 	s.mu.RLock()
 	defer s.mu.RUnlock()
@@ -99,8 +102,8 @@ func (s *Socket) Drops() uint32 {
 	return info[unix.SK_MEMINFO_DROPS]
 }
 
-// Serve calls handle with each batch of datagrams, valid during the call only,
-// until the context ends. It then hands over what has already arrived.
+// Serve calls handle with each batch of datagrams until the context ends, and then with
+// those that have already arrived. A batch is valid during the call only.
 func (s *Socket) Serve(ctx context.Context, handle func([]Datagram)) error {
 	var wake [2]int
 	if err := unix.Pipe2(wake[:], unix.O_CLOEXEC); err != nil {
@@ -116,7 +119,8 @@ func (s *Socket) Serve(ctx context.Context, handle func([]Datagram)) error {
 
 	b := newBatch()
 	fds := []unix.PollFd{{Fd: int32(s.fd), Events: unix.POLLIN}, {Fd: int32(wake[0]), Events: unix.POLLIN}}
-	// The count bounds the last look, as a flood would never let the socket empty.
+	// After the context has ended, only this many more batches are read, as a flood would
+	// never leave the socket empty.
 	for left := 1024; left > 0; {
 		stopping := ctx.Err() != nil
 		datagrams, err := b.read(s)
@@ -149,6 +153,7 @@ type mmsghdr struct {
 	length uint32
 }
 
+// batch holds the buffers for one recvmmsg call.
 type batch struct {
 	headers   [batchSize]mmsghdr
 	vectors   [batchSize]unix.Iovec
@@ -156,7 +161,8 @@ type batch struct {
 	controls  [batchSize][8]uint64 // Aligned for cmsghdr.
 	data      *[batchSize][MaxDatagram]byte
 	datagrams [batchSize]Datagram
-	// used counts the datagrams of the last read, with those that were excluded.
+	// used is the number of datagrams in the last read, including those that the multicast
+	// filter dropped.
 	used int
 }
 
@@ -177,7 +183,7 @@ func (b *batch) read(s *Socket) ([]Datagram, error) {
 		b.headers[i].header.Namelen = uint32(len(b.names[i]))
 		b.headers[i].header.SetControllen(int(unsafe.Sizeof(b.controls[i])))
 	}
-	// The call does not block, so the scheduler need not hear of it.
+	// The call does not block, so it can bypass Go's scheduler.
 	n, _, errno := unix.RawSyscall6(unix.SYS_RECVMMSG, uintptr(s.fd), uintptr(unsafe.Pointer(&b.headers)),
 		batchSize, unix.MSG_DONTWAIT, 0, 0)
 	switch errno {
@@ -215,7 +221,8 @@ func (s *Socket) sender(name *[unix.SizeofSockaddrInet6]byte) netip.AddrPort {
 	return netip.AddrPortFrom(addr, port)
 }
 
-// destination reads the only control message that the socket asks for.
+// destination returns the local address from a PKTINFO control message, which is the
+// only kind that the socket asks for.
 func destination(control []byte) netip.Addr {
 	if len(control) < unix.CmsgLen(unix.SizeofInet4Pktinfo) {
 		return netip.Addr{}
@@ -230,7 +237,8 @@ func destination(control []byte) netip.Addr {
 	return netip.AddrFrom16([16]byte(data))
 }
 
-// WriteTo sends a reply along a path. It does not wait for room.
+// WriteTo sends a reply along a path. It fails rather than block if the send buffer is
+// full.
 func (s *Socket) WriteTo(message []byte, path Path) error {
 	remote, port := path.Remote.Addr(), int(path.Remote.Port())
 	reply := path.Local.IsValid() && !path.Local.IsMulticast()
@@ -253,8 +261,8 @@ func (s *Socket) WriteTo(message []byte, path Path) error {
 	return unix.Sendmsg(s.fd, message, control, to, unix.MSG_DONTWAIT)
 }
 
-// ReportICMP makes a connected socket fail on "host unreachable" and its like,
-// which Linux otherwise keeps to itself.
+// ReportICMP is a net.Dialer Control function. It makes a connected socket fail on ICMP
+// errors such as "host unreachable", which Linux otherwise does not report.
 func ReportICMP(network, _ string, c syscall.RawConn) error {
 	level, option := unix.IPPROTO_IP, unix.IP_RECVERR
 	if network == "udp6" {

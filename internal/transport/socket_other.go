@@ -45,7 +45,7 @@ func (s *Socket) Addr() netip.AddrPort { return LocalAddr(s.conn) }
 // Close closes the socket.
 func (s *Socket) Close() error { return s.conn.Close() }
 
-// Drops returns 0: only Linux tells.
+// Drops returns 0, because only Linux reports dropped datagrams.
 func (s *Socket) Drops() uint32 { return 0 }
 
 // Serve calls handle with each datagram until the context ends.
@@ -56,7 +56,7 @@ func (s *Socket) Serve(ctx context.Context, handle func([]Datagram)) error {
 	for ctx.Err() == nil {
 		// An error belongs to one datagram, or to the deadline above.
 		if n, from, err := s.conn.ReadFromUDPAddrPort(buf); err == nil {
-			batch[0] = Datagram{Data: buf[:n], Path: Path{Remote: netip.AddrPortFrom(from.Addr().Unmap(), from.Port())}}
+			batch[0] = Datagram{Data: buf[:n], Path: Path{Remote: unmap(from)}}
 			handle(batch)
 		}
 	}
@@ -70,4 +70,5 @@ func (s *Socket) WriteTo(message []byte, path Path) error {
 	return err
 }
 
+// ReportICMP does nothing, because only Linux needs the option.
 func ReportICMP(string, string, syscall.RawConn) error { return nil }

@@ -10,8 +10,9 @@ import (
 	"time"
 )
 
-// MaxDatagram is above the largest message and a DTLS handshake flight at
-// Ethernet's MTU. A longer datagram is cut, and then fails its length check.
+// MaxDatagram is the size of a read buffer. It holds the largest message, and a DTLS
+// handshake flight at Ethernet's MTU. A longer datagram is truncated, and then fails its
+// length check.
 const MaxDatagram = 2048
 
 // Datagram is one received UDP payload.
@@ -20,7 +21,7 @@ type Datagram struct {
 	Path Path
 }
 
-// Path is the two ends of an exchange.
+// Path holds the remote and the local address of a datagram.
 type Path struct {
 	Remote netip.AddrPort
 	// Local is the address that the datagram was sent to, if the socket listens
@@ -44,26 +45,14 @@ func bindUDP(u URL, receiveBuffer int) (*net.UDPConn, error) {
 	if err != nil {
 		return nil, err
 	}
-	// Some systems refuse a size above their limit, where Linux lowers it.
+	// Linux lowers a size that is above its limit, but other systems refuse it.
 	for size := receiveBuffer; size >= MaxDatagram && conn.SetReadBuffer(size) != nil; {
 		size /= 2
 	}
 	return conn, nil
 }
 
-// Conn carries whole messages to one peer. One goroutine may read while another
-// writes.
-type Conn interface {
-	Write(message []byte) error
-	// Read waits for a message from the peer. It fails when the peer is known to
-	// be gone, and after Close.
-	Read(buf []byte) (int, error)
-	// Overhead returns how many bytes the transport adds to a message within a
-	// UDP payload.
-	Overhead() int
-	Close() error
-}
-
+// UDPConn is a Conn over a connected UDP socket.
 type UDPConn struct{ *net.UDPConn }
 
 // DialUDP returns a connected socket that reports every ICMP error.
@@ -76,10 +65,11 @@ func DialUDP(ctx context.Context, addr netip.AddrPort) (Conn, error) {
 	return UDPConn{conn}, nil
 }
 
+// Overhead returns 0, as UDP adds nothing to the payload.
 func (UDPConn) Overhead() int { return 0 }
 
-// Write waits for up to a second while the interface's queue is full, as that
-// of a slow radio soon is.
+// Write sends one datagram. It retries for up to a second while the interface's queue is
+// full, which happens quickly on a slow radio.
 func (c UDPConn) Write(message []byte) error {
 	for tries := 0; ; tries++ {
 		if _, err := c.UDPConn.Write(message); !errors.Is(err, syscall.ENOBUFS) || tries == 50 {
@@ -87,15 +77,4 @@ func (c UDPConn) Write(message []byte) error {
 		}
 		time.Sleep(20 * time.Millisecond)
 	}
-}
-
-func LocalAddr(conn *net.UDPConn) netip.AddrPort {
-	udp, _ := conn.LocalAddr().(*net.UDPAddr)
-	addr := udp.AddrPort()
-	return netip.AddrPortFrom(addr.Addr().Unmap(), addr.Port())
-}
-
-func Unmapped(addr net.Addr) netip.AddrPort {
-	tcp, _ := addr.(*net.TCPAddr)
-	return netip.AddrPortFrom(tcp.AddrPort().Addr().Unmap(), tcp.AddrPort().Port())
 }

@@ -1,5 +1,3 @@
-// Package transport moves messages: it listens, dials, and says when the far end
-// is known to be gone.
 package transport
 
 import (
@@ -31,7 +29,7 @@ const (
 	NATSS  Scheme = "natss"
 )
 
-// defaultPorts holds the schemes that have a host. IANA assigned 4739 to IPFIX,
+// defaultPorts has a row for each scheme that has a host. IANA assigned 4739 to IPFIX,
 // and 4740 to IPFIX over TLS and DTLS.
 var defaultPorts = map[Scheme]uint16{
 	UDP: 4739, TCP: 4739, SCTP: 4739, DTLS: 4740, TLS: 4740, MQTT: 1883, MQTTS: 8883, NATS: 4222, NATSS: 4222,
@@ -47,15 +45,17 @@ type URL struct {
 	Path string
 }
 
-// ParseURL reads "stdout", "file://PATH" or "SCHEME://HOST:PORT", of the given
-// schemes only.
+// ParseURL parses "stdout", "file://PATH" or "SCHEME://HOST:PORT", and accepts only the
+// given schemes. If they are exactly ListenSchemes, an IPv4 multicast group may name its
+// interface too.
 func ParseURL(text string, schemes ...Scheme) (URL, error) {
 	name, rest, _ := strings.Cut(text, ":")
 	u := URL{Scheme: Scheme(strings.ToLower(name))}
 	if !slices.Contains(schemes, u.Scheme) {
 		forms := make([]string, len(schemes))
 		for i, s := range schemes {
-			if forms[i] = string(s) + "://"; s == Stdout {
+			forms[i] = string(s) + "://"
+			if s == Stdout {
 				forms[i] = string(s)
 			}
 		}
@@ -77,12 +77,13 @@ func ParseURL(text string, schemes ...Scheme) (URL, error) {
 }
 
 func (u *URL) parseHost(text string, listening bool) error {
-	if strings.Contains(text, "@") { // The other errors would repeat the password.
+	if strings.Contains(text, "@") { // The errors below would print the password.
 		return errors.New("a url cannot hold a user or a password; MQTT and NATS take username and password_file")
 	}
 	host, port, err := net.SplitHostPort(text)
 	if err != nil {
-		if host, _, err = net.SplitHostPort(text + ":0"); err != nil {
+		host, _, err = net.SplitHostPort(text + ":0")
+		if err != nil {
 			return fmt.Errorf("%q is not HOST:PORT; put an IPv6 address in brackets, as in %s://[::1]:%d", text, u.Scheme, u.Port)
 		}
 	} else {
@@ -97,7 +98,7 @@ func (u *URL) parseHost(text string, listening bool) error {
 		host = addr + "%" + zone
 	}
 	notInName := func(r rune) bool { return r <= ' ' || strings.ContainsRune(":/@%?#,;", r) }
-	// A listener may name the interface of an IPv4 group as that of an IPv6 group.
+	// A listener may name the interface of an IPv4 group with a zone, as IPv6 does.
 	addr, zone := splitZone(host)
 	zonedGroup := listening && addr.IsMulticast() && zone != ""
 	if _, err := netip.ParseAddr(host); err != nil && !zonedGroup && strings.ContainsFunc(host, notInName) {
@@ -120,7 +121,8 @@ func (u URL) HasName() bool {
 	return u.Host != "" && !addr.IsValid()
 }
 
-// Permanent reports whether the URL needs no interface that can come and go.
+// Permanent reports whether the host is always available, because it is loopback or
+// stands for all addresses.
 func (u URL) Permanent() bool {
 	addr, _ := splitZone(u.Host)
 	return u.Host == "" || addr.IsUnspecified() || addr.IsLoopback()
@@ -153,6 +155,6 @@ func (s Scheme) Broker() bool { return s == MQTT || s == MQTTS || s == NATS || s
 // Encrypted reports whether the scheme needs credentials.
 func (s Scheme) Encrypted() bool { return s == DTLS || s == TLS }
 
-// Reliable reports whether the scheme has connections that lose nothing while
-// they last.
+// Reliable reports whether the scheme has connections, which lose no data while they are
+// open.
 func (s Scheme) Reliable() bool { return s == TCP || s == TLS || s == SCTP }

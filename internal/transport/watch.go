@@ -15,7 +15,7 @@ const (
 	recheckAfter = time.Second
 	// eventPause lets a burst of events become one signal.
 	eventPause = 50 * time.Millisecond
-	// pollInterval applies only where there are no events.
+	// pollInterval is used where the system has no interface events.
 	pollInterval = 5 * time.Second
 )
 

@@ -12,11 +12,11 @@ import (
 // maxZones bounds the cache on a machine whose interfaces come and go.
 const maxZones = 256
 
-// zoneCache maps the indexes of senders' interfaces to names, which outlast a
-// reboot, and back.
+// zoneCache maps the index of the interface that a datagram came from to its name, and
+// back. Addresses carry the name, because an index may change at a reboot.
 type zoneCache struct {
-	// These belong to the socket's reader. The name of current was read from the
-	// kernel during this batch.
+	// Only the goroutine that reads the socket uses these. current is the index whose name
+	// was read from the kernel during this batch.
 	names   map[uint32]string
 	current uint32
 
@@ -27,7 +27,8 @@ type zoneCache struct {
 // expire makes name ask the kernel again, as an interface can be renamed.
 func (z *zoneCache) expire() { z.current = 0 }
 
-// name asks through any open socket. An interface that is gone keeps its last name.
+// name returns an interface's name. fd may be any open socket. An interface that is gone
+// keeps its last name.
 func (z *zoneCache) name(fd int, index uint32) string {
 	name, known := z.names[index]
 	if index == z.current {
@@ -47,7 +48,9 @@ func (z *zoneCache) name(fd int, index uint32) string {
 	if z.names == nil || max(len(z.names), len(z.indexes)) >= maxZones {
 		z.names, z.indexes = map[uint32]string{}, map[string]uint32{}
 	}
-	z.names[index], z.indexes[name], z.current = name, index, index
+	z.names[index] = name
+	z.indexes[name] = index
+	z.current = index
 	return name
 }
 
@@ -66,10 +69,10 @@ func interfaceName(fd int, index uint32) (string, error) {
 	return request.Name(), err
 }
 
-// PeerAddr returns a connection's far end with its interface's present name.
-// Package net would give a name that is up to a minute old.
+// PeerAddr returns a connection's remote address, with the current name of its interface
+// as the zone. Package net would give a name that is up to a minute old.
 func PeerAddr(socket *net.TCPConn) netip.AddrPort {
-	addr := Unmapped(socket.RemoteAddr())
+	addr := TCPAddrPort(socket.RemoteAddr())
 	raw, err := socket.SyscallConn()
 	if err != nil || addr.Addr().Zone() == "" {
 		return addr

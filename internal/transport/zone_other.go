@@ -7,4 +7,5 @@ import (
 	"net/netip"
 )
 
-func PeerAddr(socket *net.TCPConn) netip.AddrPort { return Unmapped(socket.RemoteAddr()) }
+// PeerAddr returns a connection's remote address.
+func PeerAddr(socket *net.TCPConn) netip.AddrPort { return TCPAddrPort(socket.RemoteAddr()) }

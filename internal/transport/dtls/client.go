@@ -23,8 +23,8 @@ import (
 )
 
 const (
-	// clientResend does not back off: a radio loses frames without being
-	// congested, and DialTimeout bounds the cost.
+	// clientResend is the interval between retransmissions. It does not back off, because a
+	// radio loses frames without being congested, and transport.DialTimeout limits the cost.
 	clientResend = 500 * time.Millisecond
 	// minMTU leaves room for Finished, and for a hello's random in one fragment.
 	minMTU     = 72
@@ -33,7 +33,7 @@ const (
 	maxFlight = 8192
 )
 
-// Options are a client's choices.
+// Options configures a client.
 type Options struct {
 	// ConnectionID asks for an ID that keeps the session across a change of address.
 	ConnectionID bool
@@ -50,18 +50,19 @@ var (
 // Connection ID from one of this package's listeners.
 func Overhead(connectionID bool) int { return record.MaxOverhead(connectionID) }
 
-// Dial returns an established session. It is a GracefulCloser.
+// Dial performs a handshake and returns the session, which is also a
+// transport.GracefulCloser.
 func Dial(ctx context.Context, addr netip.AddrPort, c *credentials.Client, o Options) (transport.Conn, error) {
 	dialer := net.Dialer{Control: transport.ReportICMP}
 	udp, err := dialer.DialUDP(ctx, "udp", netip.AddrPort{}, addr)
 	if err != nil {
 		return nil, err
 	}
-	return connectDTLS(ctx, transport.UDPConn{UDPConn: udp}, c, o)
+	return connect(ctx, transport.UDPConn{UDPConn: udp}, c, o)
 }
 
-// connectDTLS takes over the socket.
-func connectDTLS(ctx context.Context, udp transport.UDPConn, c *credentials.Client, o Options) (transport.Conn, error) {
+// connect performs the handshake on a socket, which it closes if that fails.
+func connect(ctx context.Context, udp transport.UDPConn, c *credentials.Client, o Options) (transport.Conn, error) {
 	ctx, cancel := context.WithTimeout(ctx, transport.DialTimeout)
 	defer cancel()
 	var p *pipe
@@ -70,23 +71,23 @@ func connectDTLS(ctx context.Context, udp transport.UDPConn, c *credentials.Clie
 			p.cancel(err)
 		}
 	})
-	var pump sync.WaitGroup
-	heard := false
-	pump.Go(func() { heard = pumpHandshake(udp, p) })
+	var reader sync.WaitGroup
+	replied := false
+	reader.Go(func() { replied = readHandshake(udp, p) })
 
 	var cipher *record.Cipher
 	conn, err := pion.ClientWithOptions(p, pipeAddr, clientOptions(c, o)...)
 	if err == nil {
-		cipher, err = p.shake(conn)
+		cipher, err = p.handshake(conn)
 	}
 	_ = udp.SetReadDeadline(time.Unix(1, 0)) // It fails only on a closed socket.
-	pump.Wait()
+	reader.Wait()
 	_ = udp.SetReadDeadline(time.Time{})
 	if err != nil {
 		_ = udp.Close() // The handshake's error is the one that matters.
-		return nil, fmt.Errorf("DTLS handshake: %w", explainDial(err, heard, c))
+		return nil, fmt.Errorf("DTLS handshake: %w", explainDial(err, replied, c))
 	}
-	return &dtlsConn{udp: udp, cipher: cipher, buf: make([]byte, transport.MaxDatagram), ended: make(chan struct{})}, nil
+	return &clientConn{udp: udp, cipher: cipher, buf: make([]byte, transport.MaxDatagram), ended: make(chan struct{})}, nil
 }
 
 func clientOptions(c *credentials.Client, o Options) []pion.ClientOption {
@@ -118,15 +119,15 @@ func clientOptions(c *credentials.Client, o Options) []pion.ClientOption {
 		pion.WithVerifyPeerCertificate(func(chain [][]byte, _ [][]*x509.Certificate) error { return c.VerifyServer(chain) }))
 }
 
-// pumpHandshake feeds the pipe until the socket fails or the server refuses, and
-// reports whether the server said anything.
-func pumpHandshake(udp transport.UDPConn, p *pipe) (heard bool) {
+// readHandshake copies datagrams from the socket to the pipe until the socket fails or
+// the server refuses. It reports whether the server sent anything.
+func readHandshake(udp transport.UDPConn, p *pipe) (replied bool) {
 	buf := make([]byte, maxFlight)
 	for {
 		n, err := udp.Read(buf)
 		if err != nil {
 			p.cancel(err)
-			return heard
+			return replied
 		}
 		r, _ := record.Next(buf[:n])
 		if r == nil {
@@ -136,7 +137,7 @@ func pumpHandshake(udp transport.UDPConn, p *pipe) (heard bool) {
 			p.cancel(explainAlert(description))
 			return true
 		}
-		heard = true
+		replied = true
 		p.feed(bytes.Clone(buf[:n]))
 	}
 }
@@ -150,7 +151,8 @@ func explainAlert(d alert.Description) error {
 	case alert.AccessDenied:
 		return errors.New("the server does not allow this node; add the certificate's name to its allow_names")
 	case alert.BadCertificate, alert.UnknownCA, alert.CertificateExpired, alert.CertificateUnknown, alert.UnsupportedCertificate:
-		return errors.New("the server refused this node's certificate; check its dates, the server's clock and the server's ca_file")
+		return errors.New("the server refused this node's certificate; " +
+			"check its dates, the server's clock and the server's ca_file")
 	case alert.InsufficientSecurity, alert.HandshakeFailure:
 		return errors.New("the server accepts nothing that this node offers; both sides need a PSK, or both certificates")
 	case alert.InternalError:
@@ -161,14 +163,14 @@ func explainAlert(d alert.Description) error {
 	return fmt.Errorf("the server refused with alert %d (%s); its log says more", byte(d), d)
 }
 
-func explainDial(err error, heard bool, c *credentials.Client) error {
+func explainDial(err error, replied bool, c *credentials.Client) error {
 	if wrapper, ok := errors.AsType[*pion.HandshakeError](err); ok {
 		err = wrapper.Err
 	}
 	switch {
 	case !errors.Is(err, context.DeadlineExceeded):
 		return err
-	case !heard:
+	case !replied:
 		return fmt.Errorf("no answer (%w); the port may be that of a udp:// listener, which does not speak DTLS: "+
 			"check that it is a dtls:// listener, that its allow list has this node, and that no firewall is in the way", err)
 	case c.Certificate() == nil:
@@ -178,24 +180,24 @@ func explainDial(err error, heard bool, c *credentials.Client) error {
 	return fmt.Errorf("the server stopped answering (%w); the link may lose too much, or drop large datagrams", err)
 }
 
-// dtlsConn is a client's established session.
-type dtlsConn struct {
+// clientConn is a client's established session.
+type clientConn struct {
 	udp    transport.UDPConn
 	cipher *record.Cipher
 
-	// These belong to the reader.
+	// Only Read uses these.
 	buf, unread []byte
 
-	mu      sync.Mutex // Guards sealing, and the fields below.
-	closing bool       // We have sent close_notify.
+	mu      sync.Mutex // It guards Seal and the fields below.
+	closing bool       // A close_notify has been sent.
 	// ended is closed once err is final.
 	ended chan struct{}
 	err   error
 }
 
-func (c *dtlsConn) Overhead() int { return c.cipher.Overhead() }
+func (c *clientConn) Overhead() int { return c.cipher.Overhead() }
 
-func (c *dtlsConn) Write(message []byte) error {
+func (c *clientConn) Write(message []byte) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.err != nil {
@@ -211,16 +213,17 @@ func (c *dtlsConn) Write(message []byte) error {
 	return c.udp.Write(sealed)
 }
 
-// Read cuts a message that is longer than buf, as UDP does.
-func (c *dtlsConn) Read(buf []byte) (int, error) {
+// Read truncates a message that is longer than buf, as UDP does.
+func (c *clientConn) Read(buf []byte) (int, error) {
 	for {
 		select {
 		case <-c.ended:
 			return 0, c.err
 		default:
 		}
-		var r record.Record
-		if r, c.unread = record.Next(c.unread); r == nil {
+		r, rest := record.Next(c.unread)
+		c.unread = rest
+		if r == nil {
 			n, err := c.udp.Read(c.buf)
 			if err != nil {
 				c.end(err, false)
@@ -229,15 +232,17 @@ func (c *dtlsConn) Read(buf []byte) (int, error) {
 			c.unread = c.buf[:n]
 			continue
 		}
-		// Anyone can forge this, as they can an ICMP error, and it costs a handshake.
+		// This alert is not authenticated. Like a forged ICMP error, a forged one only costs a
+		// new handshake.
 		if description, ok := r.FatalAlert(); ok && description == noSessionAlert {
 			c.end(errSessionLost, false)
 		}
-		switch p, _ := c.cipher.Open(r); {
+		p, _ := c.cipher.Open(r)
+		switch {
 		case p.IsMessage():
 			return copy(buf, p.Content), nil
 		case p.IsCloseNotify():
-			// A listener says it twice when it is not an answer; see farewell.
+			// A second record in the datagram means that this is not an answer; see closeMode.
 			c.end(errPeerClosed, len(c.unread) == 0)
 		case p.IsFatal():
 			c.end(fmt.Errorf("the peer ended the DTLS session with alert %d", p.Content[1]), false)
@@ -245,7 +250,9 @@ func (c *dtlsConn) Read(buf []byte) (int, error) {
 	}
 }
 
-func (c *dtlsConn) end(err error, couldAnswer bool) {
+// end records why the session has ended. If couldAnswer is set and a close_notify was
+// sent, the reason is transport.ErrAnswered instead.
+func (c *clientConn) end(err error, couldAnswer bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.err != nil {
@@ -258,8 +265,9 @@ func (c *dtlsConn) end(err error, couldAnswer bool) {
 	close(c.ended)
 }
 
-// notify sends close_notify, if the session has not ended.
-func (c *dtlsConn) notify(again bool) error {
+// sendCloseNotify does nothing if the session has ended. It sends a second close_notify
+// only if again is set.
+func (c *clientConn) sendCloseNotify(again bool) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.err != nil || c.closing && !again {
@@ -273,12 +281,12 @@ func (c *dtlsConn) notify(again bool) error {
 	return c.udp.Write(sealed)
 }
 
-// Goodbye sends close_notify until the peer answers with its own, which shows
-// that it held the session to the end. It does not show that every message arrived.
-func (c *dtlsConn) Goodbye(ctx context.Context) (answered bool) {
+// Goodbye sends close_notify until the peer answers with its own. That shows that the
+// peer still had the session, but not that every message arrived.
+func (c *clientConn) Goodbye(ctx context.Context) (answered bool) {
 	ctx, cancel := context.WithTimeout(ctx, transport.DialTimeout)
 	defer cancel()
-	for c.notify(true) == nil {
+	for c.sendCloseNotify(true) == nil {
 		select {
 		case <-c.ended:
 			return errors.Is(c.err, transport.ErrAnswered)
@@ -290,8 +298,8 @@ func (c *dtlsConn) Goodbye(ctx context.Context) (answered bool) {
 	return false
 }
 
-func (c *dtlsConn) Close() error {
-	_ = c.notify(false) // A courtesy, which frees the server's session early.
+func (c *clientConn) Close() error {
+	_ = c.sendCloseNotify(false) // It only lets the server free the session early.
 	c.end(net.ErrClosed, false)
 	return c.udp.Close()
 }

@@ -23,12 +23,12 @@ func TestDTLSListenerRepeatsALostAnswer(t *testing.T) {
 			answers++
 			return answers <= 2
 		})
-		conn := dialSecure(t, wire.addr(), pskClient(t, "a:"+keyA), Options{ConnectionID: cid})
+		conn := mustDial(t, wire.addr(), pskClient(t, "a:"+keyA), Options{ConnectionID: cid})
 		drain(conn)
 		if !conn.Goodbye(t.Context()) {
 			t.Error("no answer")
 		}
-		await(t, "Closed", func() bool { return e.closedCount() == 1 && e.Sessions() == 0 })
+		waitFor(t, "Closed", func() bool { return e.closedCount() == 1 && e.Sessions() == 0 })
 	}
 }
 
@@ -40,9 +40,9 @@ func TestDTLSListenerDoesNotAnswerForASessionThatItEnded(t *testing.T) {
 		_, second := record.Next(d)
 		return !up && record.Record(d).Kind() == protocol.ContentTypeAlert && len(second) > 0
 	})
-	conn := dialSecure(t, wire.addr(), pskClient(t, "a:"+keyA), Options{})
+	conn := mustDial(t, wire.addr(), pskClient(t, "a:"+keyA), Options{})
 	roundTrip(t, conn, "x")
-	succeed(t, e.session().Close())
+	noError(t, e.session().Close())
 	drain(conn)
 	if conn.Goodbye(t.Context()) {
 		t.Error("answered")
@@ -53,7 +53,7 @@ func TestDTLSListenerKeepsOnlySoManyAnswers(t *testing.T) {
 	t.Parallel()
 	e, client := serveEcho(t, ListenOptions{}), pskClient(t, "a:"+keyA)
 	for range maxAnswers + 3 {
-		conn := dialSecure(t, e.Addr(), client, Options{})
+		conn := mustDial(t, e.Addr(), client, Options{})
 		drain(conn)
 		conn.Goodbye(t.Context())
 	}

@@ -43,7 +43,7 @@ func TestDTLSCarriesMessagesWithExactOverhead(t *testing.T) {
 			t.Parallel()
 			e := serveEcho(t, ListenOptions{Server: ca.server(t, "child"), ConnectionID: c.serverCID})
 			wire := newTap(t, e.Addr(), nil)
-			conn := dialSecure(t, wire.addr(), c.client, Options{ConnectionID: c.clientCID, MTU: 80})
+			conn := mustDial(t, wire.addr(), c.client, Options{ConnectionID: c.clientCID, MTU: 80})
 			const message = "a reading\x00\x00"
 			roundTrip(t, conn, message)
 			up, down := wire.seen()
@@ -79,20 +79,24 @@ func TestDTLSRefusesOncePerHandshake(t *testing.T) {
 		why                  transport.Refusal
 		serverSays, peerSays string
 	}{
-		{"unknown identity", both, pskClient(t, "c:"+keyA), false, transport.UnknownIdentity, `"c" is not in psk_file`, "does not know this identity"},
+		{"unknown identity", both, pskClient(t, "c:"+keyA), false, transport.UnknownIdentity, `"c" is not in psk_file`,
+			"does not know this identity"},
 		{"wrong key", both, pskClient(t, "a:"+keyB), false, transport.WrongKey, `another key for the identity "a"`, "another key"},
 		{"wrong key with connection id", both, pskClient(t, "a:"+keyB), true, transport.WrongKey, "another key", "another key"},
 		{"unlisted name", both, ca.client(t, "stranger"), false, transport.UnlistedName, "stranger", "allow_names"},
 		{"expired", both, ca.client(t, "expired"), false, transport.BadCertificate, "expired on", "refused this node's certificate"},
-		{"another CA", both, sure(credentials.LoadClient(foreign, "parent"))(t), false, transport.BadCertificate, "same CA", "ca_file"},
+		{"another CA", both, must(credentials.LoadClient(foreign, "parent"))(t), false, transport.BadCertificate, "same CA",
+			"ca_file"},
 		{"server of another CA", both, other.client(t, "child"), false, transport.HandshakeFailed, "gave up", "same CA"},
-		{"server of another name", both, sure(credentials.LoadClient(ca.files("child"), "uncle"))(t), false, transport.HandshakeFailed, "server_name", "server_name"},
-		{"no common suite", pskServer(t, bothKeys), ca.client(t, "child"), false, transport.HandshakeFailed, "both certificates", "both certificates"},
+		{"server of another name", both, must(credentials.LoadClient(ca.files("child"), "uncle"))(t), false,
+			transport.HandshakeFailed, "server_name", "server_name"},
+		{"no common suite", pskServer(t, bothKeys), ca.client(t, "child"), false, transport.HandshakeFailed,
+			"both certificates", "both certificates"},
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			t.Parallel()
 			e := serveEcho(t, ListenOptions{Server: c.server, ConnectionID: c.cid})
-			lost := false // Losing the first verdict makes the client ask again.
+			lost := false // Losing the first alert makes the client retransmit.
 			wire := newTap(t, e.Addr(), func(up bool, d []byte) bool {
 				lose := !up && !lost && record.Record(d).Kind() == protocol.ContentTypeAlert
 				lost = lost || lose
@@ -102,7 +106,7 @@ func TestDTLSRefusesOncePerHandshake(t *testing.T) {
 			if err == nil || !strings.Contains(err.Error(), c.peerSays) {
 				t.Errorf("the client says %v, want %q", err, c.peerSays)
 			}
-			await(t, "the refusal", func() bool { return len(e.refused()) > 0 })
+			waitFor(t, "the refusal", func() bool { return len(e.refused()) > 0 })
 			e.stop()
 			if !slices.Equal(e.refusals, []transport.Refusal{c.why}) || !strings.Contains(e.errors[0].Error(), c.serverSays) {
 				t.Errorf("refused %v %v, want %s with %q", e.refusals, e.errors, c.why, c.serverSays)
@@ -118,12 +122,13 @@ func TestDTLSRefusesClearTextAndOtherAddresses(t *testing.T) {
 	t.Parallel()
 	e := serveEcho(t, ListenOptions{})
 	wire := newTap(t, e.Addr(), nil)
-	conn := dialSecure(t, wire.addr(), pskClient(t, "a:"+keyA), Options{})
+	conn := mustDial(t, wire.addr(), pskClient(t, "a:"+keyA), Options{})
 	wire.inject(t, []byte{0x08, 0x09, 0x00, 0x80, 0x06, 1, 2, 3, 4})
 	wire.inject(t, nil)
 	wire.inject(t, []byte{23, 0xfe, 0xfd, 0, 0, 0, 0, 0, 0, 0, 9, 0, 2, 'h', 'i'})
 	roundTrip(t, conn, "secret")
-	if !slices.Equal(e.got(), []string{"a secret"}) || !slices.Equal(e.refused(), []transport.Refusal{transport.ClearText, transport.ClearText, transport.ClearText}) {
+	if !slices.Equal(e.got(), []string{"a secret"}) || !slices.Equal(e.refused(),
+		[]transport.Refusal{transport.ClearText, transport.ClearText, transport.ClearText}) {
 		t.Errorf("got %q, refused %v", e.got(), e.refused())
 	}
 
@@ -135,7 +140,7 @@ func TestDTLSRefusesClearTextAndOtherAddresses(t *testing.T) {
 	if !errors.Is(err, context.DeadlineExceeded) || !strings.Contains(err.Error(), "allow list") {
 		t.Errorf("the client says %v", err)
 	}
-	await(t, "the refusal", func() bool { return len(e.refused()) > 0 })
+	waitFor(t, "the refusal", func() bool { return len(e.refused()) > 0 })
 	if _, down := wire.seen(); len(down) > 0 || !slices.Equal(e.refused(), []transport.Refusal{transport.NotAllowed}) {
 		t.Errorf("%d replies, refused %v", len(down), e.refused())
 	}
@@ -147,7 +152,8 @@ func TestDTLSTimeOutNamesTheKey(t *testing.T) {
 	wire := newTap(t, e.Addr(), func(_ bool, d []byte) bool { return record.Record(d).Kind() == protocol.ContentTypeAlert })
 	ctx, cancel := context.WithTimeout(t.Context(), 2*time.Second)
 	defer cancel()
-	if _, err := Dial(ctx, wire.addr(), pskClient(t, "a:"+keyB), Options{}); err == nil || !strings.Contains(err.Error(), "wrong pre-shared key") {
+	if _, err := Dial(ctx, wire.addr(), pskClient(t, "a:"+keyB), Options{}); err == nil ||
+		!strings.Contains(err.Error(), "wrong pre-shared key") {
 		t.Errorf("the client says %v", err)
 	}
 }
@@ -156,17 +162,17 @@ func TestDTLSSessionLimits(t *testing.T) {
 	t.Parallel()
 	a, b := pskClient(t, "a:"+keyA), pskClient(t, "b:"+keyB)
 	e := serveEcho(t, ListenOptions{MaxSessions: 1})
-	dialSecure(t, e.Addr(), a, Options{})
+	mustDial(t, e.Addr(), a, Options{})
 	if _, err := Dial(t.Context(), e.Addr(), b, Options{}); err == nil || !strings.Contains(err.Error(), "limits.sessions") {
 		t.Errorf("the client says %v", err)
 	}
-	roundTrip(t, dialSecure(t, e.Addr(), a, Options{}), "a full table takes back a child that it has")
-	await(t, "the refusal", func() bool { return slices.Equal(e.refused(), []transport.Refusal{transport.SessionLimit}) })
+	roundTrip(t, mustDial(t, e.Addr(), a, Options{}), "a full table takes back a child that it has")
+	waitFor(t, "the refusal", func() bool { return slices.Equal(e.refused(), []transport.Refusal{transport.SessionLimit}) })
 
 	e = serveEcho(t, ListenOptions{})
-	var clones []*dtlsConn
+	var clones []*clientConn
 	for range transport.SessionsPerIdentity + 1 {
-		clones = append(clones, dialSecure(t, e.Addr(), a, Options{}))
+		clones = append(clones, mustDial(t, e.Addr(), a, Options{}))
 	}
 	if _, err := readMessage(clones[0]); !errors.Is(err, io.EOF) || e.Sessions() != transport.SessionsPerIdentity {
 		t.Errorf("the oldest reads %v, with %d sessions", err, e.Sessions())
@@ -182,16 +188,16 @@ func TestDTLSClientRestartsOnTheSamePort(t *testing.T) {
 		e := serveEcho(t, ListenOptions{ConnectionID: cid})
 		wire := newTap(t, e.Addr(), nil) // The server sees one port throughout.
 		a, o := pskClient(t, "a:"+keyA), Options{ConnectionID: cid}
-		roundTrip(t, dialSecure(t, wire.addr(), a, o), "first")
+		roundTrip(t, mustDial(t, wire.addr(), a, o), "first")
 		first := e.session()
-		conn := dialSecure(t, wire.addr(), a, o)
+		conn := mustDial(t, wire.addr(), a, o)
 		roundTrip(t, conn, "second")
-		await(t, "the first session's end", func() bool { return e.closedCount() == 1 })
+		waitFor(t, "the first session's end", func() bool { return e.closedCount() == 1 })
 		if first.Addr() != e.session().Addr() || first.Write([]byte("late")) == nil || e.Sessions() != 1 {
 			t.Errorf("the first session at %s outlives the second at %s", first.Addr(), e.session().Addr())
 		}
 
-		// All that was ever sent comes again, as it was and damaged at each end.
+		// Replay every datagram, both unchanged and with one byte damaged.
 		up, _ := wire.seen()
 		for _, datagram := range up {
 			wire.inject(t, datagram)
@@ -225,7 +231,7 @@ func TestDTLSClientRestartsDuringItsHandshake(t *testing.T) {
 	if _, err := Dial(ctx, wire.addr(), a, o); !errors.Is(err, context.Canceled) {
 		t.Fatalf("Dial = %v", err)
 	}
-	roundTrip(t, dialSecure(t, wire.addr(), a, o), "back")
+	roundTrip(t, mustDial(t, wire.addr(), a, o), "back")
 }
 
 func TestDTLSClientNoticesARestartedServer(t *testing.T) {
@@ -234,21 +240,22 @@ func TestDTLSClientNoticesARestartedServer(t *testing.T) {
 		o := ListenOptions{ConnectionID: cid}
 		old, fresh := serveEcho(t, o), serveEcho(t, o)
 		wire := newTap(t, old.Addr(), nil)
-		conn := dialSecure(t, wire.addr(), pskClient(t, "a:"+keyA), Options{ConnectionID: cid})
+		conn := mustDial(t, wire.addr(), pskClient(t, "a:"+keyA), Options{ConnectionID: cid})
 		wire.mu.Lock()
 		wire.server = fresh.Addr()
 		wire.mu.Unlock()
-		succeed(t, conn.Write([]byte("x")))
-		if _, err := readMessage(conn); !errors.Is(err, errSessionLost) || conn.Write([]byte("x")) == nil || conn.Goodbye(t.Context()) {
+		noError(t, conn.Write([]byte("x")))
+		if _, err := readMessage(conn); !errors.Is(err, errSessionLost) || conn.Write([]byte("x")) == nil ||
+			conn.Goodbye(t.Context()) {
 			t.Errorf("Read = %v, or the session goes on", err)
 		}
-		await(t, "the refusal", func() bool { return slices.Equal(fresh.refused(), []transport.Refusal{transport.NoSession}) })
+		waitFor(t, "the refusal", func() bool { return slices.Equal(fresh.refused(), []transport.Refusal{transport.NoSession}) })
 	}
 }
 
-func TestDTLSAlertsAreRationed(t *testing.T) {
+func TestDTLSAlertsAreRateLimited(t *testing.T) {
 	t.Parallel()
-	l := sure(Listen(transport.URL{Scheme: transport.UDP, Host: "127.0.0.1"}, ListenOptions{Server: pskServer(t, bothKeys)}))(t)
+	l := must(Listen(transport.URL{Scheme: transport.UDP, Host: "127.0.0.1"}, ListenOptions{Server: pskServer(t, bothKeys)}))(t)
 	defer func() { _ = l.Close() }()
 	l.handler = &echoServer{}
 	peer, now := loopbackSocket(t), time.Now()
@@ -257,13 +264,14 @@ func TestDTLSAlertsAreRationed(t *testing.T) {
 		l.receive(t.Context(), transport.Datagram{Data: stray, Path: transport.Path{Remote: transport.LocalAddr(peer)}}, now)
 	}
 	replies := func() (n int) {
-		succeed(t, l.socket.WriteTo(nil, transport.Path{Remote: transport.LocalAddr(peer)})) // Marks the end.
-		for sure(peer.Read(make([]byte, 100)))(t) > 0 {
+		noError(t, l.socket.WriteTo(nil, transport.Path{Remote: transport.LocalAddr(peer)})) // Marks the end.
+		for must(peer.Read(make([]byte, 100)))(t) > 0 {
 			n++
 		}
 		return n
 	}
-	if send(1); replies() != 0 {
+	send(1)
+	if replies() != 0 {
 		t.Error("a record drew a reply larger than itself")
 	}
 	for range 2 {
@@ -281,11 +289,11 @@ func TestDTLSReportsICMP(t *testing.T) {
 	t.Parallel()
 	e := serveEcho(t, ListenOptions{})
 	wire, a := newTap(t, e.Addr(), nil), pskClient(t, "a:"+keyA)
-	conn := dialSecure(t, wire.addr(), a, Options{})
-	succeed(t, wire.front.Close())
+	conn := mustDial(t, wire.addr(), a, Options{})
+	noError(t, wire.front.Close())
 	// A socket that is connected elsewhere holds the port, and refuses others.
 	socketTo(t, wire.addr(), e.Addr())
-	succeed(t, conn.Write([]byte("x")))
+	noError(t, conn.Write([]byte("x")))
 	if _, err := readMessage(conn); !errors.Is(err, syscall.ECONNREFUSED) {
 		t.Errorf("Read = %v", err)
 	}
@@ -294,11 +302,12 @@ func TestDTLSReportsICMP(t *testing.T) {
 	}
 }
 
-// stall leaves a handshake open, before or after it has proved its address.
-func stall(t *testing.T, e *echoServer, proven bool) {
+// stall leaves a handshake unfinished, before or after the cookie has verified its
+// address.
+func stall(t *testing.T, e *echoServer, verified bool) {
 	ctx, cancel := context.WithCancel(t.Context())
 	defer cancel()
-	at := map[bool]handshake.Type{false: handshake.TypeHelloVerifyRequest, true: handshake.TypeServerHello}[proven]
+	at := map[bool]handshake.Type{false: handshake.TypeHelloVerifyRequest, true: handshake.TypeServerHello}[verified]
 	wire := newTap(t, e.Addr(), func(_ bool, d []byte) bool {
 		if record.Record(d).Starts(at) {
 			cancel()
@@ -312,20 +321,20 @@ func stall(t *testing.T, e *echoServer, proven bool) {
 
 func TestDTLSStalledHandshakesLockNobodyOut(t *testing.T) {
 	t.Parallel()
-	for _, proven := range []bool{false, true} {
-		t.Run(fmt.Sprint("proven ", proven), func(t *testing.T) {
+	for _, verified := range []bool{false, true} {
+		t.Run(fmt.Sprint("proven ", verified), func(t *testing.T) {
 			t.Parallel()
 			e, a := serveEcho(t, ListenOptions{MaxHandshakes: 4}), pskClient(t, "a:"+keyA)
 			for range 3 {
-				stall(t, e, proven)
+				stall(t, e, verified)
 			}
-			roundTrip(t, dialSecure(t, e.Addr(), a, Options{}), "beside them")
+			roundTrip(t, mustDial(t, e.Addr(), a, Options{}), "beside them")
 			if e.pending() != 3 || len(e.refused()) > 0 {
 				t.Errorf("%d handshakes, refused %v", e.pending(), e.refused())
 			}
-			stall(t, e, proven)
-			roundTrip(t, dialSecure(t, e.Addr(), a, Options{}), "in the place of one")
-			await(t, "the eviction", func() bool { return slices.Contains(e.refused(), transport.HandshakeFailed) })
+			stall(t, e, verified)
+			roundTrip(t, mustDial(t, e.Addr(), a, Options{}), "in the place of one")
+			waitFor(t, "the eviction", func() bool { return slices.Contains(e.refused(), transport.HandshakeFailed) })
 			if e.pending() != 3 {
 				t.Errorf("%d handshakes, want 3", e.pending())
 			}
@@ -343,23 +352,23 @@ func TestDTLSOneHostCannotHoldEveryHandshake(t *testing.T) {
 		stall(t, e, true)
 	}
 	udp := transport.UDPConn{UDPConn: socketTo(t, netip.MustParseAddrPort("127.0.0.2:0"), e.Addr())}
-	roundTrip(t, sure(connectDTLS(t.Context(), udp, pskClient(t, "a:"+keyA), Options{}))(t).(*dtlsConn), "at once")
+	roundTrip(t, must(connect(t.Context(), udp, pskClient(t, "a:"+keyA), Options{}))(t).(*clientConn), "at once")
 	if slices.Contains(e.refused(), transport.SessionLimit) {
 		t.Error("the second host had to wait")
 	}
 }
 
-func TestDTLSCrowdGetsThroughFewHandshakes(t *testing.T) {
+func TestDTLSManyClientsGetThroughFewHandshakeSlots(t *testing.T) {
 	t.Parallel()
 	var lines []string
 	for i := range 24 {
 		lines = append(lines, fmt.Sprintf("child-%d:%s", i, keyA))
 	}
 	e := serveEcho(t, ListenOptions{Server: pskServer(t, strings.Join(lines, "\n")), MaxHandshakes: 8})
-	var crowd sync.WaitGroup
+	var dials sync.WaitGroup
 	for _, line := range lines {
 		client := pskClient(t, line)
-		crowd.Go(func() {
+		dials.Go(func() {
 			conn, err := Dial(t.Context(), e.Addr(), client, Options{})
 			if err != nil {
 				t.Error(err)
@@ -368,7 +377,8 @@ func TestDTLSCrowdGetsThroughFewHandshakes(t *testing.T) {
 			t.Cleanup(func() { _ = conn.Close() })
 		})
 	}
-	if crowd.Wait(); e.Sessions() != len(lines) {
+	dials.Wait()
+	if e.Sessions() != len(lines) {
 		t.Errorf("%d sessions, want %d", e.Sessions(), len(lines))
 	}
 }
@@ -377,13 +387,13 @@ func TestDTLSConnectionIDFollowsTheClient(t *testing.T) {
 	t.Parallel()
 	e := serveEcho(t, ListenOptions{ConnectionID: true})
 	wire := newTap(t, e.Addr(), nil)
-	conn := dialSecure(t, wire.addr(), pskClient(t, "a:"+keyA), Options{ConnectionID: true})
+	conn := mustDial(t, wire.addr(), pskClient(t, "a:"+keyA), Options{ConnectionID: true})
 	roundTrip(t, conn, "here")
 	s, moved := e.session(), wire.rebind(t)
 	roundTrip(t, conn, "there")
 	up, _ := wire.seen()
-	sure(socketTo(t, netip.AddrPort{}, e.Addr()).Write(up[len(up)-1]))(t)
-	await(t, "the replay's turn", func() bool { roundTrip(t, conn, "again"); return len(e.got()) > 4 })
+	must(socketTo(t, netip.AddrPort{}, e.Addr()).Write(up[len(up)-1]))(t)
+	waitFor(t, "the replay's turn", func() bool { roundTrip(t, conn, "again"); return len(e.got()) > 4 })
 	if e.session() != s || s.Addr() != moved || len(e.refused()) > 0 || len(slices.Compact(e.got())) != 3 {
 		t.Errorf("the session is at %s, want %s; got %q, refused %v", s.Addr(), moved, e.got(), e.refused())
 	}
@@ -403,7 +413,8 @@ func TestDTLSHandshakesThroughLoss(t *testing.T) {
 		all.Go(func() {
 			start := time.Now()
 			conn, err := Dial(t.Context(), wire.addr(), clients[seed&1], o)
-			if took[seed] = time.Since(start); err != nil {
+			took[seed] = time.Since(start)
+			if err != nil {
 				t.Errorf("seed %d: %v", seed, err)
 				return
 			}
@@ -425,7 +436,7 @@ func TestDTLSRepeatsALostFinished(t *testing.T) {
 		}
 		return false
 	})
-	conn := dialSecure(t, wire.addr(), pskClient(t, "a:"+keyA), Options{ConnectionID: true})
+	conn := mustDial(t, wire.addr(), pskClient(t, "a:"+keyA), Options{ConnectionID: true})
 	roundTrip(t, conn, "one")
 	roundTrip(t, conn, "two")
 
@@ -470,11 +481,11 @@ func BenchmarkDTLSSession(b *testing.B) {
 		return float64(m.HeapAlloc)
 	}
 	for i := 0; b.Loop(); i++ {
-		conn := sure(Dial(b.Context(), e.Addr(), clients[i%len(clients)], Options{}))(b).(*dtlsConn)
-		succeed(b, conn.udp.Close())
+		conn := must(Dial(b.Context(), e.Addr(), clients[i%len(clients)], Options{}))(b).(*clientConn)
+		noError(b, conn.udp.Close())
 	}
 	with, sessions := inUse(), e.Sessions()
-	e.closeSessions(func(*dtlsSession) bool { return true })
+	e.closeSessions(func(*session) bool { return true })
 	e.reportEnded()
 	e.mu.Lock()
 	e.closed = nil
@@ -488,18 +499,19 @@ func FuzzDTLSDemultiplexer(f *testing.F) {
 	o, a := ListenOptions{Server: pskServer(f, bothKeys), ConnectionID: true}, pskClient(f, "a:"+keyA)
 	for _, cid := range []bool{false, true} {
 		wire := newTap(f, serveEcho(f, o).Addr(), nil)
-		roundTrip(f, dialSecure(f, wire.addr(), a, Options{ConnectionID: cid}), "of another session")
+		roundTrip(f, mustDial(f, wire.addr(), a, Options{ConnectionID: cid}), "of another session")
 		up, _ := wire.seen()
 		for _, datagram := range up {
 			f.Add(cid, up[0], datagram)
 		}
-		f.Add(cid, record.NewAlert(noSessionAlert), append([]byte{20, 0xfe, 0xfd, 0, 1, 0, 0, 0, 0, 0, 9, 0, 20}, make([]byte, 20)...))
+		f.Add(cid, record.NewAlert(noSessionAlert),
+			append([]byte{20, 0xfe, 0xfd, 0, 1, 0, 0, 0, 0, 0, 9, 0, 20}, make([]byte, 20)...))
 	}
 	f.Fuzz(func(t *testing.T, cid bool, first, second []byte) {
 		e := serveEcho(t, o)
-		conn := dialSecure(t, e.Addr(), a, Options{ConnectionID: cid})
+		conn := mustDial(t, e.Addr(), a, Options{ConnectionID: cid})
 		for _, datagram := range [][]byte{first, second} {
-			succeed(t, conn.udp.Write(datagram[:min(len(datagram), 2*transport.MaxDatagram)]))
+			noError(t, conn.udp.Write(datagram[:min(len(datagram), 2*transport.MaxDatagram)]))
 		}
 		roundTrip(t, conn, "live")
 		if got := e.got(); !slices.Equal(got, []string{"a live"}) {

@@ -22,30 +22,33 @@ import (
 const (
 	handshakeTimeout = 30 * time.Second
 	serverResend     = time.Second
-	// In a full table, a handshake keeps its place for cookieGrace until it has
-	// proved its address, and then while it is not silent for silenceGrace.
-	// Without them, a crowd of real children would all evict each other.
+	// When the table of handshakes is full, a new one may evict an old one, but only after a
+	// grace period: cookieGrace from its start if the peer has not returned its cookie, and
+	// else silenceGrace from its last datagram. Otherwise many real children that connect at
+	// once would all evict each other.
 	cookieGrace  = time.Second
 	silenceGrace = 2 * time.Second
 )
 
-// refusalError ends a handshake. It says what to tell the handler and the peer.
+// refusalError ends a handshake. It holds the reason for the handler and the alert for
+// the peer.
 type refusalError struct {
 	why   transport.Refusal
-	alert alert.Description // Zero tells the peer nothing.
+	alert alert.Description // Zero sends no alert.
 	error
 }
 
 var (
 	errBusy     = errors.New("too many handshakes at once; the peer will try again, and limits.handshakes allows more")
-	errEvicted  = &refusalError{transport.HandshakeFailed, 0, errors.New("the handshake stalled and gave way to a newer one")}
+	errEvicted  = &refusalError{transport.HandshakeFailed, 0, errors.New("the handshake stalled and was replaced by a newer one")}
 	errTimedOut = &refusalError{transport.HandshakeFailed, 0, errors.New(
 		"the peer did not finish the handshake; check that replies reach it, and that the link carries large datagrams")}
 )
 
-// dtlsHandshake is a peer on its way to a session. Once refused, it stays in the
-// table until its deadline, to repeat the verdict without counting it again.
-type dtlsHandshake struct {
+// serverHandshake is a handshake in progress at a listener. A refused one stays in the
+// table until its deadline, so that a retransmission gets the same alert and is not
+// counted as another refusal.
+type serverHandshake struct {
 	listener *Listener
 	server   *credentials.Server
 	path     transport.Path
@@ -54,9 +57,9 @@ type dtlsHandshake struct {
 	pipe     *pipe
 	evict    context.CancelCauseFunc
 
-	heard   time.Time     // It belongs to the socket's reader.
-	proven  atomic.Bool   // The peer has returned its cookie.
-	verdict atomic.Uint32 // The alert.Description that it was refused with.
+	lastSeen    time.Time     // Only the socket's reader uses it.
+	verified    atomic.Bool   // The peer has returned its cookie, so its address is real.
+	refusedWith atomic.Uint32 // The alert.Description that it was refused with, or 0.
 
 	// pion's goroutines write these, and run reads them afterwards.
 	peer       credentials.Peer
@@ -64,31 +67,36 @@ type dtlsHandshake struct {
 	lastFlight []byte
 }
 
-// hello starts a handshake if the hello opens a new one, and reports whether
-// the table now has the handshake that it belongs to.
-func (l *Listener) hello(ctx context.Context, path transport.Path, r record.Record, random [handshake.RandomLength]byte, opening bool, now time.Time) bool {
+// handleHello starts a handshake if a ClientHello begins a new one. It reports whether
+// the table now has the handshake that the hello belongs to.
+func (l *Listener) handleHello(
+	ctx context.Context, path transport.Path, r record.Record, random [handshake.RandomLength]byte, initial bool, now time.Time,
+) bool {
 	l.mu.Lock()
 	s, old := l.byAddr[path.Remote], l.handshakes[path.Remote]
 	known := old != nil && old.random == random
-	isNew := !known && opening && (s == nil || s.random != random) && ctx.Err() == nil
+	isNew := !known && initial && (s == nil || s.random != random) && ctx.Err() == nil
 	started := isNew && l.startLocked(ctx, path, random, now)
 	l.mu.Unlock()
 	switch {
 	case isNew && !started && r.Sequence() == 0:
 		l.refuse(path, transport.SessionLimit, errBusy)
-	case !opening && s == nil && old == nil:
-		l.alert(path, noSessionAlert, len(r), now)
+	case !initial && s == nil && old == nil:
+		l.sendAlert(path, noSessionAlert, len(r), now)
 	}
 	return known || started
 }
 
+// startLocked starts a handshake, and evicts another if needed. It reports false if
+// there is no room.
 func (l *Listener) startLocked(ctx context.Context, path transport.Path, random [handshake.RandomLength]byte, now time.Time) bool {
 	if l.running > 2*l.options.MaxHandshakes {
 		return false
 	}
 	victim := l.handshakes[path.Remote]
 	if victim == nil && len(l.handshakes) >= l.options.MaxHandshakes {
-		if victim = l.victimLocked(l.perHost[path.Remote.Addr()], now); victim == nil {
+		victim = l.victimLocked(l.perHost[path.Remote.Addr()], now)
+		if victim == nil {
 			return false
 		}
 	}
@@ -96,18 +104,18 @@ func (l *Listener) startLocked(ctx context.Context, path transport.Path, random 
 		l.forgetLocked(victim)
 		victim.evict(errEvicted)
 	}
-	h := &dtlsHandshake{listener: l, server: l.server, path: path, random: random, heard: now}
+	h := &serverHandshake{listener: l, server: l.server, path: path, random: random, lastSeen: now}
 	_, _ = rand.Read(h.cid[:]) // It cannot fail.
-	life, stop := context.WithTimeoutCause(ctx, handshakeTimeout, errTimedOut)
-	life, h.evict = context.WithCancelCause(life)
-	h.pipe = newPipe(life, h.send)
+	lifetime, stop := context.WithTimeoutCause(ctx, handshakeTimeout, errTimedOut)
+	lifetime, h.evict = context.WithCancelCause(lifetime)
+	h.pipe = newPipe(lifetime, h.send)
 	l.handshakes[path.Remote] = h
 	l.perHost[path.Remote.Addr()]++
 	l.running++
 	l.workers.Go(func() {
 		defer stop()
 		if refusal := h.run(); refusal != nil && ctx.Err() == nil && h.refuse(refusal) {
-			<-life.Done()
+			<-lifetime.Done()
 		}
 		l.mu.Lock()
 		defer l.mu.Unlock()
@@ -117,41 +125,43 @@ func (l *Listener) startLocked(ctx context.Context, path transport.Path, random 
 	return true
 }
 
-// victimLocked chooses who gives way to a newcomer whose host already has so
-// many handshakes: one that was refused, has stalled, or has more than its
-// host's share. Those that have proved their address go last.
-func (l *Listener) victimLocked(held int, now time.Time) *dtlsHandshake {
-	var victim *dtlsHandshake
-	var victimProven bool
+// victimLocked chooses the handshake to evict for a new one, whose host already has
+// hostCount of them. A refused one goes first. Otherwise the victim must have stalled,
+// or come from a host that has at least two more. Unverified addresses go before
+// verified ones, and then the longest silent. It returns nil if none qualifies.
+func (l *Listener) victimLocked(hostCount int, now time.Time) *serverHandshake {
+	var victim *serverHandshake
+	var victimVerified bool
 	for _, h := range l.handshakes {
-		if h.verdict.Load() != 0 {
+		if h.refusedWith.Load() != 0 {
 			return h
 		}
-		proven, grace := h.proven.Load(), cookieGrace
-		if proven {
+		verified, grace := h.verified.Load(), cookieGrace
+		if verified {
 			grace = silenceGrace
 		}
-		if now.Sub(h.heard) < grace && l.perHost[h.path.Remote.Addr()] <= held+1 {
+		if now.Sub(h.lastSeen) < grace && l.perHost[h.path.Remote.Addr()] <= hostCount+1 {
 			continue
 		}
-		if victim == nil || victimProven && !proven || victimProven == proven && h.heard.Before(victim.heard) {
-			victim, victimProven = h, proven
+		if victim == nil || victimVerified && !verified || victimVerified == verified && h.lastSeen.Before(victim.lastSeen) {
+			victim, victimVerified = h, verified
 		}
 	}
 	return victim
 }
 
-func (l *Listener) forgetLocked(h *dtlsHandshake) {
+func (l *Listener) forgetLocked(h *serverHandshake) {
 	if from := h.path.Remote; l.handshakes[from] == h {
 		delete(l.handshakes, from)
-		if l.perHost[from.Addr()]--; l.perHost[from.Addr()] == 0 {
+		l.perHost[from.Addr()]--
+		if l.perHost[from.Addr()] == 0 {
 			delete(l.perHost, from.Addr())
 		}
 	}
 }
 
 // wants reports whether a record could be part of the handshake.
-func (h *dtlsHandshake) wants(r record.Record) bool {
+func (h *serverHandshake) wants(r record.Record) bool {
 	switch r.Kind() {
 	case protocol.ContentTypeHandshake:
 		return true
@@ -163,92 +173,94 @@ func (h *dtlsHandshake) wants(r record.Record) bool {
 	return false
 }
 
-func (h *dtlsHandshake) receive(flight []byte, now time.Time) {
+func (h *serverHandshake) receive(flight []byte, now time.Time) {
 	first, _ := record.Next(flight)
 	description, aborted := first.FatalAlert()
-	switch verdict := h.verdict.Load(); {
+	switch refusedWith := h.refusedWith.Load(); {
 	case aborted:
 		h.pipe.cancel(&refusalError{transport.HandshakeFailed, 0, fmt.Errorf("the peer gave up with alert %d (%s); "+
 			"its log says why, and with certificates check its clock, ca_file and server_name", byte(description), description)})
-	case verdict != 0:
-		h.listener.alert(h.path, alert.Description(verdict), len(flight), now)
+	case refusedWith != 0:
+		h.listener.sendAlert(h.path, alert.Description(refusedWith), len(flight), now)
 	default:
-		if h.proven.Load() {
-			h.heard = now
+		if h.verified.Load() {
+			h.lastSeen = now
 		}
 		h.pipe.feed(flight)
 	}
 }
 
-// send passes on what pion writes, except for the outcome. An alert may be
-// replaced by a more telling one. Finished waits until the session is in the
-// table, so that no message can come before it.
-func (h *dtlsHandshake) send(datagram []byte) {
+// send forwards what pion writes, but holds back the outcome of the handshake. An alert
+// is held because run may replace it with a more specific one. Finished is held until
+// the session is in the table, so that no message can arrive before the session exists.
+func (h *serverHandshake) send(datagram []byte) {
 	r, _ := record.Next(datagram)
 	if r == nil {
 		return
 	}
-	switch description, fatal := r.FatalAlert(); {
+	description, fatal := r.FatalAlert()
+	switch {
 	case fatal:
 		h.pionAlert = description
 	case r.Kind() == protocol.ContentTypeChangeCipherSpec:
 		h.lastFlight = append(h.lastFlight[:0], datagram...)
 	case !r.Encrypted():
 		if r.Starts(handshake.TypeServerHello) {
-			h.proven.Store(true)
+			h.verified.Store(true)
 		}
 		_ = h.listener.socket.WriteTo(datagram, h.path) // A lost flight is sent again.
 	}
 }
 
-// run returns nil if the peer now has a session.
-func (h *dtlsHandshake) run() *refusalError {
+// run performs the handshake, and returns nil if the peer now has a session.
+func (h *serverHandshake) run() *refusalError {
 	conn, err := pion.ServerWithOptions(h.pipe, pipeAddr, h.options()...)
 	if err != nil {
 		return &refusalError{transport.HandshakeFailed, alert.InternalError, err}
 	}
-	cipher, err := h.pipe.shake(conn)
+	cipher, err := h.pipe.handshake(conn)
 	if err == nil {
 		return h.listener.establish(h, cipher)
 	}
 	if refusal, ok := errors.AsType[*refusalError](err); ok {
 		return refusal
 	}
-	why, mend := transport.HandshakeFailed, "the peer must speak DTLS 1.2"
+	why, advice := transport.HandshakeFailed, "the peer must speak DTLS 1.2"
 	switch h.pionAlert {
 	case alert.NoCertificate, alert.BadCertificate:
-		why, mend = transport.BadCertificate, "the peer needs a certificate from this listener's CA, and its key"
+		why, advice = transport.BadCertificate, "the peer needs a certificate from this listener's CA, and its key"
 	case alert.InsufficientSecurity, alert.HandshakeFailure:
-		mend = "both sides need a PSK, or both certificates, and a common AEAD cipher suite"
+		advice = "both sides need a PSK, or both certificates, and a common AEAD cipher suite"
 	}
-	return &refusalError{why, h.pionAlert, fmt.Errorf("%.200q; %s", err.Error(), mend)}
+	return &refusalError{why, h.pionAlert, fmt.Errorf("%.200q; %s", err.Error(), advice)}
 }
 
-// refuse reports whether the peer was given a verdict.
-func (h *dtlsHandshake) refuse(refusal *refusalError) bool {
+// refuse tells the handler of a failed handshake, and reports whether the peer was sent
+// an alert.
+func (h *serverHandshake) refuse(refusal *refusalError) bool {
 	l := h.listener
 	l.mu.Lock()
-	// Until the cookie is back, the hello may be forged, and a session's peer may
-	// take an alert for its own.
-	tell := refusal.alert != 0 && (h.proven.Load() || l.byAddr[h.path.Remote] == nil)
+	// Until the cookie is back, the hello may be forged. If its address has a session, an
+	// alert could then end that session at the real peer.
+	notifyPeer := refusal.alert != 0 && (h.verified.Load() || l.byAddr[h.path.Remote] == nil)
 	l.mu.Unlock()
-	if tell {
-		h.verdict.Store(uint32(refusal.alert))
-		_ = l.socket.WriteTo(record.NewAlert(refusal.alert), h.path) // The peer's next flight asks again.
+	if notifyPeer {
+		h.refusedWith.Store(uint32(refusal.alert))
+		_ = l.socket.WriteTo(record.NewAlert(refusal.alert), h.path) // If it is lost, it is sent again for the peer's next flight.
 	}
 	l.refuse(h.path, refusal.why, refusal.error)
-	return tell
+	return notifyPeer
 }
 
-func (h *dtlsHandshake) options() []pion.ServerOption {
+func (h *serverHandshake) options() []pion.ServerOption {
 	certificate := h.server.Certificate()
-	var keyed atomic.Pointer[string] // The PSK identity, once it has been looked up.
+	var pskIdentity atomic.Pointer[string] // The PSK identity, once it has been looked up.
 	options := []pion.ServerOption{
 		pion.WithCipherSuites(record.Suites(h.server.HasPSK(), certificate != nil)...),
 		pion.WithFlightInterval(serverResend),
 		pion.WithDisableRetransmitBackoff(true),
 		withQuietLog(func() {
-			if identity := keyed.Load(); identity != nil {
+			if identity := pskIdentity.Load(); identity != nil {
 				h.pipe.cancel(&refusalError{transport.WrongKey, alert.DecryptError, fmt.Errorf(
 					"the peer has another key for the identity %q; put the same line in psk_file on both sides", *identity)})
 			}
@@ -258,8 +270,8 @@ func (h *dtlsHandshake) options() []pion.ServerOption {
 		options = append(options, pion.WithConnectionIDGenerator(func() []byte { return h.cid[:] }))
 	}
 	if h.server.HasPSK() {
-		// pion asks for a key only with a PSK suite, and after any certificate, so
-		// peer is always the one that Finished proves.
+		// pion asks for a key only with a PSK suite, and after it has seen any certificate. So
+		// h.peer is always the identity that the Finished message authenticates.
 		options = append(options, pion.WithPSK(func(identity []byte) ([]byte, error) {
 			peer, key := h.server.Key(string(identity))
 			if key == nil {
@@ -267,7 +279,7 @@ func (h *dtlsHandshake) options() []pion.ServerOption {
 					"the identity %.64q is not in psk_file; add its line and reload if it is a child of this node", identity)}
 			}
 			h.peer = peer
-			keyed.Store(&peer.Name)
+			pskIdentity.Store(&peer.Name)
 			return key, nil
 		}))
 	}
@@ -280,8 +292,9 @@ func (h *dtlsHandshake) options() []pion.ServerOption {
 	return options
 }
 
-func (h *dtlsHandshake) verify(chain [][]byte, _ [][]*x509.Certificate) (err error) {
-	switch h.peer, err = h.server.VerifyClient(chain); {
+func (h *serverHandshake) verify(chain [][]byte, _ [][]*x509.Certificate) (err error) {
+	h.peer, err = h.server.VerifyClient(chain)
+	switch {
 	case errors.Is(err, credentials.ErrUnlistedName):
 		return &refusalError{transport.UnlistedName, alert.AccessDenied, err}
 	case err != nil:

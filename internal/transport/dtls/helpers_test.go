@@ -18,14 +18,14 @@ import (
 )
 
 const (
-	dtlsPatience = 20 * time.Second
-	keyA         = "000102030405060708090a0b0c0d0e0f"
-	keyB         = "f0f1f2f3f4f5f6f7f8f9fafbfcfdfeff"
-	bothKeys     = "a:" + keyA + "\nb:" + keyB
+	testTimeout = 20 * time.Second
+	keyA        = "000102030405060708090a0b0c0d0e0f"
+	keyB        = "f0f1f2f3f4f5f6f7f8f9fafbfcfdfeff"
+	bothKeys    = "a:" + keyA + "\nb:" + keyB
 )
 
-// sure returns a function that unwraps a result in a test's set-up.
-func sure[T any](value T, err error) func(testing.TB) T {
+// must returns a function that gives the value, or fails the test if there was an error.
+func must[T any](value T, err error) func(testing.TB) T {
 	return func(t testing.TB) T {
 		t.Helper()
 		if err != nil {
@@ -35,16 +35,16 @@ func sure[T any](value T, err error) func(testing.TB) T {
 	}
 }
 
-func succeed(t testing.TB, err error) {
+func noError(t testing.TB, err error) {
 	t.Helper()
 	if err != nil {
 		t.Fatal(err)
 	}
 }
 
-func await(t testing.TB, what string, done func() bool) {
+func waitFor(t testing.TB, what string, done func() bool) {
 	t.Helper()
-	for deadline := time.Now().Add(dtlsPatience); !done(); time.Sleep(2 * time.Millisecond) {
+	for deadline := time.Now().Add(testTimeout); !done(); time.Sleep(2 * time.Millisecond) {
 		if time.Now().After(deadline) {
 			t.Fatalf("gave up waiting for %s", what)
 		}
@@ -53,16 +53,16 @@ func await(t testing.TB, what string, done func() bool) {
 
 func pskFiles(t testing.TB, lines string) credentials.Files {
 	path := filepath.Join(t.TempDir(), "keys.psk")
-	succeed(t, os.WriteFile(path, []byte(lines), 0o600))
+	noError(t, os.WriteFile(path, []byte(lines), 0o600))
 	return credentials.Files{PSK: path}
 }
 
 func pskClient(t testing.TB, line string) *credentials.Client {
-	return sure(credentials.LoadClient(pskFiles(t, line), ""))(t)
+	return must(credentials.LoadClient(pskFiles(t, line), ""))(t)
 }
 
 func pskServer(t testing.TB, lines string) *credentials.Server {
-	return sure(credentials.LoadServer(pskFiles(t, lines), nil))(t)
+	return must(credentials.LoadServer(pskFiles(t, lines), nil))(t)
 }
 
 // pki is a CA with certificates for parent, child, stranger and expired.
@@ -70,9 +70,9 @@ type pki struct{ credentials.Folder }
 
 func newPKI(t testing.TB) pki {
 	f, past := credentials.Folder(t.TempDir()), time.Now().AddDate(0, 0, -10)
-	sure(f.AddCA(past, 100))(t)
-	sure(f.AddCertificates([]string{"parent", "child", "stranger"}, nil, past, 50))(t)
-	sure(f.AddCertificates([]string{"expired"}, nil, past, 1))(t)
+	must(f.AddCA(past, 100))(t)
+	must(f.AddCertificates([]string{"parent", "child", "stranger"}, nil, past, 50))(t)
+	must(f.AddCertificates([]string{"expired"}, nil, past, 1))(t)
 	return pki{f}
 }
 
@@ -81,14 +81,14 @@ func (p pki) files(name string) credentials.Files {
 }
 
 func (p pki) client(t testing.TB, name string) *credentials.Client {
-	return sure(credentials.LoadClient(p.files(name), "parent"))(t)
+	return must(credentials.LoadClient(p.files(name), "parent"))(t)
 }
 
 // server also takes bothKeys.
 func (p pki) server(t testing.TB, allow ...string) *credentials.Server {
 	f := p.files("parent")
 	f.PSK = pskFiles(t, bothKeys).PSK
-	return sure(credentials.LoadServer(f, allow))(t)
+	return must(credentials.LoadServer(f, allow))(t)
 }
 
 // echoServer is a listener that sends each message back and notes all events.
@@ -109,21 +109,21 @@ func serveEcho(t testing.TB, o ListenOptions) *echoServer {
 	if o.Server == nil {
 		o.Server = pskServer(t, bothKeys)
 	}
-	e := &echoServer{Listener: sure(Listen(transport.URL{Scheme: transport.UDP, Host: "127.0.0.1"}, o))(t)}
+	e := &echoServer{Listener: must(Listen(transport.URL{Scheme: transport.UDP, Host: "127.0.0.1"}, o))(t)}
 	ctx, cancel := context.WithCancel(context.Background())
 	done := make(chan error)
 	go func() { done <- e.Serve(ctx, e) }()
 	e.stop = sync.OnceFunc(func() {
 		cancel()
-		succeed(t, <-done)
-		succeed(t, e.Close())
+		noError(t, <-done)
+		noError(t, e.Close())
 	})
 	t.Cleanup(e.stop)
 	return e
 }
 
 func (e *echoServer) Message(s transport.Session, message []byte) {
-	if before := look(e, func() func(transport.Session, []byte) { return e.before }); before != nil {
+	if before := withLock(e, func() func(transport.Session, []byte) { return e.before }); before != nil {
 		before(s, message)
 	}
 	e.mu.Lock()
@@ -144,24 +144,24 @@ func (e *echoServer) Refused(_ netip.AddrPort, why transport.Refusal, err error)
 	e.refusals, e.errors = append(e.refusals, why), append(e.errors, err)
 }
 
-func look[T any](e *echoServer, at func() T) T {
+func withLock[T any](e *echoServer, at func() T) T {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	return at()
 }
 
 func (e *echoServer) got() []string {
-	return look(e, func() []string { return slices.Clone(e.messages) })
+	return withLock(e, func() []string { return slices.Clone(e.messages) })
 }
 
 func (e *echoServer) refused() []transport.Refusal {
-	return look(e, func() []transport.Refusal { return slices.Clone(e.refusals) })
+	return withLock(e, func() []transport.Refusal { return slices.Clone(e.refusals) })
 }
 
 func (e *echoServer) session() transport.Session {
-	return look(e, func() transport.Session { return e.last })
+	return withLock(e, func() transport.Session { return e.last })
 }
-func (e *echoServer) closedCount() int { return look(e, func() int { return len(e.closed) }) }
+func (e *echoServer) closedCount() int { return withLock(e, func() int { return len(e.closed) }) }
 
 func (e *echoServer) pending() int {
 	e.Listener.mu.Lock()
@@ -169,41 +169,42 @@ func (e *echoServer) pending() int {
 	return len(e.handshakes)
 }
 
-func dialSecure(t testing.TB, addr netip.AddrPort, c *credentials.Client, o Options) *dtlsConn {
+func mustDial(t testing.TB, addr netip.AddrPort, c *credentials.Client, o Options) *clientConn {
 	t.Helper()
-	conn := sure(Dial(t.Context(), addr, c, o))(t).(*dtlsConn)
+	conn := must(Dial(t.Context(), addr, c, o))(t).(*clientConn)
 	t.Cleanup(func() { _ = conn.Close() })
 	return conn
 }
 
-func readMessage(c *dtlsConn) (string, error) {
-	_ = c.udp.SetReadDeadline(time.Now().Add(dtlsPatience))
+func readMessage(c *clientConn) (string, error) {
+	_ = c.udp.SetReadDeadline(time.Now().Add(testTimeout))
 	buf := make([]byte, transport.MaxDatagram)
 	n, err := c.Read(buf)
 	return string(buf[:n]), err
 }
 
-func roundTrip(t testing.TB, c *dtlsConn, message string) {
+func roundTrip(t testing.TB, c *clientConn, message string) {
 	t.Helper()
-	succeed(t, c.Write([]byte(message)))
+	noError(t, c.Write([]byte(message)))
 	if got, err := readMessage(c); got != message {
 		t.Fatalf("echo of %q = %q, %v", message, got, err)
 	}
 }
 
 func socketTo(t testing.TB, from, to netip.AddrPort) *net.UDPConn {
-	conn := sure(new(net.Dialer).DialUDP(t.Context(), "udp", from, to))(t)
+	conn := must(new(net.Dialer).DialUDP(t.Context(), "udp", from, to))(t)
 	t.Cleanup(func() { _ = conn.Close() })
 	return conn
 }
 
 func loopbackSocket(t testing.TB) *net.UDPConn {
-	conn := sure(net.ListenUDP("udp", &net.UDPAddr{IP: net.IPv4(127, 0, 0, 1)}))(t)
+	conn := must(net.ListenUDP("udp", &net.UDPAddr{IP: net.IPv4(127, 0, 0, 1)}))(t)
 	t.Cleanup(func() { _ = conn.Close() })
 	return conn
 }
 
-// tap relays for one client, notes each datagram, and drops those that lose picks.
+// tap is a UDP relay for one client. It records each datagram, and drops those for which
+// lose returns true.
 type tap struct {
 	front   *net.UDPConn
 	server  netip.AddrPort
@@ -277,5 +278,5 @@ func (r *tap) seen() (up, down [][]byte) {
 func (r *tap) inject(t testing.TB, datagram []byte) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	sure(r.back.WriteToUDPAddrPort(datagram, r.server))(t)
+	must(r.back.WriteToUDPAddrPort(datagram, r.server))(t)
 }

@@ -16,8 +16,9 @@ import (
 	"github.com/tinyipfix/concentrator/internal/transport/dtls/record"
 )
 
-// drain reads as a forwarder does, and gives the error that ends it.
-func drain(c *dtlsConn) <-chan error {
+// drain reads in the background as a forwarder does, and delivers the error that ends
+// the reading.
+func drain(c *clientConn) <-chan error {
 	done := make(chan error, 1)
 	go func() {
 		for {
@@ -30,7 +31,7 @@ func drain(c *dtlsConn) <-chan error {
 	return done
 }
 
-func TestDTLSGoodbyeIsAnsweredAfterEveryMessage(t *testing.T) {
+func TestDTLSCloseNotifyIsAnsweredAfterEveryMessage(t *testing.T) {
 	t.Parallel()
 	for _, cid := range []bool{false, true} {
 		e := serveEcho(t, ListenOptions{ConnectionID: cid})
@@ -38,10 +39,10 @@ func TestDTLSGoodbyeIsAnsweredAfterEveryMessage(t *testing.T) {
 		e.mu.Lock()
 		e.before = func(transport.Session, []byte) { <-gate }
 		e.mu.Unlock()
-		conn := dialSecure(t, wire.addr(), pskClient(t, "a:"+keyA), Options{ConnectionID: cid})
+		conn := mustDial(t, wire.addr(), pskClient(t, "a:"+keyA), Options{ConnectionID: cid})
 		reading := drain(conn)
 		for range 50 {
-			succeed(t, conn.Write([]byte("x")))
+			noError(t, conn.Write([]byte("x")))
 		}
 		ctx, cancel := context.WithTimeout(t.Context(), 50*time.Millisecond)
 		if conn.Goodbye(ctx) {
@@ -52,11 +53,11 @@ func TestDTLSGoodbyeIsAnsweredAfterEveryMessage(t *testing.T) {
 		if !conn.Goodbye(t.Context()) || len(e.got()) != 50 || !errors.Is(<-reading, io.EOF) {
 			t.Errorf("no answer, or one after %d messages", len(e.got()))
 		}
-		await(t, "Closed", func() bool { return e.closedCount() == 1 })
+		waitFor(t, "Closed", func() bool { return e.closedCount() == 1 })
 	}
 }
 
-func TestDTLSShutdownIsNoAnswerToGoodbye(t *testing.T) {
+func TestDTLSListenerShutdownIsNoAnswerToCloseNotify(t *testing.T) {
 	t.Parallel()
 	e, said := serveEcho(t, ListenOptions{}), make(chan struct{}, 8)
 	wire := newTap(t, e.Addr(), func(up bool, d []byte) bool {
@@ -66,7 +67,7 @@ func TestDTLSShutdownIsNoAnswerToGoodbye(t *testing.T) {
 		}
 		return lose
 	})
-	conn := dialSecure(t, wire.addr(), pskClient(t, "a:"+keyA), Options{})
+	conn := mustDial(t, wire.addr(), pskClient(t, "a:"+keyA), Options{})
 	reading, answered := drain(conn), make(chan bool)
 	go func() { answered <- conn.Goodbye(t.Context()) }()
 	<-said
@@ -81,13 +82,13 @@ func TestDTLSReloadEndsWithdrawnSessions(t *testing.T) {
 	ca := newPKI(t)
 	files := ca.files("parent")
 	files.PSK = pskFiles(t, bothKeys+"\nc:"+keyA).PSK
-	e := serveEcho(t, ListenOptions{Server: sure(credentials.LoadServer(files, []string{"*"}))(t)})
-	dial := func(c *credentials.Client) *dtlsConn { return dialSecure(t, e.Addr(), c, Options{}) }
-	kept := []*dtlsConn{dial(pskClient(t, "a:"+keyA)), dial(ca.client(t, "child"))}
-	ended := []*dtlsConn{dial(pskClient(t, "b:"+keyB)), dial(pskClient(t, "c:"+keyA)), dial(ca.client(t, "stranger"))}
+	e := serveEcho(t, ListenOptions{Server: must(credentials.LoadServer(files, []string{"*"}))(t)})
+	dial := func(c *credentials.Client) *clientConn { return mustDial(t, e.Addr(), c, Options{}) }
+	kept := []*clientConn{dial(pskClient(t, "a:"+keyA)), dial(ca.client(t, "child"))}
+	ended := []*clientConn{dial(pskClient(t, "b:"+keyB)), dial(pskClient(t, "c:"+keyA)), dial(ca.client(t, "stranger"))}
 
 	files.PSK = pskFiles(t, "a:"+keyA+"\nb:"+keyA).PSK
-	e.SetServer(sure(credentials.LoadServer(files, []string{"child"}))(t))
+	e.SetServer(must(credentials.LoadServer(files, []string{"child"}))(t))
 	for i, conn := range ended {
 		if _, err := readMessage(conn); !errors.Is(err, io.EOF) {
 			t.Errorf("session %d reads %v", i, err)
@@ -96,7 +97,7 @@ func TestDTLSReloadEndsWithdrawnSessions(t *testing.T) {
 	for _, conn := range append(kept, dial(pskClient(t, "b:"+keyA))) {
 		roundTrip(t, conn, "admitted")
 	}
-	await(t, "Closed", func() bool { return e.closedCount() == len(ended) })
+	waitFor(t, "Closed", func() bool { return e.closedCount() == len(ended) })
 }
 
 func TestDTLSSessionEndsWhenIdleOrClosed(t *testing.T) {
@@ -106,12 +107,12 @@ func TestDTLSSessionEndsWhenIdleOrClosed(t *testing.T) {
 	closing.before = func(s transport.Session, _ []byte) { _ = s.Close() }
 	closing.mu.Unlock()
 	for _, e := range []*echoServer{idle, closing} {
-		conn := dialSecure(t, e.Addr(), pskClient(t, "a:"+keyA), Options{})
-		succeed(t, conn.Write([]byte("x")))
+		conn := mustDial(t, e.Addr(), pskClient(t, "a:"+keyA), Options{})
+		noError(t, conn.Write([]byte("x")))
 		if err := <-drain(conn); !errors.Is(err, io.EOF) {
 			t.Errorf("Read = %v", err)
 		}
-		await(t, "Closed", func() bool { return e.closedCount() == 1 && e.Sessions() == 0 })
+		waitFor(t, "Closed", func() bool { return e.closedCount() == 1 && e.Sessions() == 0 })
 	}
 }
 
@@ -119,19 +120,19 @@ func TestDTLSLeavesNoGoroutines(t *testing.T) {
 	before := runtime.NumGoroutine()
 	t.Run("traffic", func(t *testing.T) {
 		e := serveEcho(t, ListenOptions{Idle: time.Hour})
-		conn := dialSecure(t, e.Addr(), pskClient(t, "a:"+keyA), Options{})
+		conn := mustDial(t, e.Addr(), pskClient(t, "a:"+keyA), Options{})
 		roundTrip(t, conn, "x")
-		await(t, "a session to need no goroutine", func() bool { return runtime.NumGoroutine() <= before+3 })
+		waitFor(t, "a session to need no goroutine", func() bool { return runtime.NumGoroutine() <= before+3 })
 		stall(t, e, false)
 		stall(t, e, true)
 		if _, err := Dial(t.Context(), e.Addr(), pskClient(t, "a:"+keyB), Options{}); err == nil {
 			t.Error("a wrong key was taken")
 		}
 		reading := drain(conn)
-		succeed(t, conn.Close())
+		noError(t, conn.Close())
 		if err := <-reading; !errors.Is(err, net.ErrClosed) {
 			t.Errorf("Read = %v", err)
 		}
 	})
-	await(t, "the goroutines to end", func() bool { return runtime.NumGoroutine() <= before })
+	waitFor(t, "the goroutines to end", func() bool { return runtime.NumGoroutine() <= before })
 }

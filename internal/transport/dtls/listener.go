@@ -38,7 +38,7 @@ type ListenOptions struct {
 	ConnectionID bool
 	// MaxSessions is 256 if zero, and MaxHandshakes 32.
 	MaxSessions, MaxHandshakes int
-	// Idle ends a session that has been silent for so long. Zero is never.
+	// Idle is how long a session may be silent before it is closed. Zero means no limit.
 	Idle time.Duration
 }
 
@@ -51,24 +51,24 @@ type Listener struct {
 	workers sync.WaitGroup
 	wake    chan struct{} // Signals that ended has entries.
 
-	// calling is held around calls to the handler. It is taken before mu.
-	calling sync.Mutex
-	handler transport.Handler
+	// handlerMu is held around calls to the handler. Lock it before mu.
+	handlerMu sync.Mutex
+	handler   transport.Handler
 
-	// These belong to the socket's reader.
+	// These count the alerts of the current second. Only the socket's reader uses them.
 	alerts      int
 	alertsSince time.Time
 
 	mu         sync.Mutex
 	server     *credentials.Server
-	sessions   map[*dtlsSession]struct{}
-	byAddr     map[netip.AddrPort]*dtlsSession
-	byCID      map[[record.CIDLength]byte]*dtlsSession
-	answered   map[netip.AddrPort]*dtlsSession // Those that their peers have closed; see keepAnswerLocked.
-	ended      []*dtlsSession                  // Those that the handler has yet to hear of.
-	handshakes map[netip.AddrPort]*dtlsHandshake
-	perHost    map[netip.Addr]int // Counts handshakes.
-	running    int                // Counts their goroutines, which outlast eviction briefly.
+	sessions   map[*session]struct{}
+	byAddr     map[netip.AddrPort]*session
+	byCID      map[[record.CIDLength]byte]*session
+	answered   map[netip.AddrPort]*session // Sessions that their peers have closed; see keepAnswerLocked.
+	ended      []*session                  // Sessions for which Handler.Closed is yet to be called.
+	handshakes map[netip.AddrPort]*serverHandshake
+	perHost    map[netip.Addr]int // The number of handshakes from each host.
+	running    int                // Handshake goroutines, which outlive an eviction briefly.
 }
 
 // Listen opens the socket.
@@ -80,14 +80,15 @@ func Listen(u transport.URL, o ListenOptions) (*Listener, error) {
 	if err != nil {
 		return nil, err
 	}
-	o.MaxSessions, o.MaxHandshakes = cmp.Or(o.MaxSessions, transport.DefaultSessions), cmp.Or(o.MaxHandshakes, transport.DefaultHandshakes)
+	o.MaxSessions = cmp.Or(o.MaxSessions, transport.DefaultSessions)
+	o.MaxHandshakes = cmp.Or(o.MaxHandshakes, transport.DefaultHandshakes)
 	return &Listener{
 		socket: socket, options: o, server: o.Server, wake: make(chan struct{}, 1),
-		sessions:   map[*dtlsSession]struct{}{},
-		byAddr:     map[netip.AddrPort]*dtlsSession{},
-		byCID:      map[[record.CIDLength]byte]*dtlsSession{},
-		answered:   map[netip.AddrPort]*dtlsSession{},
-		handshakes: map[netip.AddrPort]*dtlsHandshake{},
+		sessions:   map[*session]struct{}{},
+		byAddr:     map[netip.AddrPort]*session{},
+		byCID:      map[[record.CIDLength]byte]*session{},
+		answered:   map[netip.AddrPort]*session{},
+		handshakes: map[netip.AddrPort]*serverHandshake{},
 		perHost:    map[netip.Addr]int{},
 	}, nil
 }
@@ -95,7 +96,8 @@ func Listen(u transport.URL, o ListenOptions) (*Listener, error) {
 // Addr returns the address that the listener is bound to.
 func (l *Listener) Addr() netip.AddrPort { return l.socket.Addr() }
 
-// Drops returns how many datagrams the kernel has dropped for lack of room.
+// Drops returns how many datagrams the kernel has dropped because the receive buffer was
+// full.
 func (l *Listener) Drops() uint32 { return l.socket.Drops() }
 
 // Close closes the socket. Serve must have returned.
@@ -116,28 +118,29 @@ func (l *Listener) SetServer(server *credentials.Server) {
 	l.server = server
 	l.mu.Unlock()
 	if !same {
-		l.closeSessions(func(s *dtlsSession) bool { return !server.Admits(s.peer) })
+		l.closeSessions(func(s *session) bool { return !server.Admits(s.peer) })
 	}
 }
 
-// closeSessions holds no lock while it asks, as checking a certificate is slow.
-func (l *Listener) closeSessions(which func(*dtlsSession) bool) {
+// closeSessions closes the sessions that match. It holds no lock while it calls match,
+// because checking a certificate is slow.
+func (l *Listener) closeSessions(match func(*session) bool) {
 	l.mu.Lock()
 	all := slices.Collect(maps.Keys(l.sessions))
 	l.mu.Unlock()
 	for _, s := range all {
-		if which(s) {
-			s.end(dismiss)
+		if match(s) {
+			s.end(closeUnasked)
 		}
 	}
 }
 
-// Serve runs until the context ends. It then hands over what has already
-// arrived, closes every session and waits for its goroutines.
+// Serve runs until the context ends. It then handles what has already arrived, closes
+// every session and waits for its goroutines.
 func (l *Listener) Serve(ctx context.Context, h transport.Handler) error {
 	l.handler = h
 	ctx, cancel := context.WithCancel(ctx)
-	l.workers.Go(func() { l.tidy(ctx) })
+	l.workers.Go(func() { l.reap(ctx) })
 	err := l.socket.Serve(ctx, func(batch []transport.Datagram) {
 		now := time.Now()
 		for _, d := range batch {
@@ -146,12 +149,13 @@ func (l *Listener) Serve(ctx context.Context, h transport.Handler) error {
 	})
 	cancel()
 	l.workers.Wait()
-	l.closeSessions(func(*dtlsSession) bool { return true })
+	l.closeSessions(func(*session) bool { return true })
 	l.reportEnded()
 	return err
 }
 
-func (l *Listener) tidy(ctx context.Context) {
+// reap reports ended sessions to the handler, and closes idle ones.
+func (l *Listener) reap(ctx context.Context) {
 	var tick <-chan time.Time
 	if l.options.Idle > 0 {
 		tick = time.Tick(max(l.options.Idle/4, time.Millisecond))
@@ -163,14 +167,14 @@ func (l *Listener) tidy(ctx context.Context) {
 		case <-l.wake:
 			l.reportEnded()
 		case now := <-tick:
-			l.closeSessions(func(s *dtlsSession) bool { return now.Sub(s.lastHeard()) > l.options.Idle })
+			l.closeSessions(func(s *session) bool { return now.Sub(s.lastSeenAt()) > l.options.Idle })
 		}
 	}
 }
 
 func (l *Listener) reportEnded() {
-	l.calling.Lock()
-	defer l.calling.Unlock()
+	l.handlerMu.Lock()
+	defer l.handlerMu.Unlock()
 	l.mu.Lock()
 	ended := l.ended
 	l.ended = nil
@@ -181,19 +185,22 @@ func (l *Listener) reportEnded() {
 }
 
 func (l *Listener) refuse(from transport.Path, why transport.Refusal, err error) {
-	l.calling.Lock()
-	defer l.calling.Unlock()
+	l.handlerMu.Lock()
+	defer l.handlerMu.Unlock()
 	l.handler.Refused(from.Remote, why, err)
 }
 
 var (
-	errClearText = errors.New("the datagram is not DTLS; give the sender a dtls:// URL and a key, or point it at a udp:// listener")
-	errCutRecord = errors.New("a DTLS record is cut short; if this repeats, lower the sender's MTU to 1500 or less")
-	errNoSession = errors.New("an encrypted record belongs to no session, as happens after a restart; the sender must connect again")
+	errClearText = errors.New("the datagram is not DTLS; " +
+		"give the sender a dtls:// URL and a key, or point it at a udp:// listener")
+	errTruncatedRecord = errors.New("a DTLS record is cut short; if this repeats, lower the sender's MTU to 1500 or less")
+	errNoSession       = errors.New("an encrypted record belongs to no session, as happens after a restart; " +
+		"the sender must connect again")
 )
 
-// receive sorts a datagram's records between a session and a handshake. An
-// address can have both, and only a finished handshake displaces the session.
+// receive passes each record of a datagram to a session or to a handshake. An address
+// can have both, because its session is replaced only when the new handshake has
+// finished.
 func (l *Listener) receive(ctx context.Context, d transport.Datagram, now time.Time) {
 	r, rest := record.Next(d.Data)
 	switch {
@@ -203,22 +210,23 @@ func (l *Listener) receive(ctx context.Context, d transport.Datagram, now time.T
 		}
 		return
 	case r == nil && record.LooksLikeDTLS(d.Data):
-		l.refuse(d.Path, transport.HandshakeFailed, errCutRecord)
+		l.refuse(d.Path, transport.HandshakeFailed, errTruncatedRecord)
 		return
 	case r == nil:
 		l.refuse(d.Path, transport.ClearText, errClearText)
 		return
 	}
-	if random, opening, ok := r.ClientHello(); ok && !l.hello(ctx, d.Path, r, random, opening, now) {
+	random, initial, isHello := r.ClientHello()
+	if isHello && !l.handleHello(ctx, d.Path, r, random, initial, now) {
 		return
 	}
 
 	l.mu.Lock()
-	resident, h := l.byAddr[d.Path.Remote], l.handshakes[d.Path.Remote]
+	current, h := l.byAddr[d.Path.Remote], l.handshakes[d.Path.Remote]
 	closed := l.answered[d.Path.Remote]
 	l.mu.Unlock()
 	var flight []byte
-	var stray record.Record
+	var unmatched record.Record
 	for ; r != nil; r, rest = record.Next(rest) {
 		wanted := h != nil && h.wants(r)
 		if !r.Encrypted() {
@@ -230,7 +238,7 @@ func (l *Listener) receive(ctx context.Context, d transport.Datagram, now time.T
 			}
 			continue
 		}
-		s, trial := resident, r
+		s, trial := current, r
 		if r.HasCID() {
 			l.mu.Lock()
 			s = l.byCID[r.CID()]
@@ -238,38 +246,40 @@ func (l *Listener) receive(ctx context.Context, d transport.Datagram, now time.T
 		}
 		s = cmp.Or(s, closed)
 		if wanted {
-			trial = bytes.Clone(r)
+			trial = bytes.Clone(r) // A failed decryption overwrites the record, and the handshake may need it.
 		}
-		switch {
-		case s != nil && s.receive(trial, d.Path, now):
-		case wanted:
+		if s != nil && s.receive(trial, d.Path, now) {
+			continue
+		}
+		if wanted {
 			flight = append(flight, r...)
-		default:
-			stray = r
+		} else {
+			unmatched = r
 		}
 	}
 	if flight != nil {
 		h.receive(flight, now)
 	}
-	if stray == nil {
+	if unmatched == nil {
 		return
 	}
 	// An alert could end a live session, which a stale or forged record must not do.
-	if resident == nil && (h == nil || h.verdict.Load() != 0) {
-		l.alert(d.Path, noSessionAlert, len(stray), now)
+	if current == nil && (h == nil || h.refusedWith.Load() != 0) {
+		l.sendAlert(d.Path, noSessionAlert, len(unmatched), now)
 	}
-	if stray.Kind() != protocol.ContentTypeAlert { // That would answer our own close_notify.
+	if unmatched.Kind() != protocol.ContentTypeAlert { // An alert is probably the answer to the listener's own close_notify.
 		l.refuse(d.Path, transport.NoSession, errNoSession)
 	}
 }
 
-// alert answers so many received bytes in clear, unless that would amplify them.
-func (l *Listener) alert(to transport.Path, description alert.Description, received int, now time.Time) {
+// sendAlert sends an unencrypted alert, within the rate limit. It sends none that is
+// larger than the received bytes that it answers, so that it cannot amplify an attack.
+func (l *Listener) sendAlert(to transport.Path, description alert.Description, received int, now time.Time) {
 	if now.Sub(l.alertsSince) >= time.Second {
 		l.alerts, l.alertsSince = 0, now
 	}
 	if received >= record.AlertSize && l.alerts < alertsPerSecond {
 		l.alerts++
-		_ = l.socket.WriteTo(record.NewAlert(description), to) // The peer's next datagram asks again.
+		_ = l.socket.WriteTo(record.NewAlert(description), to) // If it is lost, the peer's next datagram causes another.
 	}
 }

@@ -30,11 +30,11 @@ type openSSL struct {
 }
 
 func startOpenSSL(t *testing.T, args ...string) openSSL {
-	ctx, cancel := context.WithTimeout(t.Context(), dtlsPatience)
+	ctx, cancel := context.WithTimeout(t.Context(), testTimeout)
 	cmd := exec.CommandContext(ctx, testenv.Tool(t, "openssl"), args...)
-	in, out := sure(cmd.StdinPipe())(t), sure(cmd.StdoutPipe())(t)
+	in, out := must(cmd.StdinPipe())(t), must(cmd.StdoutPipe())(t)
 	cmd.Stderr = cmd.Stdout
-	succeed(t, cmd.Start())
+	noError(t, cmd.Start())
 	t.Cleanup(func() {
 		cancel()
 		_ = cmd.Wait() // It was killed.
@@ -59,7 +59,8 @@ func (o openSSL) expect(t *testing.T, text string) string {
 // addRSA has OpenSSL issue a certificate with an RSA key and only a common name.
 func (p pki) addRSA(t *testing.T, name string) {
 	cmd := exec.CommandContext(t.Context(), testenv.Tool(t, "openssl"), "req", "-x509", "-newkey", "rsa:2048", "-nodes",
-		"-subj", "/CN="+name, "-CA", p.Path("ca.crt"), "-CAkey", p.Path("ca.key"), "-keyout", p.Path(name+".key"), "-out", p.Path(name+".crt"))
+		"-subj", "/CN="+name, "-CA", p.Path("ca.crt"), "-CAkey", p.Path("ca.key"), "-keyout", p.Path(name+".key"), "-out",
+		p.Path(name+".crt"))
 	if out, err := cmd.CombinedOutput(); err != nil {
 		t.Fatalf("%v: %s", err, out)
 	}
@@ -98,8 +99,8 @@ func TestDTLSWithOpenSSL(t *testing.T) {
 		asClient := []string{"-psk", keyA, "-psk_identity", "a"}
 		asServer := append([]string{"-nocert", "-psk_hint", "a hint"}, asClient...)
 		if c.parent != "" {
-			server = sure(credentials.LoadServer(ca.files(c.parent), []string{c.child}))(t)
-			client = sure(credentials.LoadClient(ca.files(c.child), c.parent))(t)
+			server = must(credentials.LoadServer(ca.files(c.parent), []string{c.child}))(t)
+			client = must(credentials.LoadClient(ca.files(c.child), c.parent))(t)
 			asClient = append(ca.openSSLFlags(c.child), "-verify_hostname", c.parent)
 			asServer = append(ca.openSSLFlags(c.parent), "-Verify", "1")
 		}
@@ -109,14 +110,14 @@ func TestDTLSWithOpenSSL(t *testing.T) {
 			wire := newTap(t, e.Addr(), nil)
 			o := startOpenSSL(t, slices.Concat([]string{"s_client", "-connect", wire.addr().String()}, common, asClient)...)
 			const message = "a reading\n"
-			sure(io.WriteString(o.in, message))(t)
+			must(io.WriteString(o.in, message))(t)
 			o.expect(t, "a reading")
 			_, down := wire.seen()
 			if got := len(down[len(down)-1]) - len(message); got != c.overhead || e.session().Overhead() != got {
 				t.Errorf("overhead is %d and reported as %d, want %d", got, e.session().Overhead(), c.overhead)
 			}
-			succeed(t, o.in.Close())
-			await(t, "close_notify", func() bool { return e.closedCount() == 1 })
+			noError(t, o.in.Close())
+			waitFor(t, "close_notify", func() bool { return e.closedCount() == 1 })
 			if !slices.Equal(e.got(), []string{c.child + " " + message}) || len(e.refused()) > 0 {
 				t.Errorf("got %q, refused %v", e.got(), e.refused())
 			}
@@ -124,14 +125,14 @@ func TestDTLSWithOpenSSL(t *testing.T) {
 		t.Run("s_server "+c.cipher, func(t *testing.T) {
 			t.Parallel()
 			o := startOpenSSL(t, slices.Concat([]string{"s_server", "-accept", "127.0.0.1:0"}, common, asServer)...)
-			conn := dialSecure(t, sure(netip.ParseAddrPort(o.expect(t, "ACCEPT ")))(t), client, Options{ConnectionID: true})
-			succeed(t, conn.Write([]byte("a reading\n")))
+			conn := mustDial(t, must(netip.ParseAddrPort(o.expect(t, "ACCEPT ")))(t), client, Options{ConnectionID: true})
+			noError(t, conn.Write([]byte("a reading\n")))
 			o.expect(t, "a reading")
-			sure(io.WriteString(o.in, "a reply\n"))(t)
+			must(io.WriteString(o.in, "a reply\n"))(t)
 			if got, err := readMessage(conn); got != "a reply\n" || conn.Overhead() != c.overhead {
 				t.Errorf("Read = %q, %v, with overhead %d", got, err, conn.Overhead())
 			}
-			succeed(t, conn.Close())
+			noError(t, conn.Close())
 			o.expect(t, "DONE")
 		})
 	}
@@ -146,15 +147,17 @@ func TestDTLSRefusesOpenSSL(t *testing.T) {
 	}{
 		"no certificate": {transport.BadCertificate, []string{"-dtls1_2"}},
 		"wrong key":      {transport.WrongKey, []string{"-dtls1_2", "-cipher", "PSK", "-psk", keyB, "-psk_identity", "a"}},
-		"CBC":            {transport.HandshakeFailed, []string{"-dtls1_2", "-cipher", "PSK-AES128-CBC-SHA256", "-psk", keyA, "-psk_identity", "a"}},
-		"DTLS 1.0":       {transport.HandshakeFailed, []string{"-dtls1", "-cipher", "ALL:@SECLEVEL=0"}},
+		"CBC": {transport.HandshakeFailed,
+			[]string{"-dtls1_2", "-cipher", "PSK-AES128-CBC-SHA256", "-psk", keyA, "-psk_identity", "a"}},
+		"DTLS 1.0": {transport.HandshakeFailed, []string{"-dtls1", "-cipher", "ALL:@SECLEVEL=0"}},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			e := serveEcho(t, ListenOptions{Server: server})
 			startOpenSSL(t, append([]string{"s_client", "-connect", e.Addr().String()}, c.args...)...).expect(t, "error")
-			await(t, "the refusal", func() bool { return len(e.refused()) > 0 })
-			if e.stop(); !slices.Equal(e.refusals, []transport.Refusal{c.why}) {
+			waitFor(t, "the refusal", func() bool { return len(e.refused()) > 0 })
+			e.stop()
+			if !slices.Equal(e.refusals, []transport.Refusal{c.why}) {
 				t.Errorf("refused %v %v, want %s", e.refusals, e.errors, c.why)
 			}
 		})
@@ -165,10 +168,10 @@ func TestDTLSWithPionV2(t *testing.T) {
 	t.Parallel()
 	ca := newPKI(t)
 	roots := x509.NewCertPool()
-	roots.AppendCertsFromPEM(sure(os.ReadFile(ca.Path("ca.crt")))(t))
+	roots.AppendCertsFromPEM(must(os.ReadFile(ca.Path("ca.crt")))(t))
 	certified := func(name string) *dtls2.Config {
 		return &dtls2.Config{
-			Certificates: []tls.Certificate{sure(tls.LoadX509KeyPair(ca.files(name).Cert, ca.files(name).Key))(t)},
+			Certificates: []tls.Certificate{must(tls.LoadX509KeyPair(ca.files(name).Cert, ca.files(name).Key))(t)},
 			RootCAs:      roots, ServerName: "parent", ClientCAs: roots, ClientAuth: dtls2.RequireAndVerifyClientCert,
 		}
 	}
@@ -186,18 +189,18 @@ func TestDTLSWithPionV2(t *testing.T) {
 	} {
 		t.Run("as client "+c.identity, func(t *testing.T) {
 			e := serveEcho(t, ListenOptions{Server: ca.server(t, "child"), ConnectionID: true})
-			conn := sure(dtls2.Client(socketTo(t, netip.AddrPort{}, e.Addr()), c.asClient))(t)
+			conn := must(dtls2.Client(socketTo(t, netip.AddrPort{}, e.Addr()), c.asClient))(t)
 			defer func() { _ = conn.Close() }()
-			sure(conn.Write([]byte("a reading")))(t)
+			must(conn.Write([]byte("a reading")))(t)
 			buf := make([]byte, 100)
-			if n := sure(conn.Read(buf))(t); string(buf[:n]) != "a reading" || e.session().Identity() != c.identity {
+			if n := must(conn.Read(buf))(t); string(buf[:n]) != "a reading" || e.session().Identity() != c.identity {
 				t.Errorf("read %q as %s", buf[:n], e.session().Identity())
 			}
 			e.stop()
-			sure(io.Copy(io.Discard, conn))(t) // It ends with close_notify.
+			must(io.Copy(io.Discard, conn))(t) // It ends with close_notify.
 		})
 		t.Run("as server "+c.identity, func(t *testing.T) {
-			l := sure(dtls2.Listen("udp", &net.UDPAddr{IP: net.IPv4(127, 0, 0, 1)}, c.asServer))(t)
+			l := must(dtls2.Listen("udp", &net.UDPAddr{IP: net.IPv4(127, 0, 0, 1)}, c.asServer))(t)
 			done := make(chan struct{})
 			defer func() {
 				_ = l.Close()
@@ -210,9 +213,10 @@ func TestDTLSWithPionV2(t *testing.T) {
 					_ = conn.Close()
 				}
 			}()
-			conn := dialSecure(t, netip.MustParseAddrPort(l.Addr().String()), c.ours, Options{ConnectionID: true, MTU: 102})
+			conn := mustDial(t, netip.MustParseAddrPort(l.Addr().String()), c.ours, Options{ConnectionID: true, MTU: 102})
 			roundTrip(t, conn, "a reading")
-			if drain(conn); !conn.Goodbye(t.Context()) {
+			drain(conn)
+			if !conn.Goodbye(t.Context()) {
 				t.Error("close_notify was not answered")
 			}
 		})

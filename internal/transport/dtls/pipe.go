@@ -15,13 +15,14 @@ import (
 )
 
 const (
-	// pipeQueue holds a flight of certificates in radio-sized fragments.
+	// pipeQueue is enough datagrams for a flight of certificates in radio-sized fragments.
 	pipeQueue = 64
-	// pipeBudget bounds what one handshake can make pion reassemble and keep.
+	// pipeBudget limits the bytes that one handshake can make pion reassemble and keep.
 	pipeBudget = 128 << 10
 )
 
-// pipe is the socket that pion sees during one handshake.
+// pipe is an in-memory net.PacketConn, which pion uses as its socket during one
+// handshake.
 type pipe struct {
 	ctx    context.Context
 	cancel context.CancelCauseFunc
@@ -39,7 +40,7 @@ func newPipe(ctx context.Context, send func([]byte)) *pipe {
 	return p
 }
 
-// feed hands over a datagram without waiting. Only one goroutine may call it.
+// feed queues a datagram for pion without blocking. Only one goroutine may call it.
 func (p *pipe) feed(datagram []byte) {
 	if p.fed+len(datagram) > pipeBudget {
 		return
@@ -51,9 +52,9 @@ func (p *pipe) feed(datagram []byte) {
 	}
 }
 
-// shake runs conn's handshake over the pipe, after which nothing that conn
-// writes is sent. It closes conn.
-func (p *pipe) shake(conn *pion.Conn) (*record.Cipher, error) {
+// handshake runs conn's handshake over the pipe, closes conn, and returns the session's
+// cipher. Whatever conn writes after the handshake is discarded.
+func (p *pipe) handshake(conn *pion.Conn) (*record.Cipher, error) {
 	defer func() { _ = conn.Close() }() // The pipe's Close cannot fail.
 	err := conn.HandshakeContext(p.ctx)
 	p.mu.Lock()
@@ -88,7 +89,7 @@ func (p *pipe) WriteTo(datagram []byte, _ net.Addr) (int, error) {
 	return len(datagram), nil
 }
 
-// SetReadDeadline is only called to interrupt the last read.
+// SetReadDeadline interrupts a blocked read. pion calls it for nothing else.
 func (p *pipe) SetReadDeadline(t time.Time) error {
 	if !t.IsZero() {
 		select {
@@ -109,8 +110,8 @@ var pipeAddr = &net.UDPAddr{}
 
 var silentLog = logging.NewDefaultLeveledLoggerForScope("", logging.LogLevelDisabled, io.Discard)
 
-// quietLog prints nothing. It passes on the one event that pion tells only to
-// its log: a record that does not decrypt.
+// quietLog prints nothing. It calls undecryptable when a record fails to decrypt, which
+// pion reports only in its log.
 type quietLog struct {
 	logging.LeveledLogger
 	undecryptable func()

@@ -19,47 +19,49 @@ import (
 	"github.com/tinyipfix/concentrator/internal/util/idle"
 )
 
-// A closed session is kept to repeat its answer for as long as a client asks for it.
-// maxAnswers bounds their number.
+// A session that its peer has closed is kept for answerTime, so that a lost answer to
+// close_notify can be sent again. At most maxAnswers such sessions are kept.
 const (
 	answerTime = transport.DialTimeout
 	maxAnswers = 64
 )
 
-// farewell is the number of close_notify alerts that end a session.
+// closeMode says how a session ends. Its value is the number of close_notify alerts to
+// send.
 //
-// A peer takes the answer to its close_notify as a sign that all it sent before
-// was handled. One that we send unasked could cross with the peer's and look
-// the same, so it goes twice in one datagram. Other peers stop at the first.
-type farewell int
+// A client treats the answer to its close_notify as proof that all it sent before was
+// handled. A close_notify that the listener sends first could cross with the client's
+// and look like that answer, so it is sent twice in one datagram. Other DTLS
+// implementations stop reading at the first.
+type closeMode int
 
 const (
-	silence farewell = iota
-	answer
-	dismiss
+	closeSilently closeMode = iota
+	closeInAnswer
+	closeUnasked
 )
 
-// dtlsSession is an established peer of a listener.
-type dtlsSession struct {
+// session is an established peer of a listener.
+type session struct {
 	listener *Listener
 	peer     credentials.Peer
 	random   [handshake.RandomLength]byte
 	cipher   *record.Cipher
-	// lastFlight is kept until the peer shows that it arrived. It belongs to the
-	// socket's reader.
+	// lastFlight holds the Finished message until the peer shows that it has arrived. Only
+	// the socket's reader uses it.
 	lastFlight []byte
 
-	// mu guards sealing and the fields below. It is taken after the listener's.
-	mu     sync.Mutex
-	path   transport.Path
-	heard  time.Time
-	closed bool
-	// answered says that it was the peer that closed it.
+	// mu guards Seal and the fields below. Lock it after the listener's mu.
+	mu       sync.Mutex
+	path     transport.Path
+	lastSeen time.Time
+	closed   bool
+	// answered says that the peer closed the session, and the listener answered.
 	answered bool
 }
 
 // establish turns a finished handshake into a session, and tells the peer.
-func (l *Listener) establish(h *dtlsHandshake, cipher *record.Cipher) *refusalError {
+func (l *Listener) establish(h *serverHandshake, cipher *record.Cipher) *refusalError {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	hasCID := len(cipher.LocalCID()) > 0
@@ -67,26 +69,31 @@ func (l *Listener) establish(h *dtlsHandshake, cipher *record.Cipher) *refusalEr
 	case l.handshakes[h.path.Remote] != h:
 		return errEvicted
 	case h.peer.Name == "", l.server != h.server && !l.server.Admits(h.peer):
-		return &refusalError{transport.HandshakeFailed, alert.AccessDenied, errors.New("a reload withdrew the peer's key or name during the handshake")}
+		return &refusalError{transport.HandshakeFailed, alert.AccessDenied,
+			errors.New("a reload withdrew the peer's key or name during the handshake")}
 	case hasCID && l.byCID[h.cid] != nil:
-		return &refusalError{transport.HandshakeFailed, alert.InternalError, errors.New("the Connection ID is taken; the peer will try again")}
+		return &refusalError{transport.HandshakeFailed, alert.InternalError,
+			errors.New("the Connection ID is taken; the peer will try again")}
 	}
 	if old := l.byAddr[h.path.Remote]; old != nil {
-		old.endLocked(silence)
+		old.endLocked(closeSilently)
 	}
 	oldest, count := l.oldestLocked(h.peer.Name)
-	if full := len(l.sessions) >= l.options.MaxSessions; full && oldest == nil {
+	full := len(l.sessions) >= l.options.MaxSessions
+	if full && oldest == nil {
 		return &refusalError{transport.SessionLimit, alert.InternalError, fmt.Errorf(
 			"there is no room for %q beside %d other sessions; raise limits.sessions", h.peer.Name, len(l.sessions))}
-	} else if full || count >= transport.SessionsPerIdentity {
-		oldest.endLocked(dismiss)
 	}
-	s := &dtlsSession{
-		listener: l, peer: h.peer, random: h.random, cipher: cipher, lastFlight: h.lastFlight, path: h.path, heard: time.Now(),
+	if full || count >= transport.SessionsPerIdentity {
+		oldest.endLocked(closeUnasked)
+	}
+	s := &session{
+		listener: l, peer: h.peer, random: h.random, cipher: cipher, lastFlight: h.lastFlight, path: h.path, lastSeen: time.Now(),
 	}
 	l.forgetLocked(h)
 	delete(l.answered, h.path.Remote)
-	l.sessions[s], l.byAddr[h.path.Remote] = struct{}{}, s
+	l.sessions[s] = struct{}{}
+	l.byAddr[h.path.Remote] = s
 	if hasCID {
 		l.byCID[h.cid] = s
 	}
@@ -94,27 +101,30 @@ func (l *Listener) establish(h *dtlsHandshake, cipher *record.Cipher) *refusalEr
 	return nil
 }
 
-// oldestLocked counts an identity's sessions, and finds the one longest silent.
-func (l *Listener) oldestLocked(identity string) (oldest *dtlsSession, count int) {
+// oldestLocked counts an identity's sessions, and finds the one that has been silent for
+// longest.
+func (l *Listener) oldestLocked(identity string) (oldest *session, count int) {
 	for s := range l.sessions {
 		if s.peer.Name != identity {
 			continue
 		}
-		if count++; oldest == nil || s.lastHeard().Before(oldest.lastHeard()) {
+		count++
+		if oldest == nil || s.lastSeenAt().Before(oldest.lastSeenAt()) {
 			oldest = s
 		}
 	}
 	return oldest, count
 }
 
-// receive reports whether the record is this session's.
-func (s *dtlsSession) receive(r record.Record, from transport.Path, now time.Time) bool {
+// receive handles a record, and reports whether it belongs to this session.
+func (s *session) receive(r record.Record, from transport.Path, now time.Time) bool {
 	p, authentic := s.cipher.Open(r)
 	if !authentic {
 		return false
 	}
 	if p.Kind == protocol.ContentTypeHandshake {
-		// Finished again. pion repeats its number, so a replay must be answered too.
+		// The peer has sent Finished again, so it has not received ours. pion reuses the
+		// sequence number when it retransmits, so a replay must be answered too.
 		s.mu.Lock()
 		defer s.mu.Unlock()
 		if s.lastFlight != nil && !s.closed {
@@ -124,22 +134,22 @@ func (s *dtlsSession) receive(r record.Record, from transport.Path, now time.Tim
 	}
 	if p.Newest {
 		s.lastFlight = nil
-		s.heardFrom(from, now)
+		s.updatePath(from, now)
 	}
 	switch {
 	case p.IsMessage():
 		return s.deliver(p.Content)
 	case p.IsCloseNotify():
-		s.end(answer)
+		s.end(closeInAnswer)
 	case p.IsFatal():
-		s.end(silence)
+		s.end(closeSilently)
 	}
 	return true
 }
 
-// heardFrom follows the peer to where its newest record came from (RFC 9146,
-// section 6). Without a Connection ID, that is where it already is.
-func (s *dtlsSession) heardFrom(from transport.Path, now time.Time) {
+// updatePath updates the peer's address to that of its newest record (RFC 9146, section
+// 6). The address can only change with a Connection ID.
+func (s *session) updatePath(from transport.Path, now time.Time) {
 	l := s.listener
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -153,13 +163,14 @@ func (s *dtlsSession) heardFrom(from transport.Path, now time.Time) {
 			l.byAddr[from.Remote] = s
 		}
 	}
-	s.path, s.heard = from, now
+	s.path, s.lastSeen = from, now
 }
 
-// deliver reports false if the session has just ended.
-func (s *dtlsSession) deliver(message []byte) bool {
-	s.listener.calling.Lock()
-	defer s.listener.calling.Unlock()
+// deliver passes a message to the handler. It reports false if the session has just
+// ended.
+func (s *session) deliver(message []byte) bool {
+	s.listener.handlerMu.Lock()
+	defer s.listener.handlerMu.Unlock()
 	s.mu.Lock()
 	open := !s.closed
 	s.mu.Unlock()
@@ -169,22 +180,22 @@ func (s *dtlsSession) deliver(message []byte) bool {
 	return open
 }
 
-func (s *dtlsSession) end(f farewell) {
+func (s *session) end(mode closeMode) {
 	s.listener.mu.Lock()
 	defer s.listener.mu.Unlock()
-	s.endLocked(f)
+	s.endLocked(mode)
 }
 
-func (s *dtlsSession) endLocked(f farewell) {
+func (s *session) endLocked(mode closeMode) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.closed {
-		if s.answered && f == answer {
-			s.sendLocked(answer) // The first was lost.
+		if s.answered && mode == closeInAnswer {
+			s.sendCloseNotifyLocked(closeInAnswer) // The first answer was lost.
 		}
 		return
 	}
-	s.closed, s.answered = true, f == answer
+	s.closed, s.answered = true, mode == closeInAnswer
 	l := s.listener
 	if s.answered {
 		l.keepAnswerLocked(s)
@@ -198,18 +209,18 @@ func (s *dtlsSession) endLocked(f farewell) {
 	}
 	l.ended = append(l.ended, s)
 	idle.Wake(l.wake)
-	s.sendLocked(f)
+	s.sendCloseNotifyLocked(mode)
 }
 
-// keepAnswerLocked keeps a session that its peer has just closed. Old ones go only
-// when a new one comes, so an idle listener needs no timer.
-func (l *Listener) keepAnswerLocked(s *dtlsSession) {
-	// heardFrom holds the listener's lock too, so heard needs no other here.
-	maps.DeleteFunc(l.answered, func(_ netip.AddrPort, old *dtlsSession) bool { return time.Since(old.heard) > answerTime })
+// keepAnswerLocked keeps a session that its peer has just closed. Expired ones are
+// removed only here, so an idle listener needs no timer.
+func (l *Listener) keepAnswerLocked(s *session) {
+	// updatePath writes lastSeen under the listener's lock too, so it is safe to read here.
+	maps.DeleteFunc(l.answered, func(_ netip.AddrPort, old *session) bool { return time.Since(old.lastSeen) > answerTime })
 	if len(l.answered) == maxAnswers {
 		var oldest netip.AddrPort
 		for addr, old := range l.answered {
-			if !oldest.IsValid() || old.heard.Before(l.answered[oldest].heard) {
+			if !oldest.IsValid() || old.lastSeen.Before(l.answered[oldest].lastSeen) {
 				oldest = addr
 			}
 		}
@@ -218,35 +229,36 @@ func (l *Listener) keepAnswerLocked(s *dtlsSession) {
 	l.answered[s.path.Remote] = s
 }
 
-func (s *dtlsSession) sendLocked(f farewell) {
+func (s *session) sendCloseNotifyLocked(mode closeMode) {
 	var datagram []byte
-	for range f {
-		sealed, _ := s.cipher.SealCloseNotify() // Out of numbers, we leave in silence.
+	for range mode {
+		sealed, _ := s.cipher.SealCloseNotify() // If the sequence numbers have run out, nothing is sent.
 		datagram = append(datagram, sealed...)
 	}
 	if datagram != nil {
-		_ = s.listener.socket.WriteTo(datagram, s.path) // If it is lost, the peer's next record draws another, or an alert.
+		// If it is lost, the peer's next record is answered with another, or with an alert.
+		_ = s.listener.socket.WriteTo(datagram, s.path)
 	}
 }
 
-func (s *dtlsSession) lastHeard() time.Time {
+func (s *session) lastSeenAt() time.Time {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.heard
+	return s.lastSeen
 }
 
-func (s *dtlsSession) Identity() string { return s.peer.Name }
-func (s *dtlsSession) Overhead() int    { return s.cipher.Overhead() }
+func (s *session) Identity() string { return s.peer.Name }
+func (s *session) Overhead() int    { return s.cipher.Overhead() }
 
-func (s *dtlsSession) Addr() netip.AddrPort {
+func (s *session) Addr() netip.AddrPort {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.path.Remote
 }
 
-// Write never waits: the socket drops what it has no room for, and whoever holds mu
-// only seals and sends in the same way.
-func (s *dtlsSession) Write(message []byte) error {
+// Write never blocks. The socket fails if its buffer is full, and mu is never held
+// during anything that blocks.
+func (s *session) Write(message []byte) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.closed {
@@ -259,7 +271,7 @@ func (s *dtlsSession) Write(message []byte) error {
 	return s.listener.socket.WriteTo(sealed, s.path)
 }
 
-func (s *dtlsSession) Close() error {
-	s.end(dismiss)
+func (s *session) Close() error {
+	s.end(closeUnasked)
 	return nil
 }

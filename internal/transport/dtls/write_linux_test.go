@@ -15,7 +15,7 @@ import (
 func TestDTLSSessionWriteWaitsNeitherForTheSocketNorForTheHandler(t *testing.T) {
 	t.Parallel()
 	e := serveEcho(t, ListenOptions{})
-	conn := dialSecure(t, e.Addr(), pskClient(t, "a:"+keyA), Options{})
+	conn := mustDial(t, e.Addr(), pskClient(t, "a:"+keyA), Options{})
 	roundTrip(t, conn, "x")
 	entered, release := make(chan struct{}), make(chan struct{})
 	defer close(release)
@@ -25,7 +25,7 @@ func TestDTLSSessionWriteWaitsNeitherForTheSocketNorForTheHandler(t *testing.T) 
 		<-release
 	}
 	e.mu.Unlock()
-	succeed(t, conn.Write([]byte("x")))
+	noError(t, conn.Write([]byte("x")))
 	<-entered
 
 	restore := stallSending(t, e.socket)
@@ -43,7 +43,7 @@ func TestDTLSSessionWriteWaitsNeitherForTheSocketNorForTheHandler(t *testing.T) 
 		if !errors.Is(err, unix.EAGAIN) {
 			t.Errorf("Write to a full socket = %v", err)
 		}
-	case <-time.After(dtlsPatience):
+	case <-time.After(testTimeout):
 		t.Error("Write waits")
 	}
 }
@@ -52,16 +52,16 @@ func TestDTLSSessionWriteWaitsNeitherForTheSocketNorForTheHandler(t *testing.T) 
 // never does. It puts a blocking TCP socket, which nobody reads, in its place.
 func stallSending(t *testing.T, s *transport.Socket) (restore func()) {
 	t.Helper()
-	deaf := sure(net.ListenTCP("tcp4", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)}))(t)
-	addr := deaf.Addr().(*net.TCPAddr).AddrPort()
-	tcp := sure(unix.Socket(unix.AF_INET, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0))(t)
+	unread := must(net.ListenTCP("tcp4", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)}))(t)
+	addr := unread.Addr().(*net.TCPAddr).AddrPort()
+	tcp := must(unix.Socket(unix.AF_INET, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0))(t)
 	fd := descriptorOf(t, s)
-	udp := sure(unix.FcntlInt(uintptr(fd), unix.F_DUPFD_CLOEXEC, 0))(t)
-	succeed(t, unix.SetsockoptInt(tcp, unix.SOL_SOCKET, unix.SO_SNDBUF, 4096))
-	succeed(t, unix.Connect(tcp, &unix.SockaddrInet4{Addr: addr.Addr().As4(), Port: int(addr.Port())}))
-	succeed(t, unix.Dup3(tcp, fd, unix.O_CLOEXEC))
+	udp := must(unix.FcntlInt(uintptr(fd), unix.F_DUPFD_CLOEXEC, 0))(t)
+	noError(t, unix.SetsockoptInt(tcp, unix.SOL_SOCKET, unix.SO_SNDBUF, 4096))
+	noError(t, unix.Connect(tcp, &unix.SockaddrInet4{Addr: addr.Addr().As4(), Port: int(addr.Port())}))
+	noError(t, unix.Dup3(tcp, fd, unix.O_CLOEXEC))
 	return func() {
-		succeed(t, errors.Join(unix.Dup3(udp, fd, unix.O_CLOEXEC), unix.Close(udp), unix.Close(tcp), deaf.Close()))
+		noError(t, errors.Join(unix.Dup3(udp, fd, unix.O_CLOEXEC), unix.Close(udp), unix.Close(tcp), unread.Close()))
 	}
 }
 

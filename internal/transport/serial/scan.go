@@ -7,135 +7,142 @@ import (
 	"github.com/tinyipfix/concentrator/tinyipfix"
 )
 
-// Likeness is how much some bytes look like a message of the meter on a line.
+// Likeness says how likely it is that some bytes are a message from the line's meter.
 type Likeness uint8
 
 const (
-	// Unlike bytes are no such message.
+	// Unlike means that the bytes cannot be such a message.
 	Unlike Likeness = iota
-	// Possible bytes have little that could be checked, as data without set headers.
+	// Possible means that nothing is wrong with the bytes, but little could be checked, as
+	// with data that has no set headers.
 	Possible
-	// Sound bytes have a structure that noise hardly ever has.
+	// Sound means that the bytes have a valid structure, which noise hardly ever has.
 	Sound
 )
 
 const (
-	// rememberedOpenings is how many kinds of message a scanner knows by their start.
-	rememberedOpenings = 16
-	// lookAhead is how many possible messages may lie before a sure boundary.
+	// maxPrefixes is how many prefixes of recent messages a scanner remembers.
+	maxPrefixes = 16
+	// lookAhead is how many merely possible messages the scanner reads past to find a
+	// certain boundary.
 	lookAhead = 3
 )
 
-// opening is the part of a message's start that is the same in others of its
-// kind: the flags, the Length and the first set header.
-type opening [4]byte
+// prefix holds the leading bytes that messages of one kind share: the flags, the Length
+// and the first set header.
+type prefix [4]byte
 
-// openingOf reports false if b is too short to tell.
-func openingOf(b []byte) (o opening, ok bool) {
+// prefixOf reports false if b is too short to tell.
+func prefixOf(b []byte) (p prefix, ok bool) {
 	if len(b) < stream.LengthBytes {
-		return o, false
+		return p, false
 	}
-	copy(o[:], b[:stream.LengthBytes])
+	copy(p[:], b[:stream.LengthBytes])
 	h := stream.HeaderOf(b[0])
 	if len(b) < h.Size()+tinyipfix.SetHeaderSize {
-		return o, false
+		return p, false
 	}
-	if h.Lookup != tinyipfix.LookupData { // There, values may follow the header.
-		copy(o[stream.LengthBytes:], b[h.Size():])
+	if h.Lookup != tinyipfix.LookupData { // With LookupData, values may follow the header directly.
+		copy(p[stream.LengthBytes:], b[h.Size():])
 	}
-	return o, true
+	return p, true
 }
 
 // scanner finds messages on a line that loses, adds and changes bytes.
 //
-// A message that has lost or gained bytes still looks whole, but then it ends in
-// the wrong place. So a message is believed only once what follows it is known
-// too: silence, or the start of another message.
+// A message that has lost or gained bytes still looks whole, but it ends in the wrong
+// place. So a message is accepted only once it is followed by silence or by the start of
+// another message.
 type scanner struct {
-	judge   func(message []byte) Likeness
-	deliver func(message []byte)
-	// skip is told of each byte passed over, and whether a run of them begins.
+	classify func(message []byte) Likeness
+	deliver  func(message []byte)
+	// skip is called for each skipped byte. first is true if the byte before was not
+	// skipped.
 	skip func(b byte, first bool)
 
-	// pending holds under lookAhead+2 messages beside the last bytes fed.
+	// pending holds the bytes that are not decided yet. Apart from the last bytes fed, that
+	// is less than lookAhead+2 messages.
 	pending []byte
-	// lost says that the last byte was skipped, so pending may start anywhere.
-	lost     bool
-	openings []opening
+	// outOfSync says that the last byte was skipped, so pending may start within a message.
+	outOfSync bool
+	prefixes  []prefix
 }
 
-type verdict uint8
+type decision uint8
 
 const (
-	undecided verdict = iota
-	believed
-	doubted
+	undecided decision = iota
+	accepted
+	rejected
 )
 
-// feed takes bytes from the line.
+// feed scans more bytes from the line.
 func (s *scanner) feed(b []byte) {
 	s.pending = append(s.pending, b...)
 	s.scan(false)
 }
 
-// pause takes a silence, which no message spans.
-func (s *scanner) pause() {
+// flush is called when the line has gone silent. No message spans a silence, so all
+// pending bytes are decided.
+func (s *scanner) flush() {
 	s.scan(true)
-	s.lost = false
+	s.outOfSync = false
 }
 
 func (s *scanner) scan(silent bool) {
 	rest := s.pending
 	for len(rest) > 0 {
-		length, v := s.weigh(rest, silent)
+		length, v := s.checkMessage(rest, silent)
 		if v == undecided && !silent {
 			break
 		}
-		if v == believed {
+		if v == accepted {
 			s.remember(rest)
 			s.deliver(rest[:length])
-			rest, s.lost = rest[length:], false
+			rest, s.outOfSync = rest[length:], false
 		} else {
-			s.skip(rest[0], !s.lost)
-			rest, s.lost = rest[1:], true
+			s.skip(rest[0], !s.outOfSync)
+			rest, s.outOfSync = rest[1:], true
 		}
 	}
 	s.pending = append(s.pending[:0], rest...)
 }
 
-// weigh decides on the message that b may start with.
-func (s *scanner) weigh(b []byte, silent bool) (int, verdict) {
-	length, likeness, whole := s.look(b)
+// checkMessage decides whether b starts with a message, and returns its length.
+func (s *scanner) checkMessage(b []byte, silent bool) (int, decision) {
+	length, likeness, whole := s.measure(b)
 	if !whole {
 		return 0, undecided
 	}
-	if likeness == Unlike || likeness == Possible && s.lost && !s.knows(b) || s.swallows(b[:length]) {
-		return 0, doubted
+	if likeness == Unlike || likeness == Possible && s.outOfSync && !s.hasKnownPrefix(b) || s.endsWithMessage(b[:length]) {
+		return 0, rejected
 	}
-	return length, s.weighEnd(b, length, silent, lookAhead)
+	return length, s.checkEnd(b, length, silent, lookAhead)
 }
 
-// weighEnd decides whether a message ends at length, by what follows. Where that
-// is only a possible message, its own end must tell.
-func (s *scanner) weighEnd(b []byte, length int, silent bool, further int) verdict {
-	own, _ := openingOf(b[:length])
+// checkEnd decides from the bytes that follow whether a message ends at length. If they
+// are only a possible message, it checks the end of that one, up to depth times.
+func (s *scanner) checkEnd(b []byte, length int, silent bool, depth int) decision {
+	own, _ := prefixOf(b[:length])
 	after := b[length:]
-	if next, ok := openingOf(after); ok && next == own || s.knows(after) || silent && len(after) == 0 {
-		return believed
+	if next, ok := prefixOf(after); ok && next == own || s.hasKnownPrefix(after) || silent && len(after) == 0 {
+		return accepted
 	}
-	switch length, next, whole := s.look(after); {
+	nextLength, next, whole := s.measure(after)
+	switch {
 	case !whole:
 		return undecided
 	case next == Sound:
-		return believed
-	case next == Possible && further > 0:
-		return s.weighEnd(after, length, silent, further-1)
+		return accepted
+	case next == Possible && depth > 0:
+		return s.checkEnd(after, nextLength, silent, depth-1)
 	}
-	return doubted
+	return rejected
 }
 
-// look reports false if it needs more of the message that b may start with.
-func (s *scanner) look(b []byte) (length int, likeness Likeness, whole bool) {
+// measure returns the length and the likeness of the message that b may start with.
+// whole is false if it needs more bytes.
+func (s *scanner) measure(b []byte) (length int, likeness Likeness, whole bool) {
 	if len(b) < stream.LengthBytes {
 		return 0, Unlike, false
 	}
@@ -146,28 +153,28 @@ func (s *scanner) look(b []byte) (length int, likeness Likeness, whole bool) {
 	case length > len(b):
 		return 0, Unlike, false
 	}
-	return length, s.judge(b[:length]), true
+	return length, s.classify(b[:length]), true
 }
 
-// swallows reports whether the end of a message is really a whole other one,
-// which happened to be as long as the part that was lost.
-func (s *scanner) swallows(message []byte) bool {
+// endsWithMessage reports whether the tail of a message is really another whole message,
+// which happens to be as long as the part that was lost.
+func (s *scanner) endsWithMessage(message []byte) bool {
 	for i := 1; i+stream.LengthBytes < len(message); i++ {
-		if tail := message[i:]; stream.LengthOf(tail) == len(tail) && s.knows(tail) {
+		if tail := message[i:]; stream.LengthOf(tail) == len(tail) && s.hasKnownPrefix(tail) {
 			return true
 		}
 	}
 	return false
 }
 
-// knows reports whether b starts as a recent message did.
-func (s *scanner) knows(b []byte) bool {
-	o, ok := openingOf(b)
-	return ok && slices.Contains(s.openings, o)
+// hasKnownPrefix reports whether b starts as a recent message did.
+func (s *scanner) hasKnownPrefix(b []byte) bool {
+	p, ok := prefixOf(b)
+	return ok && slices.Contains(s.prefixes, p)
 }
 
 func (s *scanner) remember(b []byte) {
-	if o, ok := openingOf(b); ok && !s.knows(b) {
-		s.openings = append(s.openings[max(len(s.openings)+1-rememberedOpenings, 0):], o)
+	if p, ok := prefixOf(b); ok && !s.hasKnownPrefix(b) {
+		s.prefixes = append(s.prefixes[max(len(s.prefixes)+1-maxPrefixes, 0):], p)
 	}
 }

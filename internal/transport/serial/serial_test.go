@@ -16,7 +16,7 @@ func lineMessage(number byte) []byte {
 
 const lineRecord = 19
 
-func judgeLine(message []byte) Likeness {
+func classifyLine(message []byte) Likeness {
 	switch m, err := tinyipfix.Parse(message); {
 	case err != nil:
 	case m.Header.Lookup == tinyipfix.LookupData:
@@ -31,14 +31,19 @@ func judgeLine(message []byte) Likeness {
 func scanAll(t *testing.T, piece int, bursts ...[]byte) (messages [][]byte) {
 	t.Helper()
 	skipped := 0
-	s := &scanner{judge: judgeLine, skip: func(byte, bool) { skipped++ }, deliver: func(m []byte) { messages = append(messages, bytes.Clone(m)) }}
+	s := &scanner{
+		classify: classifyLine,
+		skip:     func(byte, bool) { skipped++ },
+		deliver:  func(m []byte) { messages = append(messages, bytes.Clone(m)) },
+	}
 	for _, burst := range bursts {
 		for part := range slices.Chunk(burst, piece) {
-			if s.feed(part); len(s.pending) > (lookAhead+2)*tinyipfix.MaxMessageSize+len(opening{})+tinyipfix.MinHeaderSize {
+			s.feed(part)
+			if len(s.pending) > (lookAhead+2)*tinyipfix.MaxMessageSize+len(prefix{})+tinyipfix.MinHeaderSize {
 				t.Fatalf("%d bytes are pending", len(s.pending))
 			}
 		}
-		s.pause()
+		s.flush()
 	}
 	if fed := len(slices.Concat(bursts...)); skipped+len(slices.Concat(messages...)) != fed {
 		t.Fatalf("of %d bytes, %d are skipped and %x delivered", fed, skipped, messages)
@@ -46,7 +51,7 @@ func scanAll(t *testing.T, piece int, bursts ...[]byte) (messages [][]byte) {
 	return messages
 }
 
-func TestScannerBelievesNoMessageThatLostOrGainedBytes(t *testing.T) {
+func TestScannerAcceptsNoMessageThatLostOrGainedBytes(t *testing.T) {
 	good, hit := [][]byte{lineMessage(1), lineMessage(2), lineMessage(4), lineMessage(5)}, lineMessage(3)
 	before, after := slices.Concat(good[:2]...), slices.Concat(good[2:]...)
 	check := func(bursts ...[]byte) {
@@ -103,7 +108,8 @@ func FuzzSerialFraming(f *testing.F) {
 			t.Fatalf("the last message is missing from %x", joined)
 		}
 		for _, message := range joined {
-			if judgeLine(message) == Unlike || !slices.ContainsFunc(bursts, func(b []byte) bool { return bytes.Contains(b, message) }) {
+			if classifyLine(message) == Unlike ||
+				!slices.ContainsFunc(bursts, func(b []byte) bool { return bytes.Contains(b, message) }) {
 				t.Fatalf("it made up %x", message)
 			}
 		}
@@ -114,7 +120,7 @@ func TestXBeeDetectorNeedsAWholeFrameWithItsChecksum(t *testing.T) {
 	frames := func(line []byte) (count int) {
 		var d xbeeDetector
 		for _, b := range line {
-			if d.take(b) {
+			if d.feed(b) {
 				count++
 			}
 		}

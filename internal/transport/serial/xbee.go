@@ -17,9 +17,9 @@ type xbeeDetector struct {
 	escaping       bool
 }
 
-// take reports whether a byte completes the frame of a received packet.
-func (d *xbeeDetector) take(b byte) bool {
-	found := d.plain.take(b)
+// feed reports whether a byte completes the frame of a received packet.
+func (d *xbeeDetector) feed(b byte) bool {
+	found := d.plain.feed(b)
 	switch {
 	case b == xbeeStart:
 		d.escaped, d.escaping = xbeeFrame{}, false
@@ -29,19 +29,19 @@ func (d *xbeeDetector) take(b byte) bool {
 	case d.escaping:
 		b, d.escaping = b^xbeeFlip, false
 	}
-	return d.escaped.take(b) || found
+	return d.escaped.feed(b) || found
 }
 
 // xbeeFrame is the state within one frame. The zero value waits for a start byte.
 type xbeeFrame struct {
-	taken, length int
+	count, length int
 	sum           byte
 }
 
-func (f *xbeeFrame) take(b byte) (complete bool) {
+func (f *xbeeFrame) feed(b byte) (complete bool) {
 	const headerSize = 3
 	valid := true
-	switch position := f.taken; {
+	switch position := f.count; {
 	case position == 0:
 		valid = b == xbeeStart
 	case position < headerSize:
@@ -56,7 +56,7 @@ func (f *xbeeFrame) take(b byte) (complete bool) {
 	default:
 		complete, valid = f.sum+b == 0xff, false
 	}
-	f.taken++
+	f.count++
 	if !valid {
 		*f = xbeeFrame{}
 	}

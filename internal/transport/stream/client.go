@@ -17,42 +17,42 @@ import (
 )
 
 const (
-	// A connection whose peer has vanished, or takes no more bytes, fails after
-	// giveUpAfter. One that is quiet is probed after keepAliveAfter.
-	giveUpAfter    = 90 * time.Second
-	keepAliveAfter = time.Minute
-	keepAliveEvery = 10 * time.Second
+	// A connection fails if the peer acknowledges nothing for giveUpAfter. An idle one sends
+	// TCP keepalives after keepAliveAfter.
+	giveUpAfter       = 90 * time.Second
+	keepAliveAfter    = time.Minute
+	keepAliveInterval = 10 * time.Second
 
-	// WriteGrace is how long a stream takes writes after its context has ended.
-	WriteGrace = time.Second
-	// closeGrace bounds TLS's goodbye to a peer that does not read.
+	// writeGrace is how long a connection still accepts writes after its context has ended.
+	writeGrace = time.Second
+	// closeGrace limits the wait to send TLS's close_notify to a peer that does not read.
 	closeGrace = 50 * time.Millisecond
 )
 
-// Conn is a Conn over TCP, TLS or SCTP.
+// Conn is a transport.Conn over TCP, TLS or SCTP.
 type Conn interface {
 	transport.Conn
 	transport.GracefulCloser
-	// Written returns how many bytes have gone to the kernel, TLS's own included,
-	// and Received how many of them the peer's kernel has surely acknowledged.
-	// Only the writer may call them.
+	// Written returns how many bytes have been given to the kernel, including TLS's own.
+	// Received returns how many of them the peer's kernel is known to have acknowledged.
+	// Only the goroutine that writes may call them.
 	Written() uint64
 	Received() uint64
 }
 
-// Options are a client's choices.
+// Options configures a client.
 type Options struct {
 	// Client holds the credentials for TLS.
 	Client *credentials.Client
-	// OneWay is for a peer that has nothing to say. Read discards whatever it
-	// sends, and the kernel may join small writes. Goodbye needs it.
+	// OneWay is for a peer that sends no replies. Read discards whatever arrives, and the
+	// kernel may coalesce small writes. A graceful shutdown works only with OneWay.
 	OneWay bool
 }
 
-var errStreamClosed = fmt.Errorf("the peer closed the connection: %w", io.EOF)
+var errPeerClosed = fmt.Errorf("the peer closed the connection: %w", io.EOF)
 
-// Dial connects over TCP, TLS or SCTP. Writes fail from WriteGrace after
-// the end of the context.
+// Dial connects over TCP, TLS or SCTP. Once the context has ended, writes succeed for
+// writeGrace more, and then fail.
 func Dial(ctx context.Context, scheme transport.Scheme, addr netip.AddrPort, o Options) (Conn, error) {
 	dialing, cancel := context.WithTimeout(ctx, transport.DialTimeout)
 	defer cancel()
@@ -64,8 +64,9 @@ func Dial(ctx context.Context, scheme transport.Scheme, addr netip.AddrPort, o O
 	if err != nil {
 		return nil, err
 	}
-	c := &streamConn{socket: &countingConn{TCPConn: socket}, scheme: scheme, oneWay: o.OneWay, answered: make(chan struct{})}
-	if c.conn = c.socket; scheme == transport.TLS {
+	c := &clientConn{socket: &countingConn{TCPConn: socket}, scheme: scheme, oneWay: o.OneWay, answered: make(chan struct{})}
+	c.conn = c.socket
+	if scheme == transport.TLS {
 		encrypted := tls.Client(c.socket, tlsClientConfig(o.Client))
 		if err := encrypted.HandshakeContext(dialing); err != nil {
 			_ = socket.Close() // The handshake's error is the one that matters.
@@ -74,41 +75,43 @@ func Dial(ctx context.Context, scheme transport.Scheme, addr netip.AddrPort, o O
 		c.conn = encrypted
 	}
 	c.frames = newFrameReader(c.conn, ByLength)
-	c.release = context.AfterFunc(ctx, func() { _ = socket.SetWriteDeadline(time.Now().Add(WriteGrace)) })
+	c.stopAfterFunc = context.AfterFunc(ctx, func() { _ = socket.SetWriteDeadline(time.Now().Add(writeGrace)) })
 	return c, nil
 }
 
-func dialTCP(ctx context.Context, addr netip.AddrPort, join bool) (*net.TCPConn, error) {
-	dialer := net.Dialer{Control: limitSilence, KeepAliveConfig: keepAlive(keepAliveAfter)}
+func dialTCP(ctx context.Context, addr netip.AddrPort, coalesce bool) (*net.TCPConn, error) {
+	dialer := net.Dialer{Control: setUserTimeout, KeepAliveConfig: keepAlive(keepAliveAfter)}
 	conn, err := dialer.DialTCP(ctx, "tcp", netip.AddrPort{}, addr)
 	if err == nil {
-		_ = conn.SetNoDelay(!join) // It only changes the number of segments.
+		_ = conn.SetNoDelay(!coalesce) // It only changes the number of segments.
 	}
 	return conn, err
 }
 
 func keepAlive(after time.Duration) net.KeepAliveConfig {
-	return net.KeepAliveConfig{Enable: true, Idle: after, Interval: keepAliveEvery, Count: 3}
+	return net.KeepAliveConfig{Enable: true, Idle: after, Interval: keepAliveInterval, Count: 3}
 }
 
-type streamConn struct {
+// clientConn implements Conn.
+type clientConn struct {
 	socket *countingConn
 	// conn is the socket, or TLS over it.
-	conn     net.Conn
-	scheme   transport.Scheme
-	oneWay   bool
-	frames   frameReader
-	received uint64
-	release  func() bool
-	// closing says that Goodbye was called. Read closes answered.
+	conn          net.Conn
+	scheme        transport.Scheme
+	oneWay        bool
+	frames        frameReader
+	received      uint64
+	stopAfterFunc func() bool
+	// closing is set by a graceful shutdown. Read closes answered when the peer has closed
+	// its side too.
 	closing  atomic.Bool
 	answered chan struct{}
 }
 
-func (*streamConn) Overhead() int     { return 0 }
-func (c *streamConn) Written() uint64 { return c.socket.written.Load() }
+func (*clientConn) Overhead() int     { return 0 }
+func (c *clientConn) Written() uint64 { return c.socket.written.Load() }
 
-func (c *streamConn) Received() uint64 {
+func (c *clientConn) Received() uint64 {
 	written := c.Written()
 	if waiting, ok := unacknowledged(c.socket.TCPConn, c.scheme); ok {
 		c.received = max(c.received, written-min(waiting, written))
@@ -116,13 +119,13 @@ func (c *streamConn) Received() uint64 {
 	return c.received
 }
 
-// Write makes one SCTP message of each message, as RFC 7011 asks.
-func (c *streamConn) Write(message []byte) error {
+// Write sends a message. Over SCTP it becomes one SCTP message, as RFC 7011 asks.
+func (c *clientConn) Write(message []byte) error {
 	_, err := c.conn.Write(message)
 	return c.explain(err)
 }
 
-func (c *streamConn) Read(buf []byte) (int, error) {
+func (c *clientConn) Read(buf []byte) (int, error) {
 	for c.oneWay {
 		_, err := c.frames.in.Discard(c.frames.in.Size())
 		if errors.Is(err, io.EOF) && c.closing.Swap(false) && c.closedInOrder() {
@@ -139,14 +142,14 @@ func (c *streamConn) Read(buf []byte) (int, error) {
 
 // closedInOrder reports whether the socket ends without a reset. A TLS peer may
 // send close_notify although it has not read everything, and its kernel then resets.
-func (c *streamConn) closedInOrder() bool {
+func (c *clientConn) closedInOrder() bool {
 	_, err := c.socket.Read(make([]byte, 1))
 	return errors.Is(err, io.EOF)
 }
 
-// Goodbye takes an orderly close for the answer. Over TCP it shows that the peer
-// has read all that its kernel had acknowledged.
-func (c *streamConn) Goodbye(ctx context.Context) (answered bool) {
+// Goodbye shuts down the sending side, and treats an orderly close by the peer as the
+// answer. Over TCP that shows that the peer has read all that its kernel acknowledged.
+func (c *clientConn) Goodbye(ctx context.Context) (answered bool) {
 	c.closing.Store(true)
 	if encrypted, ok := c.conn.(*tls.Conn); ok && encrypted.CloseWrite() != nil {
 		return false
@@ -162,25 +165,26 @@ func (c *streamConn) Goodbye(ctx context.Context) (answered bool) {
 	}
 }
 
-func (c *streamConn) explain(err error) error {
+func (c *clientConn) explain(err error) error {
 	if op, ok := errors.AsType[*net.OpError](err); ok && c.scheme == transport.SCTP {
-		op.Net = string(transport.SCTP) // Package net takes it for TCP.
+		op.Net = string(transport.SCTP) // Package net thinks that the socket is TCP.
 	}
 	switch {
 	case errors.Is(err, syscall.ETIMEDOUT):
 		return fmt.Errorf("%w; the peer has vanished or does not read: check the path, and that the receiver runs", err)
 	case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF):
-		return errStreamClosed
+		return errPeerClosed
 	case errors.Is(err, errNotTinyIPFIX), errors.Is(err, errPlainIPFIX), errors.Is(err, errUnwantedTLS):
 		return errors.New("the peer's answer is not TinyIPFIX; check that the url names a concentrator's listener, and its scheme")
 	}
 	return explainTLSAlert(err)
 }
 
-// Close discards what the peer has not acknowledged. That is sent again, and must
-// not also trickle in beside the next connection.
-func (c *streamConn) Close() error {
-	c.release()
+// Close resets the connection if the peer has not acknowledged everything. That data
+// will be sent again on the next connection, so the kernel must stop trying to deliver
+// it.
+func (c *clientConn) Close() error {
+	c.stopAfterFunc()
 	if c.Received() < c.Written() {
 		return abort(c.socket.TCPConn)
 	}

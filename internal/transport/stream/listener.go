@@ -25,8 +25,8 @@ const (
 	acceptPause = 100 * time.Millisecond
 )
 
-// peerKeepAlive frees the place of a peer that has vanished. It is patient, as
-// meters sleep.
+// peerKeepAlive closes the connection of a peer that has vanished. Its times are long,
+// because meters sleep.
 var peerKeepAlive = net.KeepAliveConfig{Enable: true, Idle: 10 * time.Minute, Interval: time.Minute, Count: 10}
 
 // ListenOptions are a listener's credentials and limits.
@@ -38,11 +38,11 @@ type ListenOptions struct {
 	// MaxSessions is 256 if zero, and MaxHandshakes 32. One address gets half of
 	// each. A connection counts as a session during its handshake too.
 	MaxSessions, MaxHandshakes int
-	// Idle ends a connection that has brought no whole message for so long. Zero
-	// is never.
+	// Idle is how long a connection may go without a whole message before it is closed. Zero
+	// means no limit.
 	Idle time.Duration
-	// Ready, if set, is asked before each message. While it says no, that
-	// connection is not read, which slows its sender.
+	// Ready, if set, is called before each message. While it returns false, that connection
+	// is not read, which puts backpressure on its sender.
 	Ready func(message []byte) bool
 }
 
@@ -52,36 +52,37 @@ type Listener struct {
 	options ListenOptions
 	workers sync.WaitGroup
 
-	// calling is held around calls to the handler.
-	calling sync.Mutex
-	handler transport.Handler
+	// handlerMu is held around calls to the handler.
+	handlerMu sync.Mutex
+	handler   transport.Handler
 
 	mu       sync.Mutex
 	server   *credentials.Server
-	sessions map[*streamSession]struct{}
-	all      load
-	perHost  map[netip.Addr]load
+	sessions map[*session]struct{}
+	all      connCount
+	perHost  map[netip.Addr]connCount
 }
 
-// load counts connections, and those of them that are in their handshake.
-type load struct{ sessions, handshakes int }
+// connCount counts connections, and those of them that are in their handshake.
+type connCount struct{ sessions, handshakes int }
 
 // Listen opens the socket.
 func Listen(u transport.URL, o ListenOptions) (*Listener, error) {
 	if (u.Scheme == transport.TLS) != (o.Server != nil) {
 		return nil, errors.New("a TLS listener, and no other stream, needs cert_file, key_file and ca_file")
 	}
-	socket, err := bindStream(u)
+	socket, err := bind(u)
 	if err != nil {
 		return nil, err
 	}
-	o.MaxSessions, o.MaxHandshakes = cmp.Or(o.MaxSessions, transport.DefaultSessions), cmp.Or(o.MaxHandshakes, transport.DefaultHandshakes)
+	o.MaxSessions = cmp.Or(o.MaxSessions, transport.DefaultSessions)
+	o.MaxHandshakes = cmp.Or(o.MaxHandshakes, transport.DefaultHandshakes)
 	return &Listener{
-		socket: socket, options: o, server: o.Server, sessions: map[*streamSession]struct{}{}, perHost: map[netip.Addr]load{},
+		socket: socket, options: o, server: o.Server, sessions: map[*session]struct{}{}, perHost: map[netip.Addr]connCount{},
 	}, nil
 }
 
-func bindStream(u transport.URL) (*net.TCPListener, error) {
+func bind(u transport.URL) (*net.TCPListener, error) {
 	network := "tcp"
 	if addr, err := netip.ParseAddr(u.Host); err == nil && addr.Is4() {
 		network = "tcp4"
@@ -91,7 +92,7 @@ func bindStream(u transport.URL) (*net.TCPListener, error) {
 		return nil, err
 	}
 	if u.Scheme == transport.SCTP {
-		return listenSCTP(transport.Unmapped(addr))
+		return listenSCTP(transport.TCPAddrPort(addr))
 	}
 	config := net.ListenConfig{KeepAliveConfig: peerKeepAlive}
 	config.SetMultipathTCP(false)
@@ -101,7 +102,7 @@ func bindStream(u transport.URL) (*net.TCPListener, error) {
 }
 
 // Addr returns the address that the listener is bound to.
-func (l *Listener) Addr() netip.AddrPort { return transport.Unmapped(l.socket.Addr()) }
+func (l *Listener) Addr() netip.AddrPort { return transport.TCPAddrPort(l.socket.Addr()) }
 
 // Close closes the socket. Serve must have returned.
 func (l *Listener) Close() error { return l.socket.Close() }
@@ -123,7 +124,7 @@ func (l *Listener) SetServer(server *credentials.Server) {
 	}
 	same := server.Fingerprint() == l.server.Fingerprint()
 	l.server = server
-	established := slices.DeleteFunc(slices.Collect(maps.Keys(l.sessions)), func(s *streamSession) bool { return s.shaking })
+	established := slices.DeleteFunc(slices.Collect(maps.Keys(l.sessions)), func(s *session) bool { return s.handshaking })
 	l.mu.Unlock()
 	for _, s := range established {
 		if !same && !server.Admits(s.peer) {
@@ -132,8 +133,8 @@ func (l *Listener) SetServer(server *credentials.Server) {
 	}
 }
 
-// Serve runs until the context ends or the socket stops listening. It then hands
-// over what has already arrived, closes every connection and waits for its goroutines.
+// Serve runs until the context ends or the socket stops listening. It then handles what
+// has already arrived, closes every connection and waits for its goroutines.
 func (l *Listener) Serve(ctx context.Context, h transport.Handler) error {
 	l.handler = h
 	if err := l.socket.SetDeadline(time.Time{}); err != nil {
@@ -143,9 +144,9 @@ func (l *Listener) Serve(ctx context.Context, h transport.Handler) error {
 	ctx, cancel := context.WithCancel(ctx)
 	err := l.acceptAll(ctx)
 	cancel()
-	// After this a read returns what the kernel holds, and then the end.
-	l.each(func(s *streamSession) { _ = s.socket.CloseRead() })
-	defer time.AfterFunc(drainTime, func() { l.each((*streamSession).abort) }).Stop()
+	// After CloseRead, a read returns what the kernel holds and then io.EOF.
+	l.each(func(s *session) { _ = s.socket.CloseRead() })
+	defer time.AfterFunc(drainTime, func() { l.each((*session).abort) }).Stop()
 	l.workers.Wait()
 	return err
 }
@@ -166,7 +167,7 @@ func (l *Listener) acceptAll(ctx context.Context) error {
 	return nil
 }
 
-func (l *Listener) each(f func(*streamSession)) {
+func (l *Listener) each(f func(*session)) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for s := range l.sessions {
@@ -175,10 +176,10 @@ func (l *Listener) each(f func(*streamSession)) {
 }
 
 func (l *Listener) accept(ctx context.Context, socket *net.TCPConn) {
-	s := newStreamSession(l, socket)
+	s := newSession(l, socket)
 	why, err := transport.NotAllowed, transport.ErrNotAllowed
 	if l.options.Allow.Allows(s.addr.Addr()) {
-		why, err = transport.SessionLimit, l.enter(s)
+		why, err = transport.SessionLimit, l.add(s)
 	}
 	if err != nil {
 		l.refuse(s.addr, why, err)
@@ -186,13 +187,13 @@ func (l *Listener) accept(ctx context.Context, socket *net.TCPConn) {
 		return
 	}
 	l.workers.Go(func() {
-		defer l.leave(s)
+		defer l.remove(s)
 		s.serve(ctx)
 	})
 }
 
-// enter gives a connection a place, if there is one.
-func (l *Listener) enter(s *streamSession) error {
+// add registers a connection, or says which limit it would exceed.
+func (l *Listener) add(s *session) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	host, o := l.perHost[s.addr.Addr()], l.options
@@ -200,58 +201,63 @@ func (l *Listener) enter(s *streamSession) error {
 	case l.all.sessions >= o.MaxSessions:
 		return fmt.Errorf("there is no room beside %d other connections; raise limits.sessions", l.all.sessions)
 	case 2*host.sessions >= o.MaxSessions:
-		return fmt.Errorf("this address has %d connections, its half of all; raise limits.sessions", host.sessions)
+		return fmt.Errorf("this address has %d connections, which is half of the limit; raise limits.sessions", host.sessions)
 	case l.all.handshakes >= o.MaxHandshakes, 2*host.handshakes >= o.MaxHandshakes:
-		return fmt.Errorf("%d handshakes are under way, %d of them from this address; raise limits.handshakes", l.all.handshakes, host.handshakes)
+		return fmt.Errorf("%d handshakes are under way, %d of them from this address; raise limits.handshakes",
+			l.all.handshakes, host.handshakes)
 	}
-	l.sessions[s], s.shaking = struct{}{}, l.server != nil
+	l.sessions[s] = struct{}{}
+	s.handshaking = l.server != nil
 	l.countLocked(s, 1)
 	return nil
 }
 
-func (l *Listener) leave(s *streamSession) {
+func (l *Listener) remove(s *session) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	delete(l.sessions, s)
 	l.countLocked(s, -1)
 }
 
-func (l *Listener) countLocked(s *streamSession, n int) {
+func (l *Listener) countLocked(s *session, n int) {
 	host := l.perHost[s.addr.Addr()]
-	for _, count := range []*load{&l.all, &host} {
-		if count.sessions += n; s.shaking {
+	for _, count := range []*connCount{&l.all, &host} {
+		count.sessions += n
+		if s.handshaking {
 			count.handshakes += n
 		}
 	}
-	if l.perHost[s.addr.Addr()] = host; host.sessions == 0 {
+	l.perHost[s.addr.Addr()] = host
+	if host.sessions == 0 {
 		delete(l.perHost, s.addr.Addr())
 	}
 }
 
-// establish ends a handshake that began with the given credentials.
-func (l *Listener) establish(s *streamSession, peer credentials.Peer, server *credentials.Server) error {
+// establish completes a handshake that began with the given credentials. If the peer's
+// name has too many sessions, it closes the one that has been silent for longest.
+func (l *Listener) establish(s *session, peer credentials.Peer, server *credentials.Server) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.server != server && !l.server.Admits(peer) {
 		return errors.New("a reload withdrew the peer's name during the handshake")
 	}
-	var same []*streamSession
+	var same []*session
 	for other := range l.sessions {
 		if other.peer.Name == peer.Name && !other.closed.Load() {
 			same = append(same, other)
 		}
 	}
 	if len(same) >= transport.SessionsPerIdentity {
-		slices.MinFunc(same, func(a, b *streamSession) int { return cmp.Compare(a.heard.Load(), b.heard.Load()) }).abort()
+		slices.MinFunc(same, func(a, b *session) int { return cmp.Compare(a.lastSeen.Load(), b.lastSeen.Load()) }).abort()
 	}
 	l.countLocked(s, -1)
-	s.peer, s.shaking = peer, false
+	s.peer, s.handshaking = peer, false
 	l.countLocked(s, 1)
 	return nil
 }
 
 func (l *Listener) refuse(from netip.AddrPort, why transport.Refusal, err error) {
-	l.calling.Lock()
-	defer l.calling.Unlock()
+	l.handlerMu.Lock()
+	defer l.handlerMu.Unlock()
 	l.handler.Refused(from, why, err)
 }

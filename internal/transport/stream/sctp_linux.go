@@ -29,8 +29,8 @@ const (
 	sctpStatusSize  = 176
 )
 
-// With these, a peer that has vanished is given up after about a minute if
-// data is waiting, and after a few of the kernel's heartbeats if not.
+// With these settings, the association with a peer that has vanished fails after about a
+// minute if data is waiting, and otherwise after a few of the kernel's heartbeats.
 const (
 	sctpMaxTimeout = 20 * time.Second
 	sctpMaxResends = 6
@@ -58,8 +58,8 @@ func sctpSocket(addr netip.AddrPort, noDelay bool) (*os.File, int, unix.Sockaddr
 	} else if err != nil {
 		return nil, 0, nil, os.NewSyscallError("socket", err)
 	}
-	// These are improvements; the socket works without them. A zero field of either
-	// struct keeps the kernel's value.
+	// These options are optional, so their errors are ignored. A zero field in either struct
+	// keeps the kernel's value.
 	var timeouts [16]byte
 	var association [20]byte
 	binary.NativeEndian.PutUint32(timeouts[8:], uint32(sctpMaxTimeout.Milliseconds()))
@@ -96,13 +96,14 @@ func listenSCTP(addr netip.AddrPort) (*net.TCPListener, error) {
 	return tcp, err
 }
 
-func dialSCTP(ctx context.Context, addr netip.AddrPort, join bool) (*net.TCPConn, error) {
-	file, fd, sockaddr, err := sctpSocket(addr, !join)
+func dialSCTP(ctx context.Context, addr netip.AddrPort, coalesce bool) (*net.TCPConn, error) {
+	file, fd, sockaddr, err := sctpSocket(addr, !coalesce)
 	if err != nil {
 		return nil, err
 	}
 	defer func() { _ = file.Close() }() // The connection has a duplicate.
-	if err = unix.Connect(fd, sockaddr); errors.Is(err, unix.EINPROGRESS) {
+	err = unix.Connect(fd, sockaddr)
+	if errors.Is(err, unix.EINPROGRESS) {
 		err = awaitAssociation(ctx, file)
 	}
 	if err != nil {

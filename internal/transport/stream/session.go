@@ -18,76 +18,79 @@ import (
 )
 
 const (
-	// replyRoom bounds the replies that wait for a peer, here and again in the kernel.
-	replyRoom = 8 << 10
-	// readyEvery is how often a connection that is held up asks again.
-	readyEvery = 10 * time.Millisecond
+	// replyBufferSize limits the bytes of replies that are queued for a peer. The kernel's
+	// send buffer is set to the same size.
+	replyBufferSize = 8 << 10
+	// readyInterval is how often a connection under backpressure calls ListenOptions.Ready.
+	readyInterval = 10 * time.Millisecond
 )
 
-// The refusals that end an established stream.
+// These refusals end an established connection.
 const (
-	BadStream  transport.Refusal = "bad_stream"
-	CutMessage transport.Refusal = "bad_length"
-	PlainIPFIX transport.Refusal = "plain_ipfix"
+	refusalBadStream  transport.Refusal = "bad_stream"
+	refusalTruncated  transport.Refusal = "bad_length"
+	refusalPlainIPFIX transport.Refusal = "plain_ipfix"
 )
 
 var (
 	errNotReading = errors.New("the peer does not read its replies")
-	errNotTLS     = errors.New("the connection is not TLS; give the sender a tls:// URL and a certificate, or point it at a tcp:// listener")
+	errNotTLS     = errors.New("the connection is not TLS; " +
+		"give the sender a tls:// URL and a certificate, or point it at a tcp:// listener")
 )
 
-// epoch makes monotonic times fit an atomic number.
+// epoch is the origin of monotonic times that are kept in an atomic integer.
 var epoch = time.Now()
 
-// streamSession is one connection of a listener.
-type streamSession struct {
+// session is one connection of a listener.
+type session struct {
 	listener *Listener
 	socket   *net.TCPConn
 	addr     netip.AddrPort
 	// conn is the socket, or TLS over it.
 	conn net.Conn
 	// These change only in serve, under the listener's mu.
-	peer    credentials.Peer
-	shaking bool
+	peer        credentials.Peer
+	handshaking bool
 
-	heard  atomic.Int64 // Since epoch.
-	closed atomic.Bool
+	lastSeen atomic.Int64 // Since epoch.
+	closed   atomic.Bool
 
-	// A writer runs only while there are replies, as meters never get any.
+	// The goroutine that writes runs only while replies are queued, as meters never get any.
 	mu      sync.Mutex
 	replies []byte
 	writing bool
 	writer  sync.WaitGroup
 }
 
-func newStreamSession(l *Listener, socket *net.TCPConn) *streamSession {
-	_ = socket.SetWriteBuffer(replyRoom) // It only saves memory.
-	s := &streamSession{listener: l, socket: socket, conn: socket, addr: transport.PeerAddr(socket)}
-	s.heard.Store(int64(time.Since(epoch)))
+func newSession(l *Listener, socket *net.TCPConn) *session {
+	_ = socket.SetWriteBuffer(replyBufferSize) // It only saves memory.
+	s := &session{listener: l, socket: socket, conn: socket, addr: transport.PeerAddr(socket)}
+	s.lastSeen.Store(int64(time.Since(epoch)))
 	return s
 }
 
-func (s *streamSession) serve(ctx context.Context) {
+func (s *session) serve(ctx context.Context) {
 	l := s.listener
-	if s.shaking {
-		if why, err := s.shake(ctx); err != nil {
-			// A connection that never said a word is a health check.
+	if s.handshaking {
+		why, err := s.handshake(ctx)
+		if err != nil {
+			// A connection that closes without sending anything is a health check, not a problem.
 			if ctx.Err() == nil && !errors.Is(err, io.EOF) {
 				l.refuse(s.addr, why, err)
 			}
-			s.awaitEnd()
+			s.lingerAndClose()
 			return
 		}
 	}
 	err := s.read()
-	why := BadStream
+	var why transport.Refusal
 	switch {
 	case errors.Is(err, errPlainIPFIX):
-		why = PlainIPFIX
-	case errors.Is(err, errCutMessage):
-		why = CutMessage
-	case !errors.Is(err, errNotTinyIPFIX) && !errors.Is(err, errNotCompact) && !errors.Is(err, errUnwantedTLS):
-		why = ""
+		why = refusalPlainIPFIX
+	case errors.Is(err, errTruncated):
+		why = refusalTruncated
+	case errors.Is(err, errNotTinyIPFIX), errors.Is(err, errNotCompressed), errors.Is(err, errUnwantedTLS):
+		why = refusalBadStream
 	}
 	if why != "" {
 		l.refuse(s.addr, why, err)
@@ -98,12 +101,13 @@ func (s *streamSession) serve(ctx context.Context) {
 	s.mu.Unlock()
 	_ = closePromptly(s.conn, s.socket) // Nothing is left to do about it.
 	s.writer.Wait()
-	l.calling.Lock()
-	defer l.calling.Unlock()
+	l.handlerMu.Lock()
+	defer l.handlerMu.Unlock()
 	l.handler.Closed(s)
 }
 
-func (s *streamSession) shake(ctx context.Context) (transport.Refusal, error) {
+// handshake runs the TLS handshake. The Refusal is meaningful only with an error.
+func (s *session) handshake(ctx context.Context) (transport.Refusal, error) {
 	ctx, cancel := context.WithTimeout(ctx, transport.DialTimeout)
 	defer cancel()
 	l := s.listener
@@ -119,7 +123,8 @@ func (s *streamSession) shake(ctx context.Context) (transport.Refusal, error) {
 		SessionTicketsDisabled: true,
 		ClientAuth:             tls.RequireAnyClientCert,
 		VerifyPeerCertificate: func(chain [][]byte, _ [][]*x509.Certificate) (err error) {
-			if peer, err = server.VerifyClient(chain); errors.Is(err, credentials.ErrUnlistedName) {
+			peer, err = server.VerifyClient(chain)
+			if errors.Is(err, credentials.ErrUnlistedName) {
 				why = transport.UnlistedName
 			} else if err != nil {
 				why = transport.BadCertificate
@@ -128,51 +133,54 @@ func (s *streamSession) shake(ctx context.Context) (transport.Refusal, error) {
 		},
 	})
 	err := conn.HandshakeContext(ctx)
-	if header, ok := errors.AsType[tls.RecordHeaderError](err); ok && header.RecordHeader[0] != tlsHandshake {
+	header, badHeader := errors.AsType[tls.RecordHeaderError](err)
+	switch {
+	case badHeader && header.RecordHeader[0] != tlsHandshake:
 		return transport.ClearText, errNotTLS
-	} else if errors.Is(err, context.DeadlineExceeded) {
+	case errors.Is(err, context.DeadlineExceeded):
 		return why, fmt.Errorf("the peer did not finish its TLS handshake in %s", transport.DialTimeout)
-	} else if err != nil {
+	case err != nil:
 		return why, err
 	}
 	s.conn = conn
 	return transport.HandshakeFailed, l.establish(s, peer, server)
 }
 
-// awaitEnd closes a connection once the peer has had time to read why. Closing
-// over unread bytes would reset it, and that could overtake the alert.
-func (s *streamSession) awaitEnd() {
+// lingerAndClose closes a refused connection once the peer has had time to read the
+// alert. Closing with unread bytes would send a reset, which could overtake the alert.
+func (s *session) lingerAndClose() {
 	_ = s.socket.SetReadDeadline(time.Now().Add(drainTime))
 	_ = s.socket.CloseWrite()
 	_, _ = io.Copy(io.Discard, io.LimitReader(s.socket, 1<<20))
 	s.abort()
 }
 
-// read hands over messages until the connection ends.
-func (s *streamSession) read() error {
+// read passes messages to the handler until the connection ends.
+func (s *session) read() error {
 	l := s.listener
 	frames := newFrameReader(s.conn, l.options.Framing)
 	for !s.closed.Load() {
 		now := time.Now()
-		if s.heard.Store(int64(now.Sub(epoch))); l.options.Idle > 0 {
+		s.lastSeen.Store(int64(now.Sub(epoch)))
+		if l.options.Idle > 0 {
 			_ = s.socket.SetReadDeadline(now.Add(l.options.Idle)) // If it is closed, the read says so.
 		}
 		message, err := frames.next()
 		if err != nil {
 			return err
 		}
-		for !s.offer(message) {
-			time.Sleep(readyEvery)
+		for !s.tryDeliver(message) {
+			time.Sleep(readyInterval)
 		}
 	}
 	return net.ErrClosed
 }
 
-// offer reports whether the handler has had the message.
-func (s *streamSession) offer(message []byte) bool {
+// tryDeliver passes a message to the handler, or reports false under backpressure.
+func (s *session) tryDeliver(message []byte) bool {
 	l := s.listener
-	l.calling.Lock()
-	defer l.calling.Unlock()
+	l.handlerMu.Lock()
+	defer l.handlerMu.Unlock()
 	if l.options.Ready != nil && !s.closed.Load() && !l.options.Ready(message) {
 		return false
 	}
@@ -180,32 +188,34 @@ func (s *streamSession) offer(message []byte) bool {
 	return true
 }
 
-func (s *streamSession) Identity() string     { return s.peer.Name }
-func (s *streamSession) Addr() netip.AddrPort { return s.addr }
-func (s *streamSession) Overhead() int        { return 0 }
+func (s *session) Identity() string     { return s.peer.Name }
+func (s *session) Addr() netip.AddrPort { return s.addr }
+func (s *session) Overhead() int        { return 0 }
 
-// Write drops the message if too many wait.
-func (s *streamSession) Write(message []byte) error {
+// Write queues a reply. It drops the message and fails if the queue is full.
+func (s *session) Write(message []byte) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	switch {
 	case s.closed.Load():
 		return net.ErrClosed
-	case len(s.replies)+len(message) > replyRoom:
+	case len(s.replies)+len(message) > replyBufferSize:
 		return errNotReading
 	}
-	if s.replies = append(s.replies, message...); !s.writing {
+	s.replies = append(s.replies, message...)
+	if !s.writing {
 		s.writing = true
 		s.writer.Go(s.writeReplies)
 	}
 	return nil
 }
 
-func (s *streamSession) writeReplies() {
+func (s *session) writeReplies() {
 	for {
 		s.mu.Lock()
 		replies := s.replies
-		s.replies, s.writing = nil, len(replies) > 0
+		s.replies = nil
+		s.writing = len(replies) > 0
 		s.mu.Unlock()
 		if len(replies) == 0 {
 			return
@@ -217,12 +227,12 @@ func (s *streamSession) writeReplies() {
 	}
 }
 
-func (s *streamSession) abort() {
+func (s *session) abort() {
 	s.closed.Store(true)
 	_ = abort(s.socket) // It fails only the second time.
 }
 
-func (s *streamSession) Close() error {
+func (s *session) Close() error {
 	s.abort()
 	return nil
 }

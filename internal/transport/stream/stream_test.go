@@ -45,7 +45,7 @@ func TestFramesSurviveACutAtEveryByte(t *testing.T) {
 	stream := slices.Concat(everyKind...)
 	for cut := range len(stream) {
 		got, err := frameAll(io.MultiReader(bytes.NewReader(stream[:cut]), bytes.NewReader(stream[cut:])), ByLength)
-		if !errors.Is(err, io.EOF) || errors.Is(err, errCutMessage) || !slices.EqualFunc(got, everyKind, bytes.Equal) {
+		if !errors.Is(err, io.EOF) || errors.Is(err, errTruncated) || !slices.EqualFunc(got, everyKind, bytes.Equal) {
 			t.Fatalf("cut at %d: %d messages, then %v", cut, len(got), err)
 		}
 	}
@@ -66,7 +66,7 @@ func FuzzStreamFraming(f *testing.F) {
 			t.Fatalf("joined: %x, %v; byte by byte: %x, %v", joined, end, single, singleEnd)
 		}
 		rest, ok := bytes.CutPrefix(stream, slices.Concat(joined...))
-		if clean := errors.Is(end, io.EOF) && !errors.Is(end, errCutMessage); !ok || clean != (len(rest) == 0) {
+		if clean := errors.Is(end, io.EOF) && !errors.Is(end, errTruncated); !ok || clean != (len(rest) == 0) {
 			t.Fatalf("%x became %x, then %v", stream, joined, end)
 		}
 		for _, message := range joined {

@@ -40,8 +40,9 @@ func explainHandshake(err error) error {
 	return explainTLSAlert(err)
 }
 
-// explainTLSAlert also serves reads, because TLS 1.3 refuses a client's
-// certificate only after the client has finished its handshake.
+// explainTLSAlert adds advice to an alert from the server. Reads need it too, because
+// TLS 1.3 refuses a client's certificate only after the client has finished its
+// handshake.
 func explainTLSAlert(err error) error {
 	// The alerts have no exported type.
 	op, ok := errors.AsType[*net.OpError](err)

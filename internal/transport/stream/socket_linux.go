@@ -10,9 +10,9 @@ import (
 	"github.com/tinyipfix/concentrator/internal/transport"
 )
 
-// limitSilence makes a TCP socket give up on unacknowledged bytes after
-// giveUpAfter, where Linux would try for a quarter of an hour.
-func limitSilence(_, _ string, c syscall.RawConn) error {
+// setUserTimeout makes a TCP socket fail when bytes stay unacknowledged for giveUpAfter.
+// By default Linux would retry for a quarter of an hour.
+func setUserTimeout(_, _ string, c syscall.RawConn) error {
 	var optErr error
 	err := c.Control(func(fd uintptr) {
 		optErr = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_USER_TIMEOUT, int(giveUpAfter.Milliseconds()))
@@ -20,8 +20,8 @@ func limitSilence(_, _ string, c syscall.RawConn) error {
 	return errors.Join(err, optErr)
 }
 
-// unacknowledged returns no less than the number of written bytes that the peer
-// has yet to acknowledge, or false if the connection is gone.
+// unacknowledged returns an upper bound on the written bytes that the peer has yet to
+// acknowledge, or false if the connection is gone.
 func unacknowledged(socket *net.TCPConn, scheme transport.Scheme) (waiting uint64, ok bool) {
 	raw, err := socket.SyscallConn()
 	if err != nil {

@@ -17,7 +17,7 @@ var baudCodes = []uint32{
 	unix.B57600, unix.B115200, unix.B230400, unix.B460800, unix.B921600,
 }
 
-func openSerial(path string, baud int) (*os.File, error) {
+func openDevice(path string, baud int) (*os.File, error) {
 	speed := slices.Index(BaudRates(), baud)
 	if speed < 0 {
 		return nil, fmt.Errorf("%d is not a baud rate", baud)
@@ -31,7 +31,8 @@ func openSerial(path string, baud int) (*os.File, error) {
 	if err == nil {
 		err = raw.Control(func(fd uintptr) { setErr = makeRaw(int(fd), baudCodes[speed]) })
 	}
-	if err = errors.Join(err, setErr); err != nil {
+	err = errors.Join(err, setErr)
+	if err != nil {
 		_ = device.Close() // The first error is the one that matters.
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}

@@ -14,10 +14,10 @@ import (
 
 var errNoSCTP = errors.New("SCTP is supported on Linux only; use tcp:// or tls:// instead")
 
-func limitSilence(string, string, syscall.RawConn) error { return nil }
+func setUserTimeout(string, string, syscall.RawConn) error { return nil }
 
-// unacknowledged takes every byte for received, as only Linux tells. The settling
-// time is then all the evidence there is.
+// unacknowledged treats every byte as acknowledged, because only Linux reports the send
+// queue. Delivery is then confirmed by the settling time alone.
 func unacknowledged(*net.TCPConn, transport.Scheme) (uint64, bool) { return 0, true }
 
 func dialSCTP(context.Context, netip.AddrPort, bool) (*net.TCPConn, error) { return nil, errNoSCTP }

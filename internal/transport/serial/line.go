@@ -14,11 +14,12 @@ import (
 )
 
 const (
-	// lineSilence is a gap that no message spans. A radio modem pauses within one
-	// for its retries, and a USB adapter for some milliseconds.
+	// lineSilence is a gap that no message spans. Shorter ones occur within a message, while
+	// a radio modem retries or a USB adapter buffers.
 	lineSilence = 500 * time.Millisecond
-	// secondLook tells a silent line from a process that was not running.
-	secondLook = 20 * time.Millisecond
+	// recheckWait is one more short read after lineSilence. If it returns bytes, the line
+	// was not silent: this process had not been scheduled.
+	recheckWait = 20 * time.Millisecond
 )
 
 // BaudRates returns the speeds that a serial line can have.
@@ -26,9 +27,9 @@ func BaudRates() []int {
 	return []int{300, 600, 1200, 2400, 4800, 9600, 19200, 38400, 57600, 115200, 230400, 460800, 921600}
 }
 
-// Handler takes what a serial line brings. Bytes are valid during a call only.
+// Handler is given what a serial line receives. Bytes are valid during a call only.
 type Handler interface {
-	// Judge is asked about whole messages, some of which are noise.
+	// Judge rates a candidate message, which may be noise.
 	Judge(message []byte) Likeness
 	Message(message []byte)
 	// Noise is called when a run of skipped bytes begins.
@@ -48,7 +49,7 @@ type Line struct {
 
 var errNoDevice = errors.New("the device is missing; plug the device in, or look in /dev/serial/by-id for its name")
 
-// NewLine does not open the device.
+// NewLine returns a Line for the device at the URL's path, without opening it.
 func NewLine(u transport.URL, baud int) (*Line, error) {
 	if errNoSerial != nil {
 		return nil, errNoSerial
@@ -58,7 +59,7 @@ func NewLine(u transport.URL, baud int) (*Line, error) {
 
 // Open opens the device.
 func (l *Line) Open() (err error) {
-	l.device, err = openSerial(l.path, l.baud)
+	l.device, err = openDevice(l.path, l.baud)
 	switch {
 	case errors.Is(err, fs.ErrNotExist):
 		return errNoDevice
@@ -77,22 +78,22 @@ func (l *Line) Close() error {
 	return nil
 }
 
-// Skipped returns how many bytes belonged to no message that could be believed.
+// Skipped returns how many bytes were not part of any accepted message.
 func (l *Line) Skipped() uint64 { return l.skipped.Load() }
 
 // Serve reads the device until it fails or the context ends.
 func (l *Line) Serve(ctx context.Context, h Handler) error {
 	var xbee xbeeDetector
-	s := &scanner{judge: h.Judge, deliver: h.Message, skip: func(b byte, first bool) {
+	s := &scanner{classify: h.Judge, deliver: h.Message, skip: func(b byte, first bool) {
 		l.skipped.Add(1)
 		if first {
 			h.Noise()
 		}
-		if xbee.take(b) {
+		if xbee.feed(b) {
 			h.XBeeFrame()
 		}
 	}}
-	defer s.pause()
+	defer s.flush()
 	device := l.device
 	defer context.AfterFunc(ctx, func() { _ = device.SetReadDeadline(time.Unix(1, 0)) })()
 	buf := make([]byte, 1024)
@@ -106,16 +107,17 @@ func (l *Line) Serve(ctx context.Context, h Handler) error {
 		if ctx.Err() != nil {
 			return nil
 		}
-		switch n, err := device.Read(buf); {
+		n, err := device.Read(buf)
+		switch {
 		case err == nil:
 			s.feed(buf[:n])
 			wait = lineSilence
 		case !errors.Is(err, os.ErrDeadlineExceeded):
 			return errNoDevice
 		case wait == lineSilence:
-			wait = secondLook
+			wait = recheckWait
 		default:
-			s.pause()
+			s.flush()
 			wait = 0
 		}
 	}

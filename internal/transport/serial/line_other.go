@@ -9,4 +9,4 @@ import (
 
 var errNoSerial = errors.New("serial listeners are supported on Linux only")
 
-func openSerial(string, int) (*os.File, error) { return nil, errNoSerial }
+func openDevice(string, int) (*os.File, error) { return nil, errNoSerial }

@@ -6,21 +6,21 @@ import (
 	"time"
 )
 
-func scenario(t *testing.T, script func(*world)) {
+func scenario(t *testing.T, script func(*simulation)) {
 	t.Helper()
 	t.Parallel()
 	simulate(t, 1, script)
 }
 
 func TestFirstReadingHasTheParentsTime(t *testing.T) {
-	scenario(t, func(w *world) {
+	scenario(t, func(w *simulation) {
 		w.radioChild(3).clockless = true
 		w.drain(time.Minute) // The parent checks the times.
 	})
 }
 
 func TestBusyChildAsksForTheTime(t *testing.T) {
-	scenario(t, func(w *world) {
+	scenario(t, func(w *simulation) {
 		w.parent.clockless = true
 		c := w.radioChild(0)
 		c.clockless = true
@@ -38,7 +38,7 @@ func TestBusyChildAsksForTheTime(t *testing.T) {
 }
 
 func TestRunsAreNotForgottenOverManySessions(t *testing.T) {
-	scenario(t, func(w *world) {
+	scenario(t, func(w *simulation) {
 		c := w.radioChild(0)
 		for range 3 * rememberedRuns {
 			c.crash()
@@ -48,7 +48,7 @@ func TestRunsAreNotForgottenOverManySessions(t *testing.T) {
 		c.brokenUntil = time.Now().Add(10 * time.Minute)
 		for range 8 {
 			w.run(time.Minute)
-			c.hangUp()
+			c.disconnect()
 			c.pump()
 		}
 		c.crash()
@@ -58,7 +58,7 @@ func TestRunsAreNotForgottenOverManySessions(t *testing.T) {
 }
 
 func TestTooLargeReadingsCostNoMessages(t *testing.T) {
-	scenario(t, func(w *world) {
+	scenario(t, func(w *simulation) {
 		c := w.radioChild(0)
 		for range 100 {
 			c.measure(layoutOf(1, 300), false)
@@ -72,7 +72,7 @@ func TestTooLargeReadingsCostNoMessages(t *testing.T) {
 }
 
 func TestCloneReportEnds(t *testing.T) {
-	scenario(t, func(w *world) {
+	scenario(t, func(w *simulation) {
 		c := w.radioChild(10)
 		w.drain(time.Minute)
 		twin := c.clone()
@@ -82,7 +82,7 @@ func TestCloneReportEnds(t *testing.T) {
 				t.Fatalf("with a clone: %+v", status)
 			}
 			gone.crash()
-			w.run(cloneMemory + 2*idlePoll)
+			w.run(cloneTimeout + 2*idlePoll)
 			if status := w.parent.link.Children(time.Now()); len(status) != 1 || status[0].Cloned {
 				t.Fatalf("without %s: %+v", gone.name, status)
 			}
@@ -93,7 +93,7 @@ func TestCloneReportEnds(t *testing.T) {
 }
 
 func TestManyClonesTakeTurns(t *testing.T) {
-	scenario(t, func(w *world) {
+	scenario(t, func(w *simulation) {
 		c := w.radioChild(10)
 		for range 3 * sessionsPerStream {
 			c.clone().store(500)
@@ -106,18 +106,18 @@ func TestManyClonesTakeTurns(t *testing.T) {
 }
 
 func TestSlowMessageOfAnEarlierRunIsNoClone(t *testing.T) {
-	scenario(t, func(w *world) {
+	scenario(t, func(w *simulation) {
 		c := w.radioChild(0)
 		w.run(time.Second)
-		c.hangUp()
+		c.disconnect()
 		c.pump()
 		w.runUntil(time.Second, func() bool {
-			_, welcomed := w.parent.link.opening.Peek(c.port)
+			_, welcomed := w.parent.link.halfOpen.Peek(c.port)
 			return welcomed
 		})
-		w.weather.delay = time.Minute
+		w.impairment.delay = time.Minute
 		w.runUntil(time.Second, c.link.Open)
-		w.weather.delay, c.closes = time.Millisecond, false
+		w.impairment.delay, c.closes = time.Millisecond, false
 		c.crash()
 		c.closes = true
 		c.start()
@@ -131,7 +131,7 @@ func TestSlowMessageOfAnEarlierRunIsNoClone(t *testing.T) {
 }
 
 func TestFullParentMakesRoomWhenAChildHasGone(t *testing.T) {
-	scenario(t, func(w *world) {
+	scenario(t, func(w *simulation) {
 		w.parent.maxChildren = 1
 		first := w.radioChild(10)
 		w.drain(time.Minute)
@@ -148,7 +148,7 @@ func TestFullParentMakesRoomWhenAChildHasGone(t *testing.T) {
 }
 
 func TestUnlimitedRateHurriesTheCommit(t *testing.T) {
-	scenario(t, func(w *world) {
+	scenario(t, func(w *simulation) {
 		w.parent.interval = time.Hour
 		w.parent.start()
 		for range 30 {
@@ -157,7 +157,10 @@ func TestUnlimitedRateHurriesTheCommit(t *testing.T) {
 		c := w.addChild(MinSize)
 		c.start()
 		c.store(3 * maxUnstored) // Two to a message.
-		if !w.runUntil(time.Minute, func() bool { return c.link != nil && c.reader.Offset() == 3*maxUnstored && len(c.link.out.queue) == 0 }) {
+		if !w.runUntil(time.Minute, func() bool {
+			return c.link != nil && c.reader.Offset() == 3*maxUnstored &&
+				len(c.link.out.queue) == 0
+		}) {
 			t.Fatalf("the child waits at %d", c.reader.Offset())
 		}
 		c.link.Finish()

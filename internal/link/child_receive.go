@@ -10,24 +10,23 @@ import (
 	"github.com/tinyipfix/concentrator/tinyipfix"
 )
 
-// Receive takes a message from the parent. One that is stale or makes no sense is
-// ignored.
+// Receive handles a message from the parent. It ignores one that is stale or malformed.
 func (c *Child) Receive(now time.Time, message []byte) {
 	m, err := tinyipfix.Parse(message)
-	k, itsVersion := controlKind(m.Header)
+	k, peerVersion := controlKind(m.Header)
 	// A reset is the same in every version, so that it can refuse one.
-	if err != nil || c.err != nil || itsVersion != version && k != kindReset {
+	if err != nil || c.err != nil || peerVersion != version && k != kindReset {
 		return
 	}
 	switch k {
 	case kindWelcome:
 		if w, more, ok := parseFixed[welcome](m.Body); ok && !c.open && w.Nonce == c.hello.Nonce {
 			d, _, _ := parseFixed[detail](more) // It is zero if there is none.
-			c.welcomed(now, w, d)
+			c.handleWelcome(now, w, d)
 		}
 	case kindAck:
 		if a, bitmap, ok := parseFixed[ack](m.Body); ok && c.open {
-			c.acknowledged(now, a, bitmap)
+			c.handleAck(now, a, bitmap)
 		}
 	case kindTime:
 		if t, _, ok := parseFixed[timeReply](m.Body); ok && c.awaitsTime(now, t) {
@@ -35,20 +34,22 @@ func (c *Child) Receive(now time.Time, message []byte) {
 			c.setTime(t.Time)
 		}
 	case kindReset:
-		if r, _, ok := parseFixed[reset](m.Body); ok && (c.open && c.ours(r.Echo) || !c.open && r.Echo == c.hello.Nonce) {
+		if r, _, ok := parseFixed[reset](m.Body); ok && (c.open && c.inWindow(r.Echo) || !c.open && r.Echo == c.hello.Nonce) {
 			c.err = r.Reason.err()
 		}
 	}
 }
 
-// awaitsTime refuses a time that is repeated or slow, and so would be wrong.
+// awaitsTime reports whether t answers the last poll for the time, and soon enough. A
+// repeated or late answer would set the clock wrong.
 func (c *Child) awaitsTime(now time.Time, t timeReply) bool {
 	p := c.timePoll
 	return p.Flags&pollTime != 0 && t.Next == p.Next && t.ID == p.ID && now.Sub(c.timeAsked) < maxBackoff
 }
 
-// ours reports whether a sequence number is one that this session has in use.
-func (c *Child) ours(sequence uint32) bool {
+// inWindow reports whether a sequence number lies between the first message that is not
+// taken and the first that is not sent.
+func (c *Child) inWindow(sequence uint32) bool {
 	d := distance(c.taken, sequence)
 	return d >= 0 && d <= c.sent
 }
@@ -60,34 +61,42 @@ func (r resetReason) err() error {
 	case resetVersion:
 		return fmt.Errorf("the parent does not speak version %d of the link; upgrade the older of the two nodes", version)
 	case resetFull:
-		return errors.New("the parent has no room for another child; raise limits.children there, and give each child its own identity")
+		return errors.New("the parent has no room for another child; " +
+			"raise limits.children there, and give each child its own identity")
 	default:
 		return errors.New("the parent lacks a template or could not read a message; its log says which")
 	}
 }
 
-func (c *Child) welcomed(now time.Time, w welcome, d detail) {
-	if len(c.questions) == 1 { // Otherwise it is not known which hello this answers.
-		c.trip.add(now.Sub(c.questions[0].at))
+func (c *Child) handleWelcome(now time.Time, w welcome, d detail) {
+	if len(c.requests) == 1 { // Otherwise it is not known which hello this answers.
+		c.rtt.add(now.Sub(c.requests[0].at))
 	}
-	c.open, c.taken, c.commitInterval = true, w.First, time.Duration(w.CommitInterval)*time.Second/10
-	c.questions, c.answerBy, c.silences, c.mustAsk, c.heard = nil, time.Time{}, 0, false, now
-	// Nothing is read before this, as a reading's time is settled when it is read.
+	c.open = true
+	c.taken = w.First
+	c.commitInterval = time.Duration(w.CommitInterval) * time.Second / 10
+	c.requests = nil
+	c.ackDeadline = time.Time{}
+	c.timeouts = 0
+	c.mustRequestAck = false
+	c.lastSeen = now
+	// The clock is set before anything is read, because a reading gets its final time when
+	// it is read.
 	c.timeAsked = now
 	c.setTime(w.Time)
-	c.recovery.welcomed(w, d)
+	c.recovery.handleWelcome(w, d)
 	c.recovery.confirm(c.out.begin(w.Stored))
 }
 
 func (c *Child) setTime(t timeOfDay) {
 	if t.Unix != 0 {
 		// The parent's clock was somewhere within that second.
-		c.cfg.Clock.SetParentTime(time.Unix(int64(t.Unix), 0).Add(time.Second/2+c.trip.smoothed/2), t.Synchronised)
+		c.cfg.Clock.SetParentTime(time.Unix(int64(t.Unix), 0).Add(time.Second/2+c.rtt.smoothed/2), t.Synchronised)
 	}
 }
 
-func (c *Child) acknowledged(now time.Time, a ack, bitmap []byte) {
-	if !c.ours(a.Next) {
+func (c *Child) handleAck(now time.Time, a ack, bitmap []byte) {
+	if !c.inWindow(a.Next) {
 		return
 	}
 	n := distance(c.taken, a.Next)
@@ -98,10 +107,14 @@ func (c *Child) acknowledged(now time.Time, a ack, bitmap []byte) {
 		}
 	}
 	c.out.pop(n)
-	c.taken, c.sent, c.heard = a.Next, c.sent-n, now
+	c.taken = a.Next
+	c.sent -= n
+	c.lastSeen = now
 	if stored := len(c.unstored) - int(a.Unstored); stored > 0 {
-		c.recovery.confirm(slices.MaxFunc(c.unstored[:stored], func(a, b progress) int { return cmp.Compare(a.before, b.before) }))
-		c.unstored, c.hurried, c.hurrying = slices.Delete(c.unstored, 0, stored), false, false
+		furthest := slices.MaxFunc(c.unstored[:stored], func(a, b progress) int { return cmp.Compare(a.before, b.before) })
+		c.recovery.confirm(furthest)
+		c.unstored = slices.Delete(c.unstored, 0, stored)
+		c.earlyCommitAcked, c.earlyCommitSent = false, false
 	}
 	for i := range min(c.sent, 8*len(bitmap)) {
 		if m := &c.out.queue[i]; bitmap[i/8]&(0x80>>(i%8)) != 0 {
@@ -111,7 +124,7 @@ func (c *Child) acknowledged(now time.Time, a ack, bitmap []byte) {
 			m.held, m.lost = true, false
 		}
 	}
-	q, answers := c.answered(now, a)
+	q, answers := c.matchRequest(now, a)
 	if !answers {
 		return
 	}
@@ -120,13 +133,19 @@ func (c *Child) acknowledged(now time.Time, a ack, bitmap []byte) {
 	} else if q.flag == ackEchoesPoll || c.busyPause == 0 {
 		c.busyPause = min(max(2*c.busyPause, busyPoll), maxBackoff)
 	}
+	c.detectLoss(q, a, bitmap)
+}
+
+// detectLoss marks the messages that should have arrived before the request q, but that
+// its acknowledgement shows to be missing.
+func (c *Child) detectLoss(q ackRequest, a ack, bitmap []byte) {
 	known := c.sent
-	if a.Flags&ackCut != 0 {
+	if a.Flags&ackTruncated != 0 {
 		known = min(known, 8*len(bitmap))
 	}
 	for i := range known {
 		m := &c.out.queue[i]
-		overtaken := m.order+reorderCount <= q.order || m.order < q.order && q.at.Sub(m.sentAt) >= c.trip.reordering()
+		overtaken := m.order+reorderCount <= q.order || m.order < q.order && q.at.Sub(m.sentAt) >= c.rtt.reorderWindow()
 		if !m.held && !m.lost && overtaken {
 			m.lost = true
 			c.lost++
@@ -137,21 +156,24 @@ func (c *Child) acknowledged(now time.Time, a ack, bitmap []byte) {
 	}
 }
 
-// answered closes the question that an acknowledgement echoes, and all before it.
-func (c *Child) answered(now time.Time, a ack) (question, bool) {
-	for i, q := range slices.Backward(c.questions) {
+// matchRequest finds the request that an acknowledgement answers, and removes it and all
+// earlier ones.
+func (c *Child) matchRequest(now time.Time, a ack) (ackRequest, bool) {
+	for i, q := range slices.Backward(c.requests) {
 		if a.Flags&q.flag == 0 || q.id != a.Echo {
 			continue
 		}
-		c.trip.add(now.Sub(q.at))
-		c.questions = slices.Delete(c.questions, 0, i+1)
-		c.silences, c.answerBy, c.mustAsk = 0, time.Time{}, false
-		if len(c.questions) > 0 {
-			c.answerBy = now.Add(c.trip.timeout(0, c.cfg.Random))
-		} else if c.hurrying {
-			c.hurried, c.hurrying = q.flag == ackEchoesPoll, false
+		c.rtt.add(now.Sub(q.at))
+		c.requests = slices.Delete(c.requests, 0, i+1)
+		c.timeouts = 0
+		c.ackDeadline = time.Time{}
+		c.mustRequestAck = false
+		if len(c.requests) > 0 {
+			c.ackDeadline = now.Add(c.rtt.timeout(0, c.cfg.Random))
+		} else if c.earlyCommitSent {
+			c.earlyCommitAcked, c.earlyCommitSent = q.flag == ackEchoesPoll, false
 		}
 		return q, true
 	}
-	return question{}, false
+	return ackRequest{}, false
 }

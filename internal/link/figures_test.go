@@ -13,8 +13,8 @@ const (
 )
 
 // radioChild starts a child with a backlog of 12-byte records.
-func (w *world) radioChild(backlog int) *childNode {
-	w.overhead, w.weather.delay = radioOverhead, 100*time.Millisecond
+func (w *simulation) radioChild(backlog int) *childNode {
+	w.overhead, w.impairment.delay = radioOverhead, 100*time.Millisecond
 	w.parent.start()
 	c := w.addChild(radioPacket - radioOverhead)
 	c.rate, c.maxDelay = radioRate, 30*time.Second
@@ -39,16 +39,18 @@ func (c *childNode) shareOfRate(start time.Time) float64 {
 
 func TestFigureCleanLink(t *testing.T) {
 	t.Parallel()
-	simulate(t, 1, func(w *world) {
+	simulate(t, 1, func(w *simulation) {
 		// This takes long enough to spend the commits that the parent has saved up.
 		const backlog = 100000
 		c, start := w.radioChild(backlog), time.Now()
 		w.drain(time.Hour)
 		total := w.traffic.up + w.traffic.down
 		control, commits := float64(total-w.traffic.data)/float64(total), w.parent.ring.Stats().Commits
-		t.Logf("%d bytes in %s, %.2f%% control, %.1f%% of the rate, %d commits", total, time.Since(start), 100*control, 100*c.shareOfRate(start), commits)
+		t.Logf("%d bytes in %s, %.2f%% control, %.1f%% of the rate, %d commits", total, time.Since(start), 100*control,
+			100*c.shareOfRate(start), commits)
 		if control > 0.05 || c.shareOfRate(start) < 0.99 || c.link.Resends() > 0 || w.seen["delivered"] != backlog {
-			t.Errorf("want at most 5%% control, 99%% of the rate and no resends; %d resends, %d delivered", c.link.Resends(), w.seen["delivered"])
+			t.Errorf("want at most 5%% control, 99%% of the rate and no resends; %d resends, %d delivered", c.link.Resends(),
+				w.seen["delivered"])
 		}
 		if budget := 30 + uint64(time.Since(start)/w.parent.interval); commits > budget+1 {
 			t.Errorf("the budget is %d commits", budget)
@@ -59,9 +61,9 @@ func TestFigureCleanLink(t *testing.T) {
 func TestFigureLossyLink(t *testing.T) {
 	t.Parallel()
 	cost := func(seed uint64, loss float64) (bytes float64) {
-		simulate(t, seed, func(w *world) {
+		simulate(t, seed, func(w *simulation) {
 			c, start := w.radioChild(20000), time.Now()
-			w.weather.loss = loss
+			w.impairment.loss = loss
 			w.drain(time.Hour)
 			bytes = float64(w.traffic.up)
 			t.Logf("%.0f%% loss: %.0f bytes, %.0f%% of the rate, %d sessions", 100*loss, bytes, 100*c.shareOfRate(start), c.sessions)
@@ -80,7 +82,7 @@ func TestFigureLossyLink(t *testing.T) {
 
 func TestFigureSilentPathForThreeDays(t *testing.T) {
 	t.Parallel()
-	simulate(t, 1, func(w *world) {
+	simulate(t, 1, func(w *simulation) {
 		c := w.radioChild(0)
 		minutes := func(n int) {
 			for range n {
@@ -89,11 +91,11 @@ func TestFigureSilentPathForThreeDays(t *testing.T) {
 			}
 		}
 		minutes(10)
-		w.weather.loss = 1
+		w.impairment.loss = 1
 		before := w.traffic.up
 		minutes(3 * 24 * 60)
 		t.Logf("%d bytes an hour while down", (w.traffic.up-before)/72)
-		w.weather.loss = 0
+		w.impairment.loss = 0
 		w.drain(3 * time.Minute)
 		if got, want := w.seen["delivered"], 5*(10+3*24*60); got != want {
 			t.Errorf("delivered %d of %d", got, want)
@@ -103,7 +105,7 @@ func TestFigureSilentPathForThreeDays(t *testing.T) {
 
 func TestFigureTenChildren(t *testing.T) {
 	t.Parallel()
-	simulate(t, 1, func(w *world) {
+	simulate(t, 1, func(w *simulation) {
 		const day = 10 * 24 * 60 // Ten meters, once a minute.
 		for range 10 {
 			w.radioChild(day)
@@ -113,7 +115,8 @@ func TestFigureTenChildren(t *testing.T) {
 		t.Logf("drained in %s", time.Since(start))
 		for _, c := range w.children {
 			share := c.shareOfRate(start)
-			if t.Logf("%s: %.1f%% of its rate", c.name, 100*share); share < 0.99 {
+			t.Logf("%s: %.1f%% of its rate", c.name, 100*share)
+			if share < 0.99 {
 				t.Error("want 99%")
 			}
 		}

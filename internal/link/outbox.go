@@ -14,29 +14,30 @@ const maxTraces = 64
 
 // Store is the child's side of the buffer.
 type Store interface {
-	// Next and Offset are those of a buffer.Reader that starts at the cursor.
-	// Times are settled.
+	// Next and Offset work as those of a buffer.Reader that starts at the cursor. The
+	// entries have their final times.
 	Next() (buffer.Entry, bool)
 	Offset() buffer.Offset
-	// Confirm, Note and Find are those of the buffer.Cursor. So is Rewind, after
-	// which Next starts at the cursor again.
+	// Confirm, Note, Find and Rewind work as those of a buffer.Cursor. After Rewind, Next
+	// starts at the cursor again.
 	Confirm(before buffer.Offset, note []byte)
 	Note() []byte
 	Find(from buffer.Offset) (buffer.Entry, bool)
 	Rewind(to buffer.Offset) (readings uint64)
-	// Durable returns where the cursor would be after a crash, and Hurry asks for
-	// it to catch up.
+	// Durable returns where the cursor would be after a crash. Hurry asks for an early
+	// commit, so that Durable catches up.
 	Durable() buffer.Offset
 	Hurry()
-	// TooLarge is told of a reading that no message can hold.
+	// TooLarge reports a reading that no message can hold.
 	TooLarge(buffer.Entry)
-	// RolledBack is told of a parent that lacks readings which it has confirmed.
+	// RolledBack reports a parent that has lost readings which it had stored.
 	RolledBack(Rollback)
 }
 
-// progress is how far a message takes the stream, once it is stored.
+// progress says how far the cursor may move once a message is stored.
 type progress struct {
-	// before is what to confirm, and last follows the message's last reading.
+	// before is the offset to confirm, and last the position after the message's last
+	// reading.
 	before buffer.Offset
 	last   position
 }
@@ -49,11 +50,12 @@ type outgoing struct {
 	records   int
 	progress  progress
 
-	// order counts the transmissions of the session; it is 0 before the first.
+	// order numbers the message's last transmission among all those of the session. It is 0
+	// before the first.
 	order      uint64
 	sentAt     time.Time
 	held, lost bool
-	// resends counts those made while the parent waited for this very message.
+	// resends counts the retransmissions made while this message was the first in the queue.
 	resends int
 }
 
@@ -69,20 +71,22 @@ type outbox struct {
 	spare  [][]byte
 	traces []Trace
 
-	// began is the cursor at the start, and stored what the parent had then.
-	began  buffer.Offset
-	stored position
+	// startOffset is the cursor when the session started, and stored is what the parent had
+	// stored then.
+	startOffset buffer.Offset
+	stored      position
 
 	peeked    buffer.Entry
 	hasPeeked bool
-	// expected is where the parent will place the next record, once placed is set.
-	expected position
-	placed   bool
-	// packed is the offset before which all is in the packer or in the queue.
+	// expected is the position that the parent will give the next record. It is valid once
+	// hasPosition is set.
+	expected    position
+	hasPosition bool
+	// packed is the offset before which every reading is in the packer or in the queue.
 	packed buffer.Offset
-	// flushAt is when the open packet must leave.
+	// flushAt is when the partly filled packet must be sent.
 	flushAt time.Time
-	// runs holds where the current run began, and each that is past the durable
+	// runs holds the start of the current run, and of each run that is past the durable
 	// cursor.
 	runs         []position
 	awaitsCommit bool
@@ -96,8 +100,8 @@ func (o *outbox) init(store Store, instance buffer.Run, size int, maxDelay time.
 	})
 }
 
-// push queues sets, in pieces if they are more than a message holds. Only data
-// moves the cursor.
+// push queues sets, and splits them over several messages if one cannot hold them. Only
+// a message with records moves the cursor.
 func (o *outbox) push(sets []byte, page uint8, records int) {
 	for piece := range slices.Chunk(sets, o.size-headerSize) {
 		var body []byte
@@ -137,11 +141,13 @@ func (o *outbox) peek() bool {
 	return true
 }
 
-// begin starts at the cursor, and passes over what the parent already has.
+// begin starts at the cursor, and skips the readings that the parent already has.
 func (o *outbox) begin(stored position) progress {
-	o.began, o.packed, o.stored = o.store.Offset(), o.store.Offset(), stored
+	o.startOffset = o.store.Offset()
+	o.packed = o.store.Offset()
+	o.stored = stored
 	o.peek()
-	if o.packed == o.began {
+	if o.packed == o.startOffset {
 		return progress{before: o.packed}
 	}
 	return progress{o.packed, position{stored.Run, o.packed}}
@@ -171,9 +177,10 @@ func (o *outbox) fill(now time.Time, readings bool) {
 // add packs the peeked reading, or reports false if it has to wait.
 func (o *outbox) add(e buffer.Entry) bool {
 	at := position{e.Run, e.Offset}
-	jumps := !o.placed || at != o.expected
+	jumps := !o.hasPosition || at != o.expected
 	if jumps {
-		if o.packer.Flush(); !o.enterRun(at) {
+		o.packer.Flush()
+		if !o.enterRun(at) {
 			return false
 		}
 	}
@@ -185,33 +192,37 @@ func (o *outbox) add(e buffer.Entry) bool {
 		o.packer.Forget()
 		return true
 	}
-	o.hasPeeked, o.packed = false, e.Offset+1
+	o.hasPeeked = false
+	o.packed = e.Offset + 1
 	if err != nil {
 		o.store.TooLarge(e)
 		return true
 	}
-	if jumps { // The reading is alone in the packer, so this goes ahead of it.
+	if jumps { // The reading is alone in the packer, so the position goes ahead of it.
 		o.push(appendSet(nil, setPosition, at), 0, 0)
 	}
-	o.expected, o.placed = position{e.Run, e.Offset + 1}, true
+	o.expected, o.hasPosition = position{e.Run, e.Offset + 1}, true
 	if due := e.Arrived.Add(o.maxDelay); o.packer.Len() != held+1 || held == 0 || due.Before(o.flushAt) {
 		o.flushAt = due
 	}
 	return true
 }
 
-// enterRun reports whether a reading may be sent without the parent forgetting a
-// run that a crash would make the child send again.
+// enterRun reports whether a reading of this run may be sent now. A parent remembers
+// only rememberedRuns runs, and must not forget one that a crash would make the child
+// send again. So the child may have to wait for its own commit.
 func (o *outbox) enterRun(at position) bool {
 	if n := len(o.runs); n > 0 && o.runs[n-1].Run == at.Run {
 		return true
 	}
 	durable := o.store.Durable()
 	o.runs = slices.DeleteFunc(o.runs, func(start position) bool { return start.Offset < durable })
-	// Earlier sessions have used up an unknown share of the runs. The one that the
-	// parent has adds nothing to that, and the current one is the last.
-	unknown := durable < o.began && at.Run != o.stored.Run && at.Run != o.instance
-	if o.awaitsCommit = unknown || len(o.runs) >= maxRunsAhead; o.awaitsCommit {
+	// If an earlier session's progress is not durable yet, it is unknown how many runs that
+	// session started. Two runs are safe even then: the one that the parent already has, and
+	// the instance's, which no other follows.
+	unknown := durable < o.startOffset && at.Run != o.stored.Run && at.Run != o.instance
+	o.awaitsCommit = unknown || len(o.runs) >= maxRunsAhead
+	if o.awaitsCommit {
 		o.store.Hurry()
 		return false
 	}

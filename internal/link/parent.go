@@ -19,16 +19,16 @@ import (
 )
 
 const (
-	// maxOpening bounds the sessions that have been welcomed and have not gone on.
-	maxOpening = 1024
+	// maxHalfOpen limits the sessions that have been welcomed, but have sent nothing since.
+	maxHalfOpen = 1024
 	// sessionIdle is when a silent session is dropped; a child polls far sooner.
 	sessionIdle = time.Hour
 )
 
-// ErrNoSession is a message of a session that the parent does not have.
+// ErrNoSession means that a message belongs to a session that the parent does not have.
 var ErrNoSession = errors.New("a message of an unknown session")
 
-// Peer is the way back to one child. It must be comparable.
+// Peer sends replies to one child. It must be comparable.
 type Peer interface {
 	// Send must not block, and must not keep the message.
 	Send(message []byte)
@@ -37,17 +37,17 @@ type Peer interface {
 // Origin is where a message came from.
 type Origin struct {
 	Peer Peer
-	// Identity is the one that the transport has proved, if any.
+	// Identity is the name that the transport has authenticated, if any.
 	Identity string
 	Addr     netip.AddrPort
 }
 
 // Sink is the parent's side of the buffer.
 type Sink interface {
-	// Take stages a reading, or reports false to push back.
+	// Take stages a reading, or reports false to apply backpressure.
 	Take(reading.Reading, Origin) bool
-	// Commit asks for a commit, within the budget or early.
-	Commit(hurry bool)
+	// Commit asks for a commit: a regular one, or an early one if early is set.
+	Commit(early bool)
 	Trace(Trace)
 	// Now is the arrival time, for records that lack their own.
 	Now() reading.Time
@@ -67,22 +67,23 @@ type ParentConfig struct {
 	CommitInterval time.Duration
 	// Time returns the time to give to children, or 0.
 	Time func() (unix uint32, synchronised bool)
-	// Cloned is told when two nodes turn out to run on copies of one buffer.
+	// Cloned is called when two nodes turn out to run on copies of one buffer.
 	Cloned func(name string, from Origin)
-	// Random must be unpredictable: a child proves its address by what it draws.
+	// Random must be unpredictable. It draws a session's first sequence number, and a child
+	// proves its address by using that number.
 	Random *rand.Rand
 }
 
 // Parent is the receiving end of all sessions. It is not safe for concurrent use.
 type Parent struct {
 	cfg      ParentConfig
-	opening  *simplelru.LRU[Peer, *session]
+	halfOpen *simplelru.LRU[Peer, *session]
 	sessions map[Peer]*session
 	streams  map[streamKey]*stream
-	// clock orders sessions and the use of streams.
+	// clock is a logical clock, which orders sessions and the use of streams.
 	clock uint64
 
-	// These wait for Save.
+	// These hold what has changed since the last Save.
 	changed  map[streamKey]struct{}
 	unsaved  map[*session]struct{}
 	restored []*stream
@@ -98,53 +99,56 @@ func NewParent(cfg ParentConfig) *Parent {
 		cfg: cfg, sessions: map[Peer]*session{}, streams: map[streamKey]*stream{},
 		changed: map[streamKey]struct{}{}, unsaved: map[*session]struct{}{},
 	}
-	p.opening, _ = simplelru.NewLRU[Peer, *session](maxOpening, nil) // The size is positive.
+	p.halfOpen, _ = simplelru.NewLRU[Peer, *session](maxHalfOpen, nil) // The size is positive.
 	return p
 }
 
-// Receive takes a message for which Is holds. An error says why it was of no use.
+// Receive handles a message that belongs to the link. An error says why it was dropped.
 func (p *Parent) Receive(now time.Time, from Origin, message []byte, sink Sink) error {
 	m, err := tinyipfix.Parse(message)
 	if err != nil {
 		return err
 	}
-	switch k, itsVersion := controlKind(m.Header); {
+	k, peerVersion := controlKind(m.Header)
+	switch {
 	case k == kindHello && len(message) >= MinSize:
 		h, tail, _ := parseFixed[hello](m.Body) // It is long enough.
-		if itsVersion != version {
+		if peerVersion != version {
 			p.reset(from.Peer, h.Nonce, resetVersion)
-			return fmt.Errorf("the child speaks version %d of the link, and this node %d", itsVersion, version)
+			return fmt.Errorf("the child speaks version %d of the link, and this node %d", peerVersion, version)
 		}
-		p.greet(from, h, tail)
+		p.handleHello(from, h, tail)
 		return nil
-	case k == kindPoll && itsVersion == version:
+	case k == kindPoll && peerVersion == version:
 		if request, _, ok := parseFixed[poll](m.Body); ok {
-			return p.polled(now, from, request, sink)
+			return p.handlePoll(now, from, request, sink)
 		}
 	case k == 0:
 		if n, ok := parseNumbered(m); ok {
-			if s := p.sessions[from.Peer]; len(message) < resetSize && !s.knows(n.sequence) {
+			if s := p.sessions[from.Peer]; len(message) < resetSize && !s.recognises(n.sequence) {
 				return ErrNoSession // A reset would be larger than this message.
 			}
-			return p.numbered(now, from, n, sink)
+			return p.handleNumbered(now, from, n, sink)
 		}
 	}
 	return ErrMalformed
 }
 
-// greet answers a hello. It may be stale, or from a forged address, so a session
-// in use is left alone until the new one has shown that it heard the answer.
-func (p *Parent) greet(from Origin, h hello, tail []byte) {
+// handleHello answers a hello with a welcome. The hello may be stale or have a forged
+// address, so an established session is kept until the new one shows that it has
+// received the welcome.
+func (p *Parent) handleHello(from Origin, h hello, tail []byte) {
 	name, q, hasQuery := parseHelloTail(tail)
 	s := p.sessions[from.Peer]
 	if s != nil && s.hello == h {
 		return
 	}
-	if s, _ = p.opening.Get(from.Peer); s == nil || s.hello != h {
+	s, _ = p.halfOpen.Get(from.Peer)
+	if s == nil || s.hello != h {
 		p.clock++
 		first := p.cfg.Random.Uint32() & sequenceMask
-		s = &session{origin: from, hello: h, name: name, born: p.clock, next: first, stored: first}
-		p.opening.Add(from.Peer, s)
+		s = &session{origin: from, hello: h, name: name, created: p.clock, next: first, stored: first}
+		p.halfOpen.Add(from.Peer, s)
 	}
 	w := welcome{Nonce: h.Nonce, First: s.next, Time: p.timeOfDay(), Mark: uint16(p.cfg.Identity)}
 	w.CommitInterval = uint16(min(p.cfg.CommitInterval/(time.Second/10), math.MaxUint16))
@@ -188,13 +192,13 @@ func (p *Parent) reset(to Peer, echo uint32, reason resetReason) {
 	send(p, to, kindReset, reset{echo, reason}, nil)
 }
 
-// find returns the session that a sequence number belongs to. Otherwise it
-// answers the child.
-func (p *Parent) find(now time.Time, from Origin, sequence uint32) (*session, error) {
+// findSession returns the session that a sequence number belongs to, and establishes it
+// if it was half open. If there is none, it sends the child a reset.
+func (p *Parent) findSession(now time.Time, from Origin, sequence uint32) (*session, error) {
 	s := p.sessions[from.Peer]
-	if opening, ok := p.opening.Peek(from.Peer); ok && opening.expects(sequence) {
-		p.opening.Remove(from.Peer)
-		if err := p.establish(now, opening); err != nil {
+	if halfOpen, ok := p.halfOpen.Peek(from.Peer); ok && halfOpen.expects(sequence) {
+		p.halfOpen.Remove(from.Peer)
+		if err := p.establish(now, halfOpen); err != nil {
 			if errors.Is(err, ErrNoSession) {
 				p.reset(from.Peer, sequence, resetNoSession)
 			} else {
@@ -202,14 +206,14 @@ func (p *Parent) find(now time.Time, from Origin, sequence uint32) (*session, er
 			}
 			return nil, err
 		}
-		s = opening
+		s = halfOpen
 	}
-	if !s.knows(sequence) {
+	if !s.recognises(sequence) {
 		p.reset(from.Peer, sequence, resetNoSession)
 		return nil, ErrNoSession
 	}
-	s.origin.Addr, s.heard = from.Addr, now
-	if s.stream.heardFrom(now, s.hello.Instance) {
+	s.origin.Addr, s.lastSeen = from.Addr, now
+	if s.stream.noteInstance(now, s.hello.Instance) {
 		p.cfg.Cloned(s.name, s.origin)
 	}
 	return s, nil
@@ -218,7 +222,7 @@ func (p *Parent) find(now time.Time, from Origin, sequence uint32) (*session, er
 // ErrFull means that the parent has as many children as it may.
 var ErrFull = errors.New("too many children")
 
-// establish puts a session to use, in place of those that it succeeds.
+// establish makes a half-open session the current one, and drops those that it replaces.
 func (p *Parent) establish(now time.Time, s *session) error {
 	p.Closed(s.origin.Peer)
 	p.expire(now)
@@ -227,29 +231,32 @@ func (p *Parent) establish(now time.Time, s *session) error {
 		return ErrFull
 	}
 	instance := s.hello.Instance
-	if !stream.cloned(now) && stream.born > s.born {
-		return ErrNoSession // Its first message was slower than a whole later handshake.
+	if !stream.cloned(now) && stream.created > s.created {
+		return ErrNoSession // This session is stale: a later one is already established.
 	}
-	if stream.born = max(stream.born, s.born); stream.heardFrom(now, instance) {
+	stream.created = max(stream.created, s.created)
+	if stream.noteInstance(now, instance) {
 		p.cfg.Cloned(s.name, s.origin)
 	}
-	// A predecessor that is in fact a clone will say hello again, and so show itself.
+	// If a dropped session belongs to a clone, the clone will send a new hello and be
+	// detected.
 	for _, other := range slices.Clone(stream.sessions) {
 		if other.hello.Instance == instance || !stream.cloned(now) {
 			p.drop(other)
 		}
 	}
 	if len(stream.sessions) >= sessionsPerStream {
-		p.drop(slices.MinFunc(stream.sessions, func(a, b *session) int { return a.heard.Compare(b.heard) }))
+		p.drop(slices.MinFunc(stream.sessions, func(a, b *session) int { return a.lastSeen.Compare(b.lastSeen) }))
 	}
-	s.stream, stream.sessions = stream, append(stream.sessions, s)
+	s.stream = stream
+	stream.sessions = append(stream.sessions, s)
 	p.sessions[s.origin.Peer] = s
 	return nil
 }
 
 func (p *Parent) expire(now time.Time) {
 	for _, s := range p.sessions {
-		if now.Sub(s.heard) > sessionIdle {
+		if now.Sub(s.lastSeen) > sessionIdle {
 			p.drop(s)
 		}
 	}
@@ -257,7 +264,7 @@ func (p *Parent) expire(now time.Time) {
 
 // Closed forgets the sessions of a peer whose transport has ended.
 func (p *Parent) Closed(peer Peer) {
-	p.opening.Remove(peer)
+	p.halfOpen.Remove(peer)
 	if s := p.sessions[peer]; s != nil {
 		p.drop(s)
 	}
@@ -273,15 +280,15 @@ func (p *Parent) drop(s *session) {
 	s.held, s.shapes, s.partial = nil, nil, nil
 }
 
-func (p *Parent) polled(now time.Time, from Origin, request poll, sink Sink) error {
-	s, err := p.find(now, from, request.Next)
+func (p *Parent) handlePoll(now time.Time, from Origin, request poll, sink Sink) error {
+	s, err := p.findSession(now, from, request.Next)
 	if err != nil {
 		return err
 	}
-	if err := p.drain(s, sink); err != nil {
+	if err := p.takeHeld(s, sink); err != nil {
 		return p.abort(s, request.Next, err)
 	}
-	if request.Flags&pollHurry != 0 && s.stored != s.next {
+	if request.Flags&pollEarlyCommit != 0 && s.stored != s.next {
 		sink.Commit(true)
 	}
 	s.awaitsStored = true
@@ -301,7 +308,7 @@ func (p *Parent) abort(s *session, echo uint32, err error) error {
 
 // ChildStatus describes a child that has a session.
 type ChildStatus struct {
-	// Name is what the child calls itself, and Identity what it has proved.
+	// Name is what the child calls itself, and Identity is its authenticated name.
 	Name     string `json:"name"`
 	Identity string `json:"identity,omitempty"`
 	Address  string `json:"address"`
@@ -322,7 +329,7 @@ func (p *Parent) Children(now time.Time) []ChildStatus {
 		children = append(children, ChildStatus{
 			Name: s.name, Identity: s.origin.Identity, Address: s.origin.Addr.String(),
 			Readings: s.stream.readings, Duplicates: s.stream.duplicates,
-			LastSeen: int64(now.Sub(s.heard).Seconds()), Cloned: s.stream.cloned(now),
+			LastSeen: int64(now.Sub(s.lastSeen).Seconds()), Cloned: s.stream.cloned(now),
 		})
 	}
 	order.Sort(children, func(a, b ChildStatus) int {

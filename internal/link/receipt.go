@@ -14,13 +14,14 @@ const (
 	maxReceipts = 6
 	// receiptsFormat is the first byte of a note that holds receipts.
 	receiptsFormat = 0xa2
-	// markNoteSize is that of the earlier form of the note, mark(2) since(8).
+	// markNoteSize is the size of the older format of the note, mark(2) since(8), which is
+	// still read.
 	markNoteSize = 10
 )
 
-// Target is where a session goes, among the places that its upstream may use.
-// Parents that were made from one disk image have the same mark, so the place
-// tells them apart.
+// Target is the URL and address that a session goes to, with the others that its
+// upstream may use. Parents that were made from one disk image have the same mark, so
+// only their addresses tell them apart.
 type Target struct {
 	URL  string
 	Addr netip.Addr
@@ -39,8 +40,9 @@ type address struct{ URL, Addr digest }
 
 func (t Target) address() address { return address{digestOf(t.URL), digestOf(t.Addr.String())} }
 
-// isAlternative reports whether the upstream has that address beside this one. An
-// address that it no longer has may be that of a parent that has moved here.
+// isAlternative reports whether a is another of the upstream's current addresses. An
+// address that the upstream no longer has is not, because the parent that was there may
+// have moved to this target.
 func (t Target) isAlternative(a address) bool {
 	if a.URL != digestOf(t.URL) {
 		return slices.ContainsFunc(t.URLs, func(url string) bool { return digestOf(url) == a.URL })
@@ -51,17 +53,17 @@ func (t Target) isAlternative(a address) bool {
 	})
 }
 
-// receipt says what one parent has confirmed.
+// receipt records which readings one parent has stored.
 type receipt struct {
 	// Mark, File and Host are those of its last welcome, which came from Address.
 	Mark       uint16
 	File, Host digest
 	Address    address
-	// Last follows the last reading that it has stored. The cursor can be further
-	// on, past readings that expired, were evicted or were too large.
+	// Last is the position after the last reading that the parent has stored. The cursor can
+	// be further on, past readings that expired, were evicted or were too large.
 	Last position
-	// It has confirmed the readings from Since to Last, and some before Earlier.
-	// Those between went to other parents.
+	// The parent has stored the readings from Since to Last, and some before Earlier. Those
+	// in between went to other parents.
 	Earlier, Since buffer.Offset
 }
 
@@ -69,7 +71,8 @@ type span struct{ start, end buffer.Offset }
 
 func (r receipt) spans() [2]span { return [2]span{{0, r.Earlier}, {r.Since, r.Last.Offset}} }
 
-// receipts is the cursor's note. The parent that was used last is first.
+// receipts is what the link keeps in the cursor's note. The parent that was used last is
+// first.
 type receipts []receipt
 
 // parseReceipts returns none for a note that another kind of upstream has left.
@@ -95,8 +98,8 @@ func (all receipts) encode() []byte {
 	return note
 }
 
-// likely returns the receipt of the parent that is expected at a target.
-func (all receipts) likely(t Target) receipt {
+// expectedAt returns the receipt of the parent that is probably at a target.
+func (all receipts) expectedAt(t Target) receipt {
 	if len(all) == 0 {
 		return receipt{}
 	}
@@ -104,9 +107,9 @@ func (all receipts) likely(t Target) receipt {
 	return all[max(i, 0)]
 }
 
-// take removes and returns the receipt of the parent that has sent a welcome, or
-// an empty one. latest says that no other parent has been used since.
-func (all *receipts) take(mark uint16, d detail, t Target) (r receipt, latest bool) {
+// extract removes and returns the receipt of the parent that has sent a welcome, or
+// returns an empty one. latest says that no other parent has been used since.
+func (all *receipts) extract(mark uint16, d detail, t Target) (r receipt, latest bool) {
 	sameFile := func(r receipt) bool { return r.Mark == mark && (r.File == d.File || r.File == 0 || d.File == 0) }
 	i := slices.IndexFunc(*all, func(r receipt) bool { return sameFile(r) && d.present() && r.Host == d.Host })
 	if i < 0 {

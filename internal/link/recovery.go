@@ -12,47 +12,48 @@ type Rollback struct {
 	Gone uint64
 }
 
-// recovery decides at the start of a session whether the parent has rolled back,
-// and rewinds the cursor if so. It keeps the receipts in step with the cursor.
+// recovery detects at the start of a session whether the parent has rolled back, and if
+// so rewinds the cursor. It keeps the receipts consistent with the cursor.
 type recovery struct {
 	store  Store
 	target Target
-	// receipts starts with that of the session's parent, once it has welcomed.
+	// After the welcome, receipts[0] belongs to this session's parent.
 	receipts receipts
-	// asked is the run that the hello asks about.
-	asked buffer.Run
+	// queriedRun is the run that the hello's query asks about.
+	queriedRun buffer.Run
 }
 
 func newRecovery(store Store, target Target) recovery {
 	r := recovery{store: store, target: target, receipts: parseReceipts(store.Note(), store.Offset())}
-	r.asked = r.receipts.likely(target).Last.Run
+	r.queriedRun = r.receipts.expectedAt(target).Last.Run
 	return r
 }
 
-// welcomed is called before anything is read. The detail is zero if the welcome
-// had none.
-func (r *recovery) welcomed(w welcome, d detail) {
-	own, wasLatest := r.receipts.take(w.Mark, d, r.target)
+// handleWelcome compares a welcome with the parent's receipt, and must be called before
+// any reading is read. d is zero if the welcome had no detail.
+func (r *recovery) handleWelcome(w welcome, d detail) {
+	own, wasLatest := r.receipts.extract(w.Mark, d, r.target)
 	has := w.Stored
 	// The hello may have asked about the run of another parent's receipt.
-	otherRun := d.Has.Run == r.asked && r.asked != own.Last.Run
+	otherRun := d.Has.Run == r.queriedRun && r.queriedRun != own.Last.Run
 	if d.present() && !otherRun {
 		has = d.Has
 	}
 	complete := d.Flags&detailComplete != 0
 	if has.Offset == 0 {
-		// On another host, that is more often a standby than a restored parent.
+		// The parent has nothing of this stream. If it is another host, it is more likely a
+		// standby than a restored parent.
 		complete = complete && own.Host == d.Host
 	} else {
-		complete = complete && own.Last.Run == r.asked && r.asked != 0
+		complete = complete && own.Last.Run == r.queriedRun && r.queriedRun != 0
 	}
 
-	from, lacks := r.firstLacking(own.Last, has, complete)
-	if lacks {
+	from, missing := r.firstMissing(own.Last, has, complete)
+	if missing {
 		r.store.RolledBack(r.rewind(own, from))
 		own.Earlier = min(own.Earlier, from)
 	}
-	if lacks || own.Last.Run == 0 {
+	if missing || own.Last.Run == 0 {
 		own.Last = position{has.Run, min(has.Offset, own.Last.Offset)}
 	}
 	cursor := r.store.Offset()
@@ -66,9 +67,10 @@ func (r *recovery) welcomed(w welcome, d detail) {
 	r.store.Confirm(cursor, r.receipts.encode())
 }
 
-// firstLacking compares what the parent has with the last position that it has
-// confirmed. complete says that the parent would have named that run if it had it.
-func (r *recovery) firstLacking(last, has position, complete bool) (from buffer.Offset, lacks bool) {
+// firstMissing compares what the parent has with the last position in its receipt, and
+// returns the offset from which it lacks readings. complete says that the parent would
+// have named the receipt's run if it had any of it.
+func (r *recovery) firstMissing(last, has position, complete bool) (from buffer.Offset, missing bool) {
 	behind := has.Offset < last.Offset
 	switch {
 	case last.Offset == 0:
@@ -78,8 +80,8 @@ func (r *recovery) firstLacking(last, has position, complete bool) (from buffer.
 	case has.Run == last.Run:
 		return has.Offset, behind
 	}
-	// The parent names another run: one of this buffer, or one of a copy of it,
-	// whose offsets say nothing about this one.
+	// The parent names another run. Its offset is comparable if the run is one of this
+	// buffer, but not if it is one of a copy of this buffer.
 	e, found := r.store.Find(has.Offset - 1)
 	held := found && e.Offset == has.Offset-1
 	if held && e.Run == has.Run || !held && behind {
@@ -88,8 +90,8 @@ func (r *recovery) firstLacking(last, has position, complete bool) (from buffer.
 	return 0, complete
 }
 
-// rewind moves the cursor to the first reading from an offset on that the parent
-// has confirmed and that the buffer still holds.
+// rewind moves the cursor back to the first reading, at or after from, that this parent
+// had stored and that the buffer still holds.
 func (r *recovery) rewind(own receipt, from buffer.Offset) (result Rollback) {
 	for _, confirmed := range own.spans() {
 		start := max(from, confirmed.start)

@@ -24,7 +24,7 @@ func (c *childNode) expectRollbacks(want ...Rollback) {
 }
 
 func TestNoteOfOnlyAMarkStillFindsARollback(t *testing.T) {
-	scenario(t, func(w *world) {
+	scenario(t, func(w *simulation) {
 		c := w.radioChild(0)
 		c.deliver(10)
 		backup := w.parent.backUp()
@@ -42,24 +42,24 @@ func TestNoteOfOnlyAMarkStillFindsARollback(t *testing.T) {
 }
 
 func TestExpiredReadingsAreNotTakenForARollback(t *testing.T) {
-	scenario(t, func(w *world) {
+	scenario(t, func(w *simulation) {
 		c := w.radioChild(0)
 		c.maxAge = time.Minute
 		c.deliver(10)
 		w.parent.crash()
-		c.hangUp()
+		c.disconnect()
 		c.store(20)
 		w.run(2 * c.maxAge)
 		w.parent.start()
 		w.drain(time.Minute)
-		c.hangUp()
+		c.disconnect()
 		c.deliver(1)
 		c.expectRollbacks()
 	})
 }
 
 func TestParentThatWasRestoredDuringAFailoverGetsItsReadingsAgain(t *testing.T) {
-	scenario(t, func(w *world) {
+	scenario(t, func(w *simulation) {
 		c, second := w.radioChild(0), w.addParent()
 		second.start()
 		c.parents = append(c.parents, second)
@@ -76,7 +76,7 @@ func TestParentThatWasRestoredDuringAFailoverGetsItsReadingsAgain(t *testing.T) 
 }
 
 func TestParentRestoredOnAnotherHostGetsItsReadingsAgain(t *testing.T) {
-	scenario(t, func(w *world) {
+	scenario(t, func(w *simulation) {
 		c := w.radioChild(0)
 		c.deliver(10)
 		backup := w.parent.backUp()
@@ -90,10 +90,10 @@ func TestParentRestoredOnAnotherHostGetsItsReadingsAgain(t *testing.T) {
 }
 
 func TestChildUnderAnotherIdentityFindsNoRollback(t *testing.T) {
-	scenario(t, func(w *world) {
+	scenario(t, func(w *simulation) {
 		c := w.radioChild(0)
 		for _, identity := range []string{"old", "new", "old"} {
-			c.hangUp()
+			c.disconnect()
 			c.identity = identity
 			c.deliver(10)
 		}
@@ -102,7 +102,7 @@ func TestChildUnderAnotherIdentityFindsNoRollback(t *testing.T) {
 }
 
 func TestForgottenStreamIsNoRollback(t *testing.T) {
-	scenario(t, func(w *world) {
+	scenario(t, func(w *simulation) {
 		w.parent.maxChildren = 1
 		first := w.radioChild(0)
 		first.closes = true
@@ -123,8 +123,8 @@ func TestForgottenStreamIsNoRollback(t *testing.T) {
 }
 
 func TestPathThatDropsLargeMessagesEndsTheSession(t *testing.T) {
-	scenario(t, func(w *world) {
-		w.weather.largest = detailedSize
+	scenario(t, func(w *simulation) {
+		w.impairment.largest = detailedSize
 		c := w.radioChild(100)
 		if !w.runUntil(2*time.Minute, func() bool { return errors.Is(c.lastErr, ErrBlocked) }) {
 			t.Errorf("the last session ended with: %v", c.lastErr)

@@ -31,7 +31,8 @@ func TestSchedules(t *testing.T) {
 	const usual = 300
 	n := *seeds
 	if n == 0 {
-		if n = usual; slow() {
+		n = usual
+		if slow() {
 			n = usual / 10
 		}
 	}
@@ -55,7 +56,7 @@ func TestSchedules(t *testing.T) {
 		seed := *firstSeed + i
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
 			t.Parallel()
-			simulate(t, seed, func(w *world) {
+			simulate(t, seed, func(w *simulation) {
 				newSchedule(w).play()
 				mu.Lock()
 				defer mu.Unlock()
@@ -70,7 +71,7 @@ func TestSchedules(t *testing.T) {
 
 // schedule is a random mesh, and the faults that may strike it.
 type schedule struct {
-	*world
+	*simulation
 	layouts    []*reading.Layout
 	nextLayout int
 	// burst is the most readings that are measured at once.
@@ -83,8 +84,8 @@ type schedule struct {
 	parentCloned       bool
 }
 
-func newSchedule(w *world) *schedule {
-	s := &schedule{world: w, burst: 60, backups: map[*childNode]image{}, parentBackups: map[*parentNode]parentImage{}}
+func newSchedule(w *simulation) *schedule {
+	s := &schedule{simulation: w, burst: 60, backups: map[*childNode]image{}, parentBackups: map[*parentNode]parentImage{}}
 	layouts, sizes, ring := oneOf(w, 1, 3, 20), []int{4, 4, 6, 12, 19, 40}, 4*buffer.MiB
 	switch w.random.IntN(8) {
 	case 0:
@@ -130,7 +131,7 @@ func newSchedule(w *world) *schedule {
 		c.parents, c.maxAge = targets, oneOf(w, 0, 0, 0, 5*time.Second, time.Minute)
 		c.identity = oneOf(w, "", c.name, strings.Repeat("long.", 50)+c.name)
 		c.rate, c.maxDelay = oneOf(w, 0, 0, 4096, 50000), oneOf(w, 0, time.Second, 30*time.Second)
-		c.keepsPort, c.closes, c.otherLives, c.unsynchronised = w.chance(0.5), w.chance(0.3), w.chance(0.7), w.chance(0.5)
+		c.keepsPort, c.closes, c.otherKeepsUp, c.unsynchronised = w.chance(0.5), w.chance(0.3), w.chance(0.7), w.chance(0.5)
 		if victim := w.children[0]; i > 0 && w.chance(0.4) {
 			c.identity, c.claimed = c.name, &hello{Stream: victim.cursor.Stream(), Instance: victim.ring.Run()}
 		}
@@ -146,23 +147,23 @@ func newSchedule(w *world) *schedule {
 			s.faults = append(s.faults, fault)
 		}
 	}
-	s.faults = append(s.faults, s.changeWeather)
-	s.changeWeather(nil)
+	s.faults = append(s.faults, s.changeImpairment)
+	s.changeImpairment(nil)
 	return s
 }
 
 func (s *schedule) play() {
 	for range 10 + s.random.IntN(30) {
 		if s.chance(0.6) {
-			s.measure(oneOf(s.world, s.children...), 1+s.random.IntN(s.burst))
+			s.measure(oneOf(s.simulation, s.children...), 1+s.random.IntN(s.burst))
 		}
 		// A fault strikes after some time, or after some steps of whatever goes on.
-		steps := oneOf(s.world, 1<<30, s.random.IntN(20), s.random.IntN(300))
-		s.runUntil(s.upTo(oneOf(s.world, time.Second, 10*time.Second, time.Minute)), func() bool { steps--; return steps < 0 })
-		oneOf(s.world, s.faults...)(oneOf(s.world, s.children...))
+		steps := oneOf(s.simulation, 1<<30, s.random.IntN(20), s.random.IntN(300))
+		s.runUntil(s.upTo(oneOf(s.simulation, time.Second, 10*time.Second, time.Minute)), func() bool { steps--; return steps < 0 })
+		oneOf(s.simulation, s.faults...)(oneOf(s.simulation, s.children...))
 	}
 	s.checkProgress(nil)
-	s.weather = weather{delay: s.weather.delay}
+	s.impairment = impairment{delay: s.impairment.delay}
 
 	// Idle children find out at their next poll that they have been replaced.
 	s.run(3 * idlePoll)
@@ -170,7 +171,7 @@ func (s *schedule) play() {
 	for _, c := range s.children {
 		status := c.port.parent.link.Children(time.Now())
 		twins := slices.ContainsFunc(s.children, func(other *childNode) bool {
-			return other != c && other.family == c.family && other.port.parent == c.port.parent
+			return other != c && other.bufferFamily == c.bufferFamily && other.port.parent == c.port.parent
 		})
 		shown := slices.ContainsFunc(status, func(cs ChildStatus) bool { return cs.Name == c.name && cs.Cloned })
 		if twins && len(c.parents) == 1 && (c.reported == 0 || !shown) {
@@ -184,7 +185,8 @@ func (s *schedule) play() {
 	for _, parent := range s.parents {
 		p := parent.link
 		if len(p.Children(time.Now())) > 0 || p.heldBytes != 0 || p.templates != 0 || len(p.unsaved)+len(p.changed) > 0 {
-			s.t.Errorf("without children the parent keeps %d sessions, %d bytes and %d templates", len(p.sessions), p.heldBytes, p.templates)
+			s.t.Errorf("without children the parent keeps %d sessions, %d bytes and %d templates", len(p.sessions),
+				p.heldBytes, p.templates)
 		}
 	}
 }
@@ -192,17 +194,17 @@ func (s *schedule) play() {
 // checkProgress lets every fault end, and then expects every backlog to drain. It
 // runs between faults too, because the next fault could end a stalled session.
 func (s *schedule) checkProgress(*childNode) {
-	before := s.weather
-	s.weather = weather{delay: before.delay}
+	before := s.impairment
+	s.impairment = impairment{delay: before.delay}
 	s.run(2 * time.Minute) // The longest that a fault lasts.
 	s.drain(10 * time.Minute)
 	if before.loss < 1 {
-		s.weather = before
+		s.impairment = before
 	}
 }
 
 func (s *schedule) measure(c *childNode, n int) {
-	change := oneOf(s.world, 0.1, 1)
+	change := oneOf(s.simulation, 0.1, 1)
 	for range n {
 		if s.chance(change) {
 			s.nextLayout = (s.nextLayout + 1) % len(s.layouts)
@@ -211,28 +213,28 @@ func (s *schedule) measure(c *childNode, n int) {
 	}
 }
 
-func (s *schedule) while() time.Duration {
-	return s.upTo(oneOf(s.world, 10*time.Millisecond, 2*time.Second, time.Minute))
+func (s *schedule) randomDuration() time.Duration {
+	return s.upTo(oneOf(s.simulation, 10*time.Millisecond, 2*time.Second, time.Minute))
 }
 
-func (s *schedule) changeWeather(*childNode) {
-	w := s.world
-	w.weather = weather{
+func (s *schedule) changeImpairment(*childNode) {
+	w := s.simulation
+	w.impairment = impairment{
 		loss: oneOf(w, 0, 0.05, 0.2, 0.5), duplicate: oneOf(w, 0, 0.05, 0.3), stale: oneOf(w, 0, 0.02, 0.2),
 		delay: oneOf(w, time.Millisecond, 100*time.Millisecond, time.Second), jitter: oneOf(w, 0, 20*time.Millisecond, 2*time.Second),
 	}
 }
 
 func (s *schedule) cutPath(*childNode) {
-	s.weather.loss = 1
-	s.after(s.while(), func() { s.weather.loss = 0 })
+	s.impairment.loss = 1
+	s.after(s.randomDuration(), func() { s.impairment.loss = 0 })
 }
 
-func (s *schedule) changeFilter(*childNode) { s.skip = oneOf(s.world, 0, 0.1, 0.5, 1) }
+func (s *schedule) changeFilter(*childNode) { s.skip = oneOf(s.simulation, 0, 0.1, 0.5, 1) }
 
 func (s *schedule) crashChild(c *childNode) {
 	c.crash()
-	s.after(s.while(), c.start)
+	s.after(s.randomDuration(), c.start)
 }
 
 func (s *schedule) crashParent(*childNode) {
@@ -244,14 +246,14 @@ func (s *schedule) crashParent(*childNode) {
 // startParentLater sometimes has the children say hello just as the parent starts,
 // and sometimes makes its first commit fail.
 func (s *schedule) startParentLater(p *parentNode) {
-	s.after(s.while(), func() {
+	s.after(s.randomDuration(), func() {
 		p.start()
 		if s.chance(0.3) {
 			p.brokenUntil = time.Now().Add(s.upTo(10 * time.Second))
 		}
 		if s.chance(0.5) {
 			for _, c := range s.children {
-				c.hangUp()
+				c.disconnect()
 				c.dialAt = time.Time{}
 				c.pump()
 			}
@@ -265,14 +267,14 @@ func (s *schedule) wipeChild(c *childNode) {
 	if s.wipes < streamsPerIdentity/2 && c.claimed == nil {
 		s.wipes++
 		c.wipe()
-		s.after(s.while(), c.start)
+		s.after(s.randomDuration(), c.start)
 	}
 }
 
 func (s *schedule) wipeParent(*childNode) {
 	if p := s.someParent(); s.mayWipeParent() {
 		p.wipe()
-		s.after(s.while(), p.start)
+		s.after(s.randomDuration(), p.start)
 	}
 }
 
@@ -282,12 +284,12 @@ func (s *schedule) mayWipeParent() bool {
 	return s.parentWipes+len(s.parents) <= maxReceipts
 }
 
-func (s *schedule) someParent() *parentNode { return oneOf(s.world, s.parents...) }
+func (s *schedule) someParent() *parentNode { return oneOf(s.simulation, s.parents...) }
 
 func (s *schedule) restoreParent(*childNode) {
 	p := s.someParent()
 	backup := s.parentBackups[p]
-	if backup.life != p.life {
+	if backup.incarnation != p.incarnation {
 		s.parentBackups[p] = p.backUp()
 		return
 	}
@@ -304,7 +306,7 @@ func (s *schedule) cloneParent(*childNode) {
 	if len(s.parents) > 1 && !s.parentCloned && s.mayWipeParent() {
 		s.parentCloned = true
 		s.parents[1].copyOf(s.parent.backUp())
-		s.after(s.while(), s.parents[1].start)
+		s.after(s.randomDuration(), s.parents[1].start)
 	}
 }
 
@@ -317,7 +319,7 @@ func (s *schedule) restoreChild(c *childNode) {
 	if backup, ok := s.backups[c]; ok {
 		delete(s.backups, c)
 		c.restore(backup)
-		s.after(s.while(), c.start)
+		s.after(s.randomDuration(), c.start)
 	} else if c.claimed == nil {
 		s.backups[c] = c.backUp()
 	}
@@ -331,7 +333,7 @@ func (s *schedule) cloneChild(c *childNode) {
 
 // tinyRuns is a node that keeps losing power, with no time to connect.
 func (s *schedule) tinyRuns(c *childNode) {
-	for range oneOf(s.world, 2, 5, 40) {
+	for range oneOf(s.simulation, 2, 5, 40) {
 		c.crash()
 		c.start()
 		s.measure(c, 1+s.random.IntN(2))
@@ -339,14 +341,14 @@ func (s *schedule) tinyRuns(c *childNode) {
 	}
 }
 
-func (s *schedule) breakChildDisk(c *childNode) { c.brokenUntil = time.Now().Add(s.while()) }
+func (s *schedule) breakChildDisk(c *childNode) { c.brokenUntil = time.Now().Add(s.randomDuration()) }
 func (s *schedule) breakParentDisk(*childNode) {
-	s.someParent().brokenUntil = time.Now().Add(s.while())
+	s.someParent().brokenUntil = time.Now().Add(s.randomDuration())
 }
 
 func (s *schedule) fillParent(*childNode) {
 	p := s.someParent()
-	p.fullUntil, p.refusal = time.Now().Add(s.while()), oneOf(s.world, 0.05, 0.5, 1)
+	p.fullUntil, p.refusal = time.Now().Add(s.randomDuration()), oneOf(s.simulation, 0.05, 0.5, 1)
 }
 
 // redial ends a session as a move to another address does.
@@ -354,9 +356,9 @@ func (s *schedule) redial(c *childNode) {
 	if link := c.link; link != nil {
 		link.Finish()
 		c.pump()
-		s.after(s.while(), func() {
+		s.after(s.randomDuration(), func() {
 			if c.link == link {
-				c.hangUp()
+				c.disconnect()
 				c.pump()
 			}
 		})
@@ -369,7 +371,7 @@ func (s *schedule) pause(c *childNode) {
 		link.Pause(true)
 		link.Trace(Trace{Again: true})
 		c.pump()
-		s.after(s.while(), func() {
+		s.after(s.randomDuration(), func() {
 			link.Pause(false)
 			c.pump()
 		})

@@ -12,37 +12,37 @@ import (
 	"github.com/tinyipfix/concentrator/tinyipfix"
 )
 
-// Over all sessions, these bound the messages that wait for an earlier one, and
-// the templates.
+// These limit, over all sessions, the bytes of held messages and the number of
+// templates.
 const (
 	maxHeldBytes = 4 << 20
 	maxTemplates = 1 << 14
 )
 
-// errBusy says that the sink has pushed back in the middle of a message. Taking
-// the message again later is safe, as positions tell what is new.
+// errBusy means that the sink applied backpressure in the middle of a message. It is
+// safe to take the message again later, because positions show which records are new.
 var errBusy = errors.New("busy")
 
 // session is the parent's end of one session.
 type session struct {
-	origin Origin
-	hello  hello
-	name   string
-	born   uint64
-	stream *stream
-	heard  time.Time
+	origin   Origin
+	hello    hello
+	name     string
+	created  uint64
+	stream   *stream
+	lastSeen time.Time
 
 	// next is the first message that is not taken, and stored the first that is
 	// not stored.
 	next, stored uint32
 	held         map[uint32]numbered
-	// partial holds the pieces so far of sets that are continued.
+	// partial holds the pieces received so far of sets that span several messages.
 	partial            []byte
 	busy, awaitsStored bool
 
-	shapes map[shapeID]*shape.Shape
-	at     position
-	placed bool
+	shapes      map[shapeID]*shape.Shape
+	at          position
+	hasPosition bool
 }
 
 type shapeID struct {
@@ -54,13 +54,14 @@ func heldCost(m numbered) int { return len(m.body) + 64 }
 
 func (s *session) expects(sequence uint32) bool { return uint(distance(s.next, sequence)) <= window }
 
-// knows also holds for a repeat, which may still ask for an answer. s may be nil.
-func (s *session) knows(sequence uint32) bool {
+// recognises reports whether a sequence number is in the window, or is that of a
+// duplicate, which may still need an acknowledgement. s may be nil.
+func (s *session) recognises(sequence uint32) bool {
 	return s != nil && (s.expects(sequence) || uint(distance(sequence, s.next)) <= maxUnstored)
 }
 
-func (p *Parent) numbered(now time.Time, from Origin, m numbered, sink Sink) error {
-	s, err := p.find(now, from, m.sequence)
+func (p *Parent) handleNumbered(now time.Time, from Origin, m numbered, sink Sink) error {
+	s, err := p.findSession(now, from, m.sequence)
 	if err != nil {
 		return err
 	}
@@ -76,7 +77,7 @@ func (p *Parent) numbered(now time.Time, from Origin, m numbered, sink Sink) err
 		s.awaitsStored = m.request == requestStored
 	}
 	if err == nil {
-		err = p.drain(s, sink)
+		err = p.takeHeld(s, sink)
 	}
 	if err != nil {
 		return p.abort(s, m.sequence, err)
@@ -87,7 +88,8 @@ func (p *Parent) numbered(now time.Time, from Origin, m numbered, sink Sink) err
 	return nil
 }
 
-// hold keeps a message that cannot be taken yet. Without room it is as if lost.
+// hold keeps a message that cannot be taken yet. At the memory limit it drops the
+// message, and the child sends it again.
 func (p *Parent) hold(s *session, m numbered) {
 	if p.heldBytes+heldCost(m) > maxHeldBytes && m.sequence != s.next {
 		return
@@ -100,12 +102,14 @@ func (p *Parent) hold(s *session, m numbered) {
 	p.heldBytes += heldCost(m)
 }
 
-// drain takes the held messages whose turn has come.
-func (p *Parent) drain(s *session, sink Sink) error {
+// takeHeld takes the held messages that are now next in sequence.
+func (p *Parent) takeHeld(s *session, sink Sink) error {
 	for m, ok := s.held[s.next]; ok; m, ok = s.held[s.next] {
-		if err := p.take(s, m, sink); errors.Is(err, errBusy) {
+		err := p.take(s, m, sink)
+		if errors.Is(err, errBusy) {
 			return nil
-		} else if err != nil {
+		}
+		if err != nil {
 			return err
 		}
 		delete(s.held, m.sequence)
@@ -114,11 +118,12 @@ func (p *Parent) drain(s *session, sink Sink) error {
 	return nil
 }
 
-// take applies the message whose turn it is.
+// take applies the message that is next in sequence.
 func (p *Parent) take(s *session, m numbered, sink Sink) error {
 	sets := m.body
 	if m.continued || len(s.partial) > 0 {
-		if sets = slices.Concat(s.partial, m.body); len(sets) > tinyipfix.MaxMessageSize {
+		sets = slices.Concat(s.partial, m.body)
+		if len(sets) > tinyipfix.MaxMessageSize {
 			return errors.New("continued sets are longer than a message")
 		}
 	}
@@ -126,17 +131,19 @@ func (p *Parent) take(s *session, m numbered, sink Sink) error {
 	if m.continued {
 		s.partial = sets
 	} else {
-		at, placed := s.at, s.placed
+		at, hasPosition := s.at, s.hasPosition
 		var err error
 		hasData, err = p.apply(s, m.page, sets, sink)
-		if s.busy = errors.Is(err, errBusy); err != nil {
-			s.at, s.placed = at, placed
+		s.busy = errors.Is(err, errBusy)
+		if err != nil {
+			s.at, s.hasPosition = at, hasPosition
 			return err
 		}
 		s.partial = nil
 	}
-	settled := s.stored == s.next && !hasData
-	if s.next = (s.next + 1) & sequenceMask; settled {
+	nothingToCommit := s.stored == s.next && !hasData
+	s.next = (s.next + 1) & sequenceMask
+	if nothingToCommit {
 		s.stored = s.next
 	} else {
 		p.unsaved[s] = struct{}{}
@@ -150,11 +157,12 @@ func (p *Parent) apply(s *session, page uint8, body []byte, sink Sink) (hasData 
 	for set, ok := sets.Next(); ok && err == nil; set, ok = sets.Next() {
 		switch {
 		case set.ID >= tinyipfix.MinTemplateID:
-			hasData, err = true, p.records(s, s.shapes[shapeID{page, set.ID}], set, sink)
+			hasData = true
+			err = p.takeRecords(s, s.shapes[shapeID{page, set.ID}], set, sink)
 		case set.ID == tinyipfix.TemplateSetID:
-			err = p.learn(s, page, set)
+			err = p.addTemplates(s, page, set)
 		case set.ID == setPosition:
-			s.at, _, s.placed = parseFixed[position](set.Body)
+			s.at, _, s.hasPosition = parseFixed[position](set.Body)
 		case set.ID == setTrace:
 			if t, ok := ParseTrace(set.Body); ok {
 				sink.Trace(t)
@@ -164,7 +172,7 @@ func (p *Parent) apply(s *session, page uint8, body []byte, sink Sink) (hasData 
 	return hasData, err
 }
 
-func (p *Parent) learn(s *session, page uint8, set tinyipfix.Set) error {
+func (p *Parent) addTemplates(s *session, page uint8, set tinyipfix.Set) error {
 	templates, err := set.Templates(tinyipfix.Standard)
 	if err != nil {
 		return err
@@ -176,7 +184,7 @@ func (p *Parent) learn(s *session, page uint8, set tinyipfix.Set) error {
 		}
 		id := shapeID{page, t.ID}
 		if s.shapes[id] == nil {
-			// Every child can have a few, whatever the others have.
+			// Each session may have 16 templates even when the total is at its limit.
 			if p.templates >= maxTemplates && len(s.shapes) >= 16 {
 				return fmt.Errorf("the children have more than %d templates", maxTemplates)
 			}
@@ -190,15 +198,17 @@ func (p *Parent) learn(s *session, page uint8, set tinyipfix.Set) error {
 	return nil
 }
 
-// records takes those records of a data set that the stream has not had.
-func (p *Parent) records(s *session, recordShape *shape.Shape, set tinyipfix.Set, sink Sink) error {
-	if recordShape == nil || !s.placed {
+// takeRecords stages the records of a data set, except for duplicates.
+func (p *Parent) takeRecords(s *session, recordShape *shape.Shape, set tinyipfix.Set, sink Sink) error {
+	if recordShape == nil || !s.hasPosition {
 		return fmt.Errorf("data set %d came before its template or its position", set.ID)
 	}
-	size, stream := recordShape.RecordSize(), s.stream
+	size := recordShape.RecordSize()
+	stream := s.stream
 	n, err := set.Count(size)
-	// A record without a meter ID goes under one for the child as a whole.
-	meter, arrival := reading.MeterID(max(uint32(s.hello.Stream), 1)), sink.Now()
+	// A record without a meter ID gets one that stands for the child as a whole.
+	meter := reading.MeterID(max(uint32(s.hello.Stream), 1))
+	arrival := sink.Now()
 	marked := false
 	for i := range n {
 		if s.at.Offset < offsetIn(stream.taken, s.at.Run) {
@@ -213,7 +223,9 @@ func (p *Parent) records(s *session, recordShape *shape.Shape, set tinyipfix.Set
 			stream.readings++
 			if !marked {
 				p.clock++
-				marked, stream.used, p.changed[stream.key] = true, p.clock, struct{}{}
+				marked = true
+				stream.lastUsed = p.clock
+				p.changed[stream.key] = struct{}{}
 			}
 		}
 		s.at.Offset++
@@ -229,7 +241,7 @@ func (p *Parent) acknowledge(s *session, flags uint8, echo uint16) {
 			bitmap[i/8] |= 0x80 >> (i % 8)
 			length = max(length, i/8+1)
 		} else {
-			flags, length = flags|ackCut, room
+			flags, length = flags|ackTruncated, room
 		}
 	}
 	if s.busy {

@@ -10,25 +10,25 @@ import (
 	"github.com/tinyipfix/concentrator/reading"
 )
 
-// family is a buffer and its copies.
-type family struct {
+// bufferFamily is a buffer and its copies.
+type bufferFamily struct {
 	copied, everCloned bool
 	runs, reported     int
 }
 
 // item is one reading and its fate. Its value starts with its ID.
 type item struct {
-	id, unix uint32
-	layout   *reading.Layout
-	family   *family
-	run      buffer.Run
+	id, unix     uint32
+	layout       *reading.Layout
+	bufferFamily *bufferFamily
+	run          buffer.Run
 
 	skipped, committed, delivered bool
 	evicted, expired, tooLarge    bool
 }
 
-// passedOver reports whether a child may move on without sending the reading.
-func (it *item) passedOver() bool { return it.evicted || it.expired || it.tooLarge }
+// skippable reports whether a child may move on without sending the reading.
+func (it *item) skippable() bool { return it.evicted || it.expired || it.tooLarge }
 
 func (it *item) reading() reading.Reading {
 	value := make([]byte, it.layout.Size())
@@ -36,7 +36,8 @@ func (it *item) reading() reading.Reading {
 		value[i] = byte(it.id*31) + byte(i)
 	}
 	binary.BigEndian.PutUint32(value, it.id)
-	return reading.Reading{Meter: reading.MeterID(it.id*2654435761 | 1), Time: reading.Time{Unix: it.unix}, Layout: it.layout, Value: value}
+	return reading.Reading{Meter: reading.MeterID(it.id*2654435761 | 1), Time: reading.Time{Unix: it.unix},
+		Layout: it.layout, Value: value}
 }
 
 // layoutOf returns the nth layout with values of a size, at least 4.
@@ -52,7 +53,7 @@ func layoutOf(n, size int) *reading.Layout {
 // childNode drives a Child as an upstream does, and is its store and its clock.
 type childNode struct {
 	disk
-	*family
+	*bufferFamily
 	recoveryCheck
 	// parents holds the parent at each of the upstream's URLs, and current says
 	// which one the next session tries.
@@ -65,8 +66,8 @@ type childNode struct {
 	// keepsPort and closes say whether sessions share an address, and whether the
 	// transport tells the parent of their end.
 	keepsPort, closes bool
-	// otherLives says whether the second cursor keeps up.
-	otherLives bool
+	// otherKeepsUp says whether the second cursor keeps up.
+	otherKeepsUp bool
 	// claimed, if set, is the stream and run of another child.
 	claimed *hello
 	// An unsynchronised child asks for the time; a clockless one has none yet.
@@ -95,9 +96,11 @@ type childNode struct {
 }
 
 // addChild returns a child that has yet to start.
-func (w *world) addChild(size int) *childNode {
-	c := &childNode{family: new(family), parents: []*parentNode{w.parent}, name: fmt.Sprint("child-", len(w.children)), size: size, otherLives: true}
-	c.disk = disk{w: w, path: w.newPath(), options: buffer.Options{MaxSize: 64 * buffer.MiB}, interval: 10 * time.Second, commit: c.commit}
+func (w *simulation) addChild(size int) *childNode {
+	c := &childNode{bufferFamily: new(bufferFamily), parents: []*parentNode{w.parent},
+		name: fmt.Sprint("child-", len(w.children)), size: size, otherKeepsUp: true}
+	c.disk = disk{w: w, path: w.newPath(), options: buffer.Options{MaxSize: 64 * buffer.MiB}, interval: 10 * time.Second,
+		commit: c.commit}
 	c.wake.ring = c.pump
 	w.children = append(w.children, c)
 	return c
@@ -121,33 +124,33 @@ func (c *childNode) start() {
 
 func (c *childNode) crash() {
 	c.close()
-	c.hangUp()
+	c.disconnect()
 	c.log = c.log[:c.committed]
 }
 
 func (c *childNode) wipe() {
 	c.crash()
 	c.path, c.log, c.committed, c.checked = c.w.newPath(), nil, 0, 0
-	c.family, c.durable = new(family), nil
+	c.bufferFamily, c.durable = new(bufferFamily), nil
 }
 
 // image is a copy of a child's buffer.
 type image struct {
-	path        string
-	log         []*item
-	family      *family
-	confirmedBy []*life
+	path         string
+	log          []*item
+	bufferFamily *bufferFamily
+	confirmedBy  []*incarnation
 }
 
 func (c *childNode) backUp() image {
 	c.start() // A wiped node has no file until then.
-	return image{c.w.copyFile(c.path), slices.Clone(c.log[:c.committed]), c.family, c.durable}
+	return image{c.w.copyFile(c.path), slices.Clone(c.log[:c.committed]), c.bufferFamily, c.durable}
 }
 
 func (c *childNode) restore(from image) {
 	c.crash()
 	c.path, c.log, c.committed, c.checked = c.w.copyFile(from.path), slices.Clone(from.log), len(from.log), 0
-	c.family, c.durable = from.family, from.confirmedBy
+	c.bufferFamily, c.durable = from.bufferFamily, from.confirmedBy
 	c.copied = true
 }
 
@@ -170,7 +173,8 @@ func (c *childNode) measure(layout *reading.Layout, skipped bool) {
 		c.commit(false)
 	}
 	w := c.w
-	it := &item{id: uint32(len(w.items)), unix: uint32(time.Now().Unix()), layout: layout, family: c.family, run: c.ring.Run(), skipped: skipped}
+	it := &item{id: uint32(len(w.items)), unix: uint32(time.Now().Unix()), layout: layout, bufferFamily: c.bufferFamily,
+		run: c.ring.Run(), skipped: skipped}
 	var route buffer.Route
 	if skipped {
 		route.Skip = c.cursor.Audience()
@@ -180,21 +184,22 @@ func (c *childNode) measure(layout *reading.Layout, skipped bool) {
 	if err != nil {
 		return // The intake counts these.
 	}
-	if w.items = append(w.items, it); !skipped {
+	w.items = append(w.items, it)
+	if !skipped {
 		c.log = append(c.log, it)
 	}
 	if c.lastRun != it.run {
 		c.lastRun = it.run
 		c.runs++
 	}
-	c.plan()
+	c.scheduleCommit()
 }
 
 func (c *childNode) commit(fails bool) {
 	if fails {
 		return
 	}
-	if c.otherLives {
+	if c.otherKeepsUp {
 		c.w.must(c.other.Confirm(1<<62, nil))
 	}
 	before := c.cursor.Stats()
@@ -237,7 +242,7 @@ func (c *childNode) drained() bool {
 // checkBefore fails unless the child may forget the readings before an offset.
 func (c *childNode) checkBefore(offset buffer.Offset) {
 	for ; c.checked < int(offset); c.checked++ {
-		if it := c.log[c.checked]; !it.delivered && !it.passedOver() {
+		if it := c.log[c.checked]; !it.delivered && !it.skippable() {
 			c.w.t.Fatalf("%s gives up reading %d at offset %d, which the parent has not stored", c.name, it.id, c.checked)
 		}
 	}
@@ -253,11 +258,11 @@ func (c *childNode) Next() (buffer.Entry, bool) {
 	if c.clockless {
 		e.Time = reading.Time{}
 	}
-	return c.disguise(e), ok
+	return c.spoofRun(e), ok
 }
 
-// disguise gives an impostor's reading the run that it claims.
-func (c *childNode) disguise(e buffer.Entry) buffer.Entry {
+// spoofRun gives an impostor's reading the run that it claims.
+func (c *childNode) spoofRun(e buffer.Entry) buffer.Entry {
 	if c.claimed != nil {
 		e.Run = c.claimed.Instance
 	}
@@ -320,7 +325,7 @@ func (c *childNode) dial() {
 	c.sessions++
 }
 
-func (c *childNode) hangUp() {
+func (c *childNode) disconnect() {
 	if c.link != nil && c.closes && c.port.parent.link != nil {
 		c.port.parent.link.Closed(c.port)
 	}
@@ -329,7 +334,7 @@ func (c *childNode) hangUp() {
 
 // failOver ends the session, and goes on to the upstream's next URL.
 func (c *childNode) failOver() {
-	c.hangUp()
+	c.disconnect()
 	c.current = (c.current + 1) % len(c.parents)
 }
 
@@ -338,7 +343,7 @@ func (c *childNode) pump() {
 	if c.ring == nil {
 		return
 	}
-	defer c.plan()
+	defer c.scheduleCommit()
 	w, now := c.w, time.Now()
 	if c.link == nil && now.Before(c.dialAt) {
 		c.wake.set(w, c.dialAt)
@@ -372,7 +377,7 @@ func (c *childNode) pump() {
 }
 
 func (c *childNode) send(message []byte, readings int) {
-	w, from, family, size := c.w, c.port, c.family, len(message)+c.w.overhead
+	w, from, bufferFamily, size := c.w, c.port, c.bufferFamily, len(message)+c.w.overhead
 	w.traffic.up += size
 	c.sentBytes += size
 	if readings > 0 {
@@ -393,8 +398,8 @@ func (c *childNode) send(message []byte, readings int) {
 			w.seen["wrap"]++
 		}
 	}
-	if w.weather.largest == 0 || len(message) <= w.weather.largest {
-		w.carry(func() { from.parent.receive(from, family, message) })
+	if w.impairment.largest == 0 || len(message) <= w.impairment.largest {
+		w.carry(func() { from.parent.receive(from, bufferFamily, message) })
 	}
 }
 
@@ -404,7 +409,7 @@ func (c *childNode) receive(r reply) {
 	}
 	receive := func() { c.link.Receive(time.Now(), r.message) }
 	if !c.link.Open() && kindOf(r.message) == kindWelcome {
-		c.port.life, c.port.restores = r.life, r.restores
+		c.port.incarnation, c.port.restores = r.incarnation, r.restores
 		c.checkWelcome(r, receive)
 	} else {
 		receive()

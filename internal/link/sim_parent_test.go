@@ -20,7 +20,7 @@ const childTable buffer.Table = 'c'
 // history is what a parent's buffer has committed.
 type history struct {
 	has   map[*item]bool
-	knows map[*family]bool
+	knows map[*bufferFamily]bool
 	// next holds the least reading that may follow.
 	next map[sequence]uint32
 	// latest holds, for each run, the ID after that of its last reading.
@@ -31,31 +31,31 @@ type history struct {
 
 // sequence is readings that must arrive in order. Run 0 stands for all.
 type sequence struct {
-	family *family
-	run    buffer.Run
+	bufferFamily *bufferFamily
+	run          buffer.Run
 }
 
 func (h history) clone() history {
 	return history{maps.Clone(h.has), maps.Clone(h.knows), maps.Clone(h.next), maps.Clone(h.latest), h.read}
 }
 
-// life is one buffer on one parent, until it is wiped.
-type life struct {
+// incarnation is one buffer on one parent, until it is wiped.
+type incarnation struct {
 	history
 	restores         int
-	tookSinceRestore map[*family]bool
+	tookSinceRestore map[*bufferFamily]bool
 }
 
-func newLife() *life {
-	h := history{has: map[*item]bool{}, knows: map[*family]bool{}, next: map[sequence]uint32{}, latest: map[sequence]uint32{}}
-	return &life{history: h, tookSinceRestore: map[*family]bool{}}
+func newIncarnation() *incarnation {
+	h := history{has: map[*item]bool{}, knows: map[*bufferFamily]bool{}, next: map[sequence]uint32{}, latest: map[sequence]uint32{}}
+	return &incarnation{history: h, tookSinceRestore: map[*bufferFamily]bool{}}
 }
 
 // parentImage is a copy of a parent's buffer.
 type parentImage struct {
-	path    string
-	life    *life
-	history history
+	path        string
+	incarnation *incarnation
+	history     history
 }
 
 // parentNode drives a Parent, and is its sink.
@@ -66,13 +66,13 @@ type parentNode struct {
 	cursor      *buffer.Cursor
 	// batch and sender go with the message at hand.
 	batch  *buffer.Batch
-	sender *family
+	sender *bufferFamily
 	// unsafe holds the checkpoints that wait for a commit to succeed.
 	unsafe  []Checkpoint
 	replies []reply
 
-	host string
-	life *life
+	host        string
+	incarnation *incarnation
 	// A volatile parent does not say whether it has forgotten anything, and what it
 	// holds at its start is not stored before its first commit.
 	volatile bool
@@ -90,10 +90,11 @@ type parentNode struct {
 }
 
 // addParent returns a parent that has yet to start.
-func (w *world) addParent() *parentNode {
-	p := &parentNode{host: fmt.Sprint("parent-", len(w.parents)), life: newLife(), maxChildren: 64}
+func (w *simulation) addParent() *parentNode {
+	p := &parentNode{host: fmt.Sprint("parent-", len(w.parents)), incarnation: newIncarnation(), maxChildren: 64}
 	w.parents = append(w.parents, p)
-	p.disk = disk{w: w, path: w.newPath(), options: buffer.Options{MaxSize: 64 * buffer.MiB}, interval: 10 * time.Second, commit: p.commit}
+	p.disk = disk{w: w, path: w.newPath(), options: buffer.Options{MaxSize: 64 * buffer.MiB}, interval: 10 * time.Second,
+		commit: p.commit}
 	return p
 }
 
@@ -132,7 +133,7 @@ func (p *parentNode) start() {
 		b.Touch()
 		p.w.must(b.Each(childTable, p.link.Restore))
 	})
-	p.plan()
+	p.scheduleCommit()
 }
 
 func (p *parentNode) crash() {
@@ -142,27 +143,27 @@ func (p *parentNode) crash() {
 
 func (p *parentNode) wipe() {
 	p.crash()
-	p.path, p.life = p.w.newPath(), newLife()
+	p.path, p.incarnation = p.w.newPath(), newIncarnation()
 }
 
 func (p *parentNode) backUp() parentImage {
 	p.start() // A wiped node has no file until then.
-	return parentImage{p.w.copyFile(p.path), p.life, p.life.clone()}
+	return parentImage{p.w.copyFile(p.path), p.incarnation, p.incarnation.clone()}
 }
 
-// restore takes an image of the parent's present life.
+// restore takes an image of the parent's current incarnation.
 func (p *parentNode) restore(from parentImage) {
 	p.crash()
-	p.path, p.life.history = p.w.copyFile(from.path), from.history.clone()
-	p.life.restores++
-	clear(p.life.tookSinceRestore)
+	p.path, p.incarnation.history = p.w.copyFile(from.path), from.history.clone()
+	p.incarnation.restores++
+	clear(p.incarnation.tookSinceRestore)
 	p.w.rolledBack = true
 }
 
 // copyOf makes the parent a second one from another's disk image.
 func (p *parentNode) copyOf(from parentImage) {
 	p.wipe()
-	p.path, p.life.history = p.w.copyFile(from.path), from.history.clone()
+	p.path, p.incarnation.history = p.w.copyFile(from.path), from.history.clone()
 }
 
 func (p *parentNode) cloned(name string, _ Origin) {
@@ -173,7 +174,7 @@ func (p *parentNode) cloned(name string, _ Origin) {
 	p.w.seen["clone reported"]++
 }
 
-func (p *parentNode) receive(from *port, sender *family, message []byte) {
+func (p *parentNode) receive(from *port, sender *bufferFamily, message []byte) {
 	if p.ring == nil {
 		return
 	}
@@ -190,12 +191,13 @@ func (p *parentNode) receive(from *port, sender *family, message []byte) {
 	}
 	for _, r := range p.replies {
 		k := kindOf(r.message)
-		if anyone := k == kindWelcome || k == kindReset || !from.proved; anyone && (len(r.message) > len(message) || len(p.replies) > 1) {
+		if anyone := k == kindWelcome || k == kindReset || !from.proved; anyone &&
+			(len(r.message) > len(message) || len(p.replies) > 1) {
 			p.w.t.Fatalf("%x was answered with %x, one of %d replies", message, r.message, len(p.replies))
 		}
 	}
 	p.flush()
-	p.plan()
+	p.scheduleCommit()
 }
 
 func (p *parentNode) flush() {
@@ -218,12 +220,13 @@ func (p *parentNode) Take(r reading.Reading, _ Origin) bool {
 		p.w.seen["push-back"]++
 		return false
 	}
-	p.life.tookSinceRestore[p.sender] = true
+	p.incarnation.tookSinceRestore[p.sender] = true
 	return p.batch.Append(r, buffer.Route{}) == nil
 }
 
 func (p *parentNode) Commit(hurry bool) {
-	if p.batch.Touch(); hurry {
+	p.batch.Touch()
+	if hurry {
 		p.batch.Hurry()
 	}
 }
@@ -273,21 +276,22 @@ func (p *parentNode) commit(fails bool) {
 func (p *parentNode) check() {
 	t, r := p.w.t, p.cursor.NewReader()
 	for e, ok := r.Next(); ok; e, ok = r.Next() {
-		if e.Offset < p.life.read {
+		if e.Offset < p.incarnation.read {
 			continue
 		}
 		it := p.w.items[binary.BigEndian.Uint32(e.Value)]
 		want := it.reading()
-		if e.Meter != want.Meter || e.Time != want.Time || e.Layout.Encoding() != want.Layout.Encoding() || !bytes.Equal(e.Value, want.Value) {
+		if e.Meter != want.Meter || e.Time != want.Time || e.Layout.Encoding() != want.Layout.Encoding() ||
+			!bytes.Equal(e.Value, want.Value) {
 			t.Fatalf("got %+v, want %+v", e.Reading, want)
 		}
 		// A copy of a buffer can bring back a run that the parent has forgotten,
 		// and its runs interleave with those of the original. So can a child that
 		// rewinds for one parent and then fails over to another.
-		f, life := it.family, p.life
+		f, incarnation := it.bufferFamily, p.incarnation
 		revisits := f.copied || p.w.rolledBack && len(p.w.parents) > 1
 		mayRepeat := revisits && f.runs > rememberedRuns
-		order := sequence{family: f}
+		order := sequence{bufferFamily: f}
 		if revisits {
 			order.run = it.run
 		}
@@ -295,17 +299,17 @@ func (p *parentNode) check() {
 		case it.skipped || !it.committed:
 			t.Fatalf("reading %d must not be sent: %+v", it.id, it)
 		case mayRepeat:
-		case life.has[it]:
+		case incarnation.has[it]:
 			t.Fatalf("reading %d is delivered twice", it.id)
-		case it.id < life.next[order]:
-			t.Fatalf("reading %d is delivered after %d", it.id, life.next[order]-1)
+		case it.id < incarnation.next[order]:
+			t.Fatalf("reading %d is delivered after %d", it.id, incarnation.next[order]-1)
 		}
-		life.next[order], it.delivered = it.id+1, true
-		life.latest[sequence{f, it.run}] = it.id + 1
-		life.has[it], life.knows[f] = true, true
+		incarnation.next[order], it.delivered = it.id+1, true
+		incarnation.latest[sequence{f, it.run}] = it.id + 1
+		incarnation.has[it], incarnation.knows[f] = true, true
 		p.w.seen["delivered"]++
 	}
 	p.w.must(r.Err())
-	p.life.read = r.Offset()
-	p.w.must(p.cursor.Confirm(p.life.read, nil))
+	p.incarnation.read = r.Offset()
+	p.w.must(p.cursor.Confirm(p.incarnation.read, nil))
 }

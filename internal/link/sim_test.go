@@ -20,8 +20,8 @@ import (
 // goroutine, under the clock of testing/synctest. It checks every datagram, every
 // reading that a parent commits and every move of a cursor as they happen.
 
-// weather is what the network does to each datagram, either way.
-type weather struct {
+// impairment is what the network does to each datagram, either way.
+type impairment struct {
 	loss, duplicate, stale float64
 	// delay is one way; up to jitter more reorders.
 	delay, jitter time.Duration
@@ -32,16 +32,16 @@ type weather struct {
 // traffic counts bytes as sent, with the transport's overhead.
 type traffic struct{ up, down, data int }
 
-type world struct {
+type simulation struct {
 	t      *testing.T
 	dir    string
 	random *rand.Rand
 	events events
 	serial int
 
-	weather  weather
-	overhead int
-	traffic  traffic
+	impairment impairment
+	overhead   int
+	traffic    traffic
 	// archive holds deliveries that may happen again, much later.
 	archive []func()
 
@@ -56,7 +56,7 @@ type world struct {
 	seen map[string]int
 }
 
-func simulate(t *testing.T, seed uint64, script func(*world)) {
+func simulate(t *testing.T, seed uint64, script func(*simulation)) {
 	t.Helper()
 	dir, err := os.MkdirTemp("/dev/shm", "link") //nolint:usetesting // Thousands of synced commits need memory, not a disk.
 	if err != nil {
@@ -64,8 +64,8 @@ func simulate(t *testing.T, seed uint64, script func(*world)) {
 	}
 	t.Cleanup(func() { _ = os.RemoveAll(dir) })
 	synctest.Test(t, func(t *testing.T) {
-		w := &world{t: t, dir: dir, random: rand.New(rand.NewPCG(seed, 1)), seen: map[string]int{}}
-		w.weather.delay = 10 * time.Millisecond
+		w := &simulation{t: t, dir: dir, random: rand.New(rand.NewPCG(seed, 1)), seen: map[string]int{}}
+		w.impairment.delay = 10 * time.Millisecond
 		w.parent = w.addParent()
 		defer func() {
 			for _, p := range w.parents {
@@ -79,27 +79,27 @@ func simulate(t *testing.T, seed uint64, script func(*world)) {
 	})
 }
 
-func (w *world) must(err error) {
+func (w *simulation) must(err error) {
 	if err != nil {
 		w.t.Helper()
 		w.t.Fatal(err)
 	}
 }
 
-func (w *world) chance(p float64) bool { return p > 0 && w.random.Float64() < p }
+func (w *simulation) chance(p float64) bool { return p > 0 && w.random.Float64() < p }
 
-func (w *world) upTo(d time.Duration) time.Duration {
+func (w *simulation) upTo(d time.Duration) time.Duration {
 	return time.Duration(w.random.Int64N(int64(d) + 1))
 }
 
-func oneOf[T any](w *world, choices ...T) T { return choices[w.random.IntN(len(choices))] }
+func oneOf[T any](w *simulation, choices ...T) T { return choices[w.random.IntN(len(choices))] }
 
-func (w *world) newPath() string {
+func (w *simulation) newPath() string {
 	w.serial++
 	return filepath.Join(w.dir, fmt.Sprint(w.serial))
 }
 
-func (w *world) copyFile(from string) string {
+func (w *simulation) copyFile(from string) string {
 	data, err := os.ReadFile(from)
 	w.must(err)
 	to := w.newPath()
@@ -129,7 +129,7 @@ func (e *events) Pop() any {
 	return last
 }
 
-func (w *world) after(d time.Duration, do func()) {
+func (w *simulation) after(d time.Duration, do func()) {
 	w.serial++
 	heap.Push(&w.events, event{time.Now().Add(d), w.serial, do})
 }
@@ -140,7 +140,7 @@ type alarm struct {
 	at   time.Time
 }
 
-func (a *alarm) set(w *world, at time.Time) {
+func (a *alarm) set(w *simulation, at time.Time) {
 	if !a.at.IsZero() && !at.Before(a.at) {
 		return
 	}
@@ -154,7 +154,7 @@ func (a *alarm) set(w *world, at time.Time) {
 }
 
 // runUntil reports whether done came to hold within the limit.
-func (w *world) runUntil(limit time.Duration, done func() bool) bool {
+func (w *simulation) runUntil(limit time.Duration, done func() bool) bool {
 	end := time.Now().Add(limit)
 	for !done() {
 		if len(w.events) == 0 || w.events[0].at.After(end) {
@@ -168,15 +168,16 @@ func (w *world) runUntil(limit time.Duration, done func() bool) bool {
 	return true
 }
 
-func (w *world) run(d time.Duration) { w.runUntil(d, func() bool { return false }) }
+func (w *simulation) run(d time.Duration) { w.runUntil(d, func() bool { return false }) }
 
 // drain runs until every child has confirmed all that it has.
-func (w *world) drain(limit time.Duration) {
+func (w *simulation) drain(limit time.Duration) {
 	w.t.Helper()
 	waits := func(c *childNode) bool { return !c.drained() }
 	if !w.runUntil(limit, func() bool { return !slices.ContainsFunc(w.children, waits) }) {
 		c := w.children[slices.IndexFunc(w.children, waits)]
-		w.t.Fatalf("after %s, %s is at %+v of %d; its last session ended with: %v", limit, c.name, c.cursor.Stats(), len(c.log), c.lastErr)
+		w.t.Fatalf("after %s, %s is at %+v of %d; its last session ended with: %v", limit, c.name, c.cursor.Stats(),
+			len(c.log), c.lastErr)
 	}
 	for _, c := range w.children {
 		c.checkBefore(buffer.Offset(len(c.log)))
@@ -184,16 +185,16 @@ func (w *world) drain(limit time.Duration) {
 }
 
 // carry takes a datagram across the network.
-func (w *world) carry(deliver func()) {
-	if w.chance(w.weather.stale) {
+func (w *simulation) carry(deliver func()) {
+	if w.chance(w.impairment.stale) {
 		w.archive = append(w.archive, deliver)
 	}
-	for again := true; again; again = w.chance(w.weather.duplicate) {
-		if !w.chance(w.weather.loss) {
-			w.after(w.weather.delay+w.upTo(w.weather.jitter), deliver)
+	for again := true; again; again = w.chance(w.impairment.duplicate) {
+		if !w.chance(w.impairment.loss) {
+			w.after(w.impairment.delay+w.upTo(w.impairment.jitter), deliver)
 		}
 	}
-	if len(w.archive) > 0 && w.chance(w.weather.stale) {
+	if len(w.archive) > 0 && w.chance(w.impairment.stale) {
 		w.after(w.upTo(time.Minute), oneOf(w, w.archive...))
 	}
 }
@@ -203,10 +204,10 @@ type port struct {
 	child  *childNode
 	parent *parentNode
 	number int
-	// life and restores are those of the parent at the session's welcome.
-	life     *life
-	restores int
-	// proved says that a child has heard a welcome here.
+	// incarnation and restores are those of the parent at the session's welcome.
+	incarnation *incarnation
+	restores    int
+	// proved says that a child has received a welcome here.
 	proved bool
 }
 
@@ -214,14 +215,15 @@ type reply struct {
 	to      *port
 	message []byte
 	// These describe the parent as it sent the message.
-	life      *life
-	restores  int
-	knewChild bool
+	incarnation *incarnation
+	restores    int
+	knewChild   bool
 }
 
 func (p *port) Send(message []byte) {
-	life := p.parent.life
-	p.parent.replies = append(p.parent.replies, reply{p, slices.Clone(message), life, life.restores, life.knows[p.child.family]})
+	incarnation := p.parent.incarnation
+	p.parent.replies = append(p.parent.replies, reply{p, slices.Clone(message), incarnation, incarnation.restores,
+		incarnation.knows[p.child.bufferFamily]})
 }
 
 func kindOf(message []byte) kind {
@@ -232,7 +234,7 @@ func kindOf(message []byte) kind {
 
 // disk is a buffer that is committed as the daemon does it.
 type disk struct {
-	w        *world
+	w        *simulation
 	path     string
 	options  buffer.Options
 	interval time.Duration
@@ -248,7 +250,7 @@ func (d *disk) open() {
 	var err error
 	d.ring, err = buffer.Open(d.path, d.options)
 	d.w.must(err)
-	d.budget, d.alarm.ring = policy.NewCommitBudget(d.interval), d.tend
+	d.budget, d.alarm.ring = policy.NewCommitBudget(d.interval), d.commitIfDue
 }
 
 // close loses what is not committed.
@@ -259,8 +261,8 @@ func (d *disk) close() {
 	}
 }
 
-// plan sets the alarm for the next commit, and reports whether it is due.
-func (d *disk) plan() bool {
+// scheduleCommit sets the alarm for the next commit, and reports whether it is due.
+func (d *disk) scheduleCommit() bool {
 	if d.ring == nil {
 		return false
 	}
@@ -274,8 +276,8 @@ func (d *disk) plan() bool {
 	return due.Equal(now)
 }
 
-func (d *disk) tend() {
-	if !d.plan() {
+func (d *disk) commitIfDue() {
+	if !d.scheduleCommit() {
 		return
 	}
 	now := time.Now()

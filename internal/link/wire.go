@@ -1,6 +1,3 @@
-// Package link is the acknowledged link between two concentrators, which
-// docs/internals/link.md specifies. Child and Parent are its two state machines. They do no
-// I/O and are told the time, so that they can be simulated.
 package link
 
 import (
@@ -12,11 +9,11 @@ import (
 	"github.com/tinyipfix/concentrator/tinyipfix"
 )
 
-// What the protocol fixes.
+// These values are fixed by the protocol.
 const (
 	version = 1
 
-	// MinSize is the least room for a message that a link needs.
+	// MinSize is the smallest limit on the size of a message with which a link works.
 	MinSize = 32
 	// window is how many messages may be sent past the first one that the parent
 	// has not taken.
@@ -43,18 +40,19 @@ const (
 	setTrace    tinyipfix.SetID = 5
 )
 
-// request is what a numbered message asks of the parent.
+// request says which acknowledgements a numbered message asks for.
 type request uint8
 
 const (
 	noRequest request = iota
 	// requestAck asks for an acknowledgement now.
 	requestAck
-	// requestStored also asks for one when the message is stored, as no more follow.
+	// requestStored asks for one now, and for another when the message is stored. It is used
+	// when no more messages follow.
 	requestStored
 )
 
-// ErrMalformed is a message with a reserved Lookup that is not of this protocol.
+// ErrMalformed means that a message has a reserved Lookup, but is not of this protocol.
 var ErrMalformed = errors.New("not a message of the acknowledged link")
 
 // Is reports whether a message belongs to the link rather than to a meter.
@@ -100,7 +98,8 @@ func parseNumbered(m tinyipfix.Message) (numbered, bool) {
 	}, true
 }
 
-// position is the body of a position set: it places the next data record.
+// position identifies a reading within a stream. In a position set, it gives that of the
+// next data record.
 type position struct {
 	Run    buffer.Run
 	Offset buffer.Offset
@@ -109,7 +108,7 @@ type position struct {
 // Trace travels up every acknowledged link. If it comes back to the upstream
 // that it left by, the links form a loop.
 type Trace struct {
-	// Origin is that upstream's random mark, and Serial counts its traces.
+	// Origin is a random ID of that upstream, and Serial counts its traces.
 	Origin uint32
 	Serial uint16
 	// Again says that the origin knows of a loop, and asks if it is still there.
@@ -117,7 +116,7 @@ type Trace struct {
 	Hops  uint8
 }
 
-// Bytes returns the trace as it travels.
+// Bytes returns the trace in its wire format.
 func (t Trace) Bytes() []byte { return appendFixed(nil, t) }
 
 // ParseTrace is the inverse of Trace.Bytes.
@@ -139,8 +138,8 @@ const (
 	kindTime
 )
 
-// hello opens a session. The child's name follows, and if there is room a query
-// for the welcome's detail.
+// hello opens a session. It is followed by the child's name and, if it fits, by a query
+// that asks for a detail in the welcome.
 type hello struct {
 	Nonce  uint32
 	Stream buffer.Stream
@@ -150,12 +149,13 @@ type hello struct {
 	Room uint8
 }
 
+// welcome is the parent's answer to a hello.
 type welcome struct {
 	Nonce uint32
 	// First is the sequence number of the session's first message.
 	First uint32
-	// Stored is the run that the parent last stored from, and the offset before
-	// which it has all of it.
+	// Stored holds the run of the last reading that the parent has stored, and the offset
+	// before which it needs no reading of that run.
 	Stored position
 	Time   timeOfDay
 	// CommitInterval is in tenths of a second.
@@ -167,7 +167,7 @@ type welcome struct {
 // query follows the name in a hello.
 type query struct {
 	_ uint8 // This zero ends the name.
-	// Run is the last that the child knows the parent to have stored from.
+	// Run is that of the last reading that the child knows the parent to have stored.
 	Run buffer.Run
 }
 
@@ -176,8 +176,8 @@ type detail struct {
 	// Has is how far the parent has taken the run of the query, or else the run
 	// that it last took from. It need not be stored yet.
 	Has position
-	// File comes from the identities of the parent's buffer and of the child. Host
-	// differs between parents that run on copies of one buffer.
+	// File is a hash of the identities of the parent's buffer and of the child. Host differs
+	// between parents that run on copies of one buffer.
 	File, Host digest
 	Flags      uint8
 }
@@ -193,13 +193,15 @@ type timeOfDay struct {
 	Synchronised bool
 }
 
-// ack is followed by a bitmap of the messages that the parent holds, from Next on.
+// ack is an acknowledgement. It is followed by a bitmap of the messages that the parent
+// holds, from Next on.
 type ack struct {
 	// Next is the first message that the parent has not taken.
 	Next uint32
 	// Unstored is how many before that it has not stored.
 	Unstored uint16
-	// Echo is the low half of the sequence number, or the poll's ID, that asked.
+	// Echo identifies the request that this answers: the low half of a message's sequence
+	// number, or a poll's ID.
 	Echo  uint16
 	Flags uint8
 }
@@ -207,12 +209,13 @@ type ack struct {
 const (
 	ackEchoesMessage = 1 << iota
 	ackEchoesPoll
-	// ackBusy says that the parent takes no readings for now.
+	// ackBusy signals backpressure: the parent takes no readings for now.
 	ackBusy
-	// ackCut says that messages past the end of the bitmap may be held too.
-	ackCut
+	// ackTruncated says that messages past the end of the bitmap may be held too.
+	ackTruncated
 )
 
+// poll asks for an acknowledgement without sending data.
 type poll struct {
 	// Next is the first message that the child has not sent.
 	Next  uint32
@@ -221,10 +224,11 @@ type poll struct {
 }
 
 const (
-	pollHurry = 1 << iota
+	pollEarlyCommit = 1 << iota
 	pollTime
 )
 
+// reset ends or refuses a session.
 type reset struct {
 	// Echo is the sequence number, Next or nonce of the message that caused it.
 	Echo   uint32
@@ -247,7 +251,7 @@ type timeReply struct {
 	Time timeOfDay
 }
 
-// fixed is the parts of messages that have a fixed size.
+// fixed lists the parts of messages that have a fixed size.
 type fixed interface {
 	hello | query | welcome | detail | ack | poll | reset | timeReply | position | Trace | receipt
 }
@@ -257,7 +261,8 @@ func appendFixed[T fixed](dst []byte, v T) []byte {
 	return dst
 }
 
-// parseFixed returns what follows, which is room for later additions.
+// parseFixed decodes a T and returns the bytes after it, where a later version may add
+// fields.
 func parseFixed[T fixed](body []byte) (v T, rest []byte, ok bool) {
 	n, err := binary.Decode(body, binary.BigEndian, &v)
 	return v, body[n:], err == nil
@@ -273,7 +278,7 @@ func appendSet[T fixed](dst []byte, id tinyipfix.SetID, v T) []byte {
 }
 
 // controlKind returns 0 for a message that is not a control message.
-func controlKind(h tinyipfix.Header) (k kind, itsVersion uint16) {
+func controlKind(h tinyipfix.Header) (k kind, peerVersion uint16) {
 	if h.Lookup != lookupControl || h.WideSequence || h.HasSetID {
 		return 0, 0
 	}
@@ -286,8 +291,8 @@ const (
 	resetSize   = tinyipfix.MinHeaderSize + 5
 	maxNameSize = 32
 	querySize   = 5
-	// detailedSize is that of a welcome with its detail. No reply may be larger
-	// than the hello, so one with a query is at least as large.
+	// detailedSize is the size of a welcome with its detail. A reply must not be larger than
+	// the hello, so a hello with a query is padded to this size.
 	detailedSize = MinSize + 21
 )
 

@@ -43,7 +43,8 @@ func newPair(size int, values ...int16) *pair {
 	p := &pair{now: time.Unix(1700000060, 0), read: firstOffset, confirmed: firstOffset}
 	layout := layoutOf(0, 2)
 	for i, v := range values {
-		r := reading.Reading{Meter: reading.MeterID(7 + i), Time: reading.Time{Unix: 1700000000}, Layout: layout, Value: []byte{byte(v >> 8), byte(v)}}
+		r := reading.Reading{Meter: reading.MeterID(7 + i), Time: reading.Time{Unix: 1700000000}, Layout: layout,
+			Value: []byte{byte(v >> 8), byte(v)}}
 		p.entries = append(p.entries, buffer.Entry{Reading: r, Run: 0xa1a2a3a4, Offset: firstOffset + buffer.Offset(i)})
 	}
 	p.child = NewChild(ChildConfig{
@@ -96,9 +97,9 @@ func (p *pair) up(message []byte) error {
 
 func (p *pair) commit() { p.parent.Stored(p.parent.Save(func(_, _ []byte) {})) }
 
-// talk carries messages until both are silent, and returns them as the manual
+// exchange carries messages until both are silent, and returns them as the manual
 // writes them. It loses the child's message of the given index.
-func (p *pair) talk(lose int) (lines []string) {
+func (p *pair) exchange(lose int) (lines []string) {
 	for n := 0; ; n++ {
 		for _, reply := range p.replies {
 			lines = append(lines, fmt.Sprintf("<%x", reply))
@@ -109,8 +110,9 @@ func (p *pair) talk(lose int) (lines []string) {
 		if message == nil {
 			return lines
 		}
-		if lines = append(lines, fmt.Sprintf(">%x", message)); n != lose {
-			_ = p.up(message) // The replies tell.
+		lines = append(lines, fmt.Sprintf(">%x", message))
+		if n != lose {
+			_ = p.up(message) // The replies show any error.
 		}
 	}
 }
@@ -119,16 +121,16 @@ func (p *pair) talk(lose int) (lines []string) {
 func example() (*pair, []string) {
 	p := newPair(73, 2150, -525)
 	p.child.Trace(Trace{Origin: 0xb1b2b3b4, Serial: 1})
-	lines := p.talk(3)
+	lines := p.exchange(3)
 	p.now = p.child.Wake()
-	lines = append(lines, p.talk(-1)...)
+	lines = append(lines, p.exchange(-1)...)
 	p.commit()
-	lines = append(lines, p.talk(-1)...)
+	lines = append(lines, p.exchange(-1)...)
 	p.now = p.child.Wake()
-	lines = append(lines, p.talk(-1)...)
+	lines = append(lines, p.exchange(-1)...)
 	p.restartParent()
 	p.now = p.child.Wake()
-	return p, append(lines, p.talk(-1)...)
+	return p, append(lines, p.exchange(-1)...)
 }
 
 func TestManualExample(t *testing.T) {
@@ -148,7 +150,8 @@ func TestManualExample(t *testing.T) {
 	if !slices.Equal(got, want) {
 		t.Errorf("the session is\n%s\nbut the manual has\n%s", strings.Join(got, "\n"), strings.Join(want, "\n"))
 	}
-	if !slices.Equal(p.taken, []string{"7 1700000000 0866", "8 1700000000 fdf3"}) || p.confirmed != firstOffset+2 || !errors.Is(p.child.Err(), ErrForgotten) {
+	if !slices.Equal(p.taken, []string{"7 1700000000 0866", "8 1700000000 fdf3"}) || p.confirmed != firstOffset+2 ||
+		!errors.Is(p.child.Err(), ErrForgotten) {
 		t.Errorf("took %q, confirmed %d, ended with %v", p.taken, p.confirmed, p.child.Err())
 	}
 }
@@ -171,9 +174,9 @@ func TestOtherVersionIsRefusedByName(t *testing.T) {
 func TestRepeatedTimeIsIgnored(t *testing.T) {
 	t.Parallel()
 	p := newPair(MinSize)
-	p.talk(-1)
+	p.exchange(-1)
 	p.now = p.child.Wake()
-	p.talk(-1)
+	p.exchange(-1)
 	old := timeReply{Next: p.child.taken, ID: p.child.pollID}
 	p.now = p.child.Wake()
 	p.child.Next(p.now)
@@ -197,7 +200,8 @@ func addScript(f *testing.F, direction byte) {
 	f.Add([]byte{0, 7, 0x50, 7, 0, 0, 0, 0, 0})
 }
 
-// eachMessage mends the length in each header, so that most messages get past it.
+// eachMessage fixes the length in each header, so that most messages pass the length
+// check.
 func eachMessage(script []byte, do func(action byte, message []byte)) {
 	for len(script) >= 2 {
 		n := min(int(script[1]), len(script)-2)
@@ -215,7 +219,8 @@ func FuzzParent(f *testing.F) {
 	f.Fuzz(func(t *testing.T, script []byte) {
 		p := newPair(MinSize)
 		eachMessage(script, func(action byte, message []byte) {
-			if p.full = action&3 == 3; action&4 != 0 {
+			p.full = action&3 == 3
+			if action&4 != 0 {
 				p.commit()
 			}
 			p.replies = nil
@@ -230,8 +235,10 @@ func FuzzParent(f *testing.F) {
 				}
 			}
 		})
-		if p.parent.Closed(&p.replies); p.parent.heldBytes != 0 || p.parent.templates != 0 || len(p.parent.streams) > 2 {
-			t.Fatalf("the parent keeps %d bytes, %d templates and %d streams", p.parent.heldBytes, p.parent.templates, len(p.parent.streams))
+		p.parent.Closed(&p.replies)
+		if p.parent.heldBytes != 0 || p.parent.templates != 0 || len(p.parent.streams) > 2 {
+			t.Fatalf("the parent keeps %d bytes, %d templates and %d streams", p.parent.heldBytes, p.parent.templates,
+				len(p.parent.streams))
 		}
 	})
 }

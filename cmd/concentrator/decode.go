@@ -2,11 +2,8 @@ package main
 
 import (
 	"errors"
-	"fmt"
 	"os"
 	"os/signal"
-	"slices"
-	"strings"
 	"syscall"
 
 	"github.com/spf13/cobra"
@@ -15,7 +12,6 @@ import (
 	"github.com/tinyipfix/concentrator/internal/tools/capture"
 	"github.com/tinyipfix/concentrator/internal/tools/decode"
 	"github.com/tinyipfix/concentrator/reading"
-	"github.com/tinyipfix/concentrator/tinyipfix"
 )
 
 func decodeCommand() *cobra.Command {
@@ -47,12 +43,13 @@ The exit status is 1 if a message is broken or an input cannot be read.`,
 				o.Catalogue = cfg.Catalogue
 			}
 			var err error
-			if o.Dialect, err = decodeDialect(dialect); err != nil {
+			o.Dialect, err = decode.ParseDialect(dialect)
+			if err != nil {
 				return err
 			}
-			o.Input.Format = capture.Format(strings.ToLower(format))
-			if !slices.Contains([]capture.Format{capture.Auto, capture.Hex, capture.Raw, capture.Pcap}, o.Input.Format) {
-				return fmt.Errorf("--input-format is %q; use auto, hex, raw or pcap", format)
+			o.Input.Format, err = decode.ParseFormat(format)
+			if err != nil {
+				return err
 			}
 			if len(args) == 0 {
 				if info, err := os.Stdin.Stat(); err == nil && info.Mode()&os.ModeCharDevice != 0 && cmd.InOrStdin() == os.Stdin {
@@ -64,22 +61,8 @@ The exit status is 1 if a message is broken or an input cannot be read.`,
 		},
 	}
 	file = addConfigFlag(cmd)
-	cmd.Flags().StringVar(&dialect, "dialect", "auto", "read every message as this `dialect`: "+decodeDialectNames)
+	cmd.Flags().StringVar(&dialect, "dialect", "auto", "read every message as this `dialect`: "+decode.DialectNames)
 	cmd.Flags().StringVar(&format, "input-format", "auto", "the `format` of files and standard input: auto, hex, raw or pcap")
 	cmd.Flags().Uint16Var(&port, "port", 0, "of a packet capture, read only packets from or to this UDP `port`")
 	return cmd
-}
-
-const decodeDialectNames = "auto, rfc8272, bare, esp32, arduino, compressed or vermont"
-
-func decodeDialect(name string) (tinyipfix.Dialect, error) {
-	if strings.EqualFold(name, "auto") {
-		return tinyipfix.Unknown, nil
-	}
-	for _, d := range tinyipfix.Dialects() {
-		if strings.EqualFold(name, d.String()) {
-			return d, nil
-		}
-	}
-	return tinyipfix.Unknown, fmt.Errorf("--dialect is %q; use %s", name, decodeDialectNames)
 }

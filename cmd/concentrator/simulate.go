@@ -1,7 +1,6 @@
 package main
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"slices"
@@ -16,19 +15,8 @@ import (
 // simulateReplayRate is slow enough for a small receiver's socket buffer.
 const simulateReplayRate = 1000
 
-type simulateFlags struct {
-	run       simulate.Options
-	synthetic simulate.SyntheticOptions
-	csv       simulate.CSVOptions
-	csvPath   string
-	hexPaths  []string
-	dialect   string
-	speed     float64
-	dryRun    bool
-}
-
 func simulateCommand() *cobra.Command {
-	var s simulateFlags
+	var job simulate.Job
 	cmd := &cobra.Command{
 		Use:   "simulate",
 		Short: "Play synthetic meters, a CSV file or captured messages over UDP",
@@ -41,39 +29,51 @@ func simulateCommand() *cobra.Command {
 			}
 			return nil
 		},
-		RunE: func(cmd *cobra.Command, _ []string) error { return s.play(cmd) },
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			given := cmd.Flags().Changed
+			source, err := simulateSource(given)
+			if err != nil {
+				return err
+			}
+			job.Source = source
+			if source != simulate.FromSynthetic && !given("rate") {
+				job.Send.Rate = simulateReplayRate
+			}
+			return job.Run(cmd.Context(), cmd.OutOrStdout(), cmd.ErrOrStderr())
+		},
 	}
 	f := cmd.Flags()
 	f.SortFlags = false
-	f.StringVar(&s.run.To, "to", "127.0.0.1:4739", "send to `HOST:PORT` or udp://HOST:PORT")
-	f.Float64Var(&s.run.Rate, "rate", 0, "at most `N` datagrams a second overall; 0 is unlimited (default 1000 with --csv or --hex)")
-	f.BoolVar(&s.dryRun, "dry-run", false, "print the datagrams as lines of hex instead of sending them")
-	f.StringVar(&s.dialect, "dialect", "rfc8272", "`NAME` of the dialect: rfc8272, bare, esp32, arduino, compressed, vermont or mixed")
-	f.IntVar(&s.synthetic.Meters, "meters", 5, "number of synthetic meters")
-	f.IntVar(&s.synthetic.Count, "count", 10, "readings per meter")
-	f.DurationVar(&s.synthetic.Interval, "interval", time.Second, "time between a meter's data messages")
-	f.IntVar(&s.synthetic.Records, "records", 1, "readings per message")
-	f.Uint64Var(&s.synthetic.Seed, "seed", 1, "the same seed gives the same values")
-	f.StringVar(&s.csvPath, "csv", "", "replay the rows of `FILE`, one datagram each")
-	f.StringVar(&s.csv.MeterColumn, "meter-column", "", "`COLUMN` that tells meters apart")
-	f.StringVar(&s.csv.SequenceColumn, "sequence-column", "", "`COLUMN` to send as the sequence number")
-	f.StringVar(&s.csv.TimeColumn, "time-column", "", "`COLUMN` that orders the rows")
-	f.DurationVar(&s.csv.TimeUnit, "time-unit", 0, "what 1 in the time column stands for (default 1s, or the unit of a Unix time)")
-	f.StringVar(&s.csv.DateOrder, "date-order", "", "`ORDER` of dates such as 03/04/2024, day-first or month-first, if the file does not show it")
-	f.StringArrayVar(&s.csv.Fields, "field", nil, "send `COLUMN[=PEN/ID][:TYPE[:SCALE]]`; repeatable (default every other numeric column)")
-	f.StringVar(&s.csv.Decimal, "decimal", "", "decimal `MARK`, point or comma, if the file does not show it")
-	f.StringArrayVar(&s.hexPaths, "hex", nil, "replay the messages of a hex, raw or pcap `FILE`; repeatable")
-	f.Float64Var(&s.speed, "speed", 0, "follow the times of --time-column or a pcap, `N` times as fast")
+	f.StringVar(&job.Send.To, "to", "127.0.0.1:4739", "send to `HOST:PORT` or udp://HOST:PORT")
+	f.Float64Var(&job.Send.Rate, "rate", 0, "at most `N` datagrams a second overall; 0 is unlimited (default 1000 with --csv or --hex)")
+	f.BoolVar(&job.DryRun, "dry-run", false, "print the datagrams as lines of hex instead of sending them")
+	f.StringVar(&job.Dialect, "dialect", "rfc8272", "`NAME` of the dialect: rfc8272, bare, esp32, arduino, compressed, vermont or mixed")
+	f.IntVar(&job.Synthetic.Meters, "meters", 5, "number of synthetic meters")
+	f.IntVar(&job.Synthetic.Count, "count", 10, "readings per meter")
+	f.DurationVar(&job.Synthetic.Interval, "interval", time.Second, "time between a meter's data messages")
+	f.IntVar(&job.Synthetic.Records, "records", 1, "readings per message")
+	f.Uint64Var(&job.Synthetic.Seed, "seed", 1, "the same seed gives the same values")
+	f.StringVar(&job.CSVPath, "csv", "", "replay the rows of `FILE`, one datagram each")
+	f.StringVar(&job.CSV.MeterColumn, "meter-column", "", "`COLUMN` that tells meters apart")
+	f.StringVar(&job.CSV.SequenceColumn, "sequence-column", "", "`COLUMN` to send as the sequence number")
+	f.StringVar(&job.CSV.TimeColumn, "time-column", "", "`COLUMN` that orders the rows")
+	f.DurationVar(&job.CSV.TimeUnit, "time-unit", 0, "what 1 in the time column stands for (default 1s, or the unit of a Unix time)")
+	f.StringVar(&job.CSV.DateOrder, "date-order", "", "`ORDER` of dates such as 03/04/2024, day-first or month-first, if the file does not show it")
+	f.StringArrayVar(&job.CSV.Fields, "field", nil, "send `COLUMN[=PEN/ID][:TYPE[:SCALE]]`; repeatable (default every other numeric column)")
+	f.StringVar(&job.CSV.Decimal, "decimal", "", "decimal `MARK`, point or comma, if the file does not show it")
+	f.StringArrayVar(&job.CapturePaths, "hex", nil, "replay the messages of a hex, raw or pcap `FILE`; repeatable")
+	f.Float64Var(&job.Speed, "speed", 0, "follow the times of --time-column or a pcap, `N` times as fast")
 	return cmd
 }
 
-// script builds what the flags ask for, and refuses a flag that it would ignore.
-func (s *simulateFlags) script(given func(flag string) bool) (simulate.Script, error) {
-	const synthetic, csv, hex = "synthetic meters", "--csv", "--hex"
+// simulateSource returns the source that the flags choose. It refuses a flag that
+// this source would ignore.
+func simulateSource(given func(flag string) bool) (simulate.Source, error) {
+	const synthetic, csv, hex = string(simulate.FromSynthetic), string(simulate.FromCSV), string(simulate.FromCapture)
 	source := synthetic
 	switch {
 	case given("csv") && given("hex"):
-		return simulate.Script{}, errors.New("give --csv or --hex, not both")
+		return "", errors.New("give --csv or --hex, not both")
 	case given("csv"):
 		source = csv
 	case given("hex"):
@@ -86,51 +86,8 @@ func (s *simulateFlags) script(given func(flag string) bool) (simulate.Script, e
 		{[]string{"speed"}, []string{csv, hex}},
 	} {
 		if at := slices.IndexFunc(group.flags, given); at >= 0 && !slices.Contains(group.sources, source) {
-			return simulate.Script{}, fmt.Errorf("--%s is for %s, not for %s", group.flags[at], strings.Join(group.sources, " or "), source)
+			return "", fmt.Errorf("--%s is for %s, not for %s", group.flags[at], strings.Join(group.sources, " or "), source)
 		}
 	}
-	if source != synthetic && !given("rate") {
-		s.run.Rate = simulateReplayRate
-	}
-	dialects, err := simulate.ParseDialects(s.dialect)
-	switch {
-	case err != nil:
-		return simulate.Script{}, err
-	case source == hex:
-		return simulate.Replay(s.hexPaths, s.speed)
-	case source == csv:
-		s.csv.Dialects, s.csv.Speed = dialects, s.speed
-		return simulate.CSV(s.csvPath, s.csv)
-	}
-	s.synthetic.Dialects = dialects
-	return simulate.Synthetic(s.synthetic)
-}
-
-func (s *simulateFlags) play(cmd *cobra.Command) error {
-	script, err := s.script(cmd.Flags().Changed)
-	if err != nil {
-		return err
-	}
-	stdout, stderr := cmd.OutOrStdout(), cmd.ErrOrStderr()
-	for _, note := range script.Notes {
-		fmt.Fprintln(stderr, "note:", note)
-	}
-	var counts simulate.Counts
-	if s.dryRun {
-		// Standard output stays a hex file that decode and --hex can read.
-		fmt.Fprint(stderr, script.ElementsYAML())
-		counts, err = simulate.Print(cmd.Context(), script, stdout)
-		fmt.Fprintln(stderr, "not sent:", counts)
-	} else {
-		fmt.Fprint(stdout, script.ElementsYAML())
-		s.run.Warn = func(message string) { fmt.Fprintln(stderr, "warning:", message) }
-		counts, err = simulate.Run(cmd.Context(), script, s.run)
-		if counts.Elapsed > 0 || err == nil {
-			fmt.Fprintf(stdout, "sent in %s: %s\n", counts.Elapsed.Round(time.Millisecond), counts)
-		}
-	}
-	if errors.Is(err, context.Canceled) {
-		return nil
-	}
-	return err
+	return simulate.Source(source), nil
 }

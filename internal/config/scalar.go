@@ -1,6 +1,7 @@
 package config
 
 import (
+	"errors"
 	"fmt"
 	"maps"
 	"math"
@@ -12,6 +13,7 @@ import (
 
 	"github.com/tinyipfix/concentrator/buffer"
 	"github.com/tinyipfix/concentrator/forward"
+	"github.com/tinyipfix/concentrator/internal/util/number"
 	"github.com/tinyipfix/concentrator/internal/util/printable"
 )
 
@@ -111,23 +113,16 @@ func whole[T integer](v value, unset, least, most T) T {
 	return T(n)
 }
 
-// parseInteger reads decimal, or hex after 0x. A leading zero is not octal.
-func parseInteger(text string) (int64, error) {
-	if digits, ok := strings.CutPrefix(strings.ToLower(text), "0x"); ok {
-		return strconv.ParseInt(digits, 16, 64)
-	}
-	return strconv.ParseInt(text, 10, 64)
-}
+// parseInteger parses a decimal integer, or a hex one after 0x.
+func parseInteger(text string) (int64, error) { return number.ParseInt(text) }
 
-var thousands = regexp.MustCompile(`^[-+]?[1-9]\d{0,2},\d{3}$`)
-
-// parseNumber also takes a decimal comma, unless it could separate thousands.
+// parseNumber accepts a decimal comma, unless the comma could be a thousands separator.
 func parseNumber(text string) (float64, error) {
-	if thousands.MatchString(text) {
+	x, err := number.ParseFloat(text, number.Options{Thousands: ','})
+	if errors.Is(err, number.ErrAmbiguous) {
 		return 0, fmt.Errorf("the comma in %q could be a decimal mark or separate thousands; write a point, or leave it out", text)
 	}
-	x, err := strconv.ParseFloat(strings.NewReplacer(",", ".", "−", "-").Replace(text), 64)
-	if err != nil || math.IsNaN(x) || math.IsInf(x, 0) {
+	if err != nil {
 		return 0, fmt.Errorf("%q is not a number; write one such as 0.01", text)
 	}
 	return x, nil

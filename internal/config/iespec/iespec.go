@@ -7,11 +7,12 @@ import (
 	"fmt"
 	"math"
 	"slices"
-	"strconv"
 	"strings"
 	"unicode"
 	"unicode/utf8"
 
+	"github.com/tinyipfix/concentrator/internal/util/csvfile"
+	"github.com/tinyipfix/concentrator/internal/util/number"
 	"github.com/tinyipfix/concentrator/internal/util/plural"
 	"github.com/tinyipfix/concentrator/internal/util/printable"
 	"github.com/tinyipfix/concentrator/internal/util/textfile"
@@ -63,7 +64,7 @@ type file struct {
 
 func parse(path, text string, known *reading.Catalogue) ([]Definition, error) {
 	f := file{line: 1, byKey: map[reading.Key]int{}, byName: map[string]int{}}
-	workbook := strings.HasPrefix(text, "PK\x03\x04") || strings.HasPrefix(text, "\xd0\xcf\x11\xe0")
+	workbook := csvfile.IsWorkbook(text)
 	converted, legacy := textfile.FromWindows1252([]byte(text))
 	text, f.legacy = string(converted), legacy
 	var err error
@@ -150,15 +151,9 @@ func parseType(text string) (reading.Type, error) {
 	return 0, fmt.Errorf("%.64q is not a type; choose from %s", text, strings.Join(names, ", "))
 }
 
-// parseWhole reads decimal, or hex after 0x. A leading zero is not octal.
+// parseWhole parses an integer from 0 to most. what names it in the error.
 func parseWhole(what, text string, most uint64) (uint64, error) {
-	digits, base := strings.TrimSpace(text), 10
-	if hex, ok := strings.CutPrefix(strings.ToLower(digits), "0x"); ok {
-		digits, base = hex, 16
-	} else if i := strings.IndexAny(digits, ".,"); i >= 0 && (digits[i+1:] == "0" || digits[i+1:] == "00") {
-		digits = digits[:i] // Spreadsheets add these; three zeros could be thousands.
-	}
-	n, err := strconv.ParseUint(digits, base, 64)
+	n, err := number.ParseUint(strings.TrimSpace(text))
 	if err != nil || n > most {
 		return 0, fmt.Errorf("the %s is %.64q; write a whole number from 0 to %d, in plain digits", what, text, most)
 	}

@@ -1,16 +1,13 @@
 package iespec
 
 import (
-	"encoding/csv"
 	"errors"
 	"fmt"
-	"io"
-	"math"
-	"regexp"
 	"slices"
-	"strconv"
 	"strings"
 
+	"github.com/tinyipfix/concentrator/internal/util/csvfile"
+	"github.com/tinyipfix/concentrator/internal/util/number"
 	"github.com/tinyipfix/concentrator/reading"
 )
 
@@ -40,16 +37,6 @@ var headings = [columnCount][]string{
 	lengthColumn:     {"Length"},
 }
 
-// maxTitleLines is how many lines, comments aside, may stand above the header.
-const maxTitleLines = 50
-
-// table is a CSV file from its header row on.
-type table struct {
-	text      string
-	firstLine int
-	separator rune
-}
-
 func columnOf(heading string) (column, bool) {
 	word := letters(heading)
 	i := slices.IndexFunc(headings[:], func(names []string) bool {
@@ -58,42 +45,17 @@ func columnOf(heading string) (column, bool) {
 	return column(i), i >= 0
 }
 
-// findTable looks for a row that names two columns, which no IESpec does.
-func findTable(text string) (table, bool) {
-	const longestHeader = 4096
-	t, titles := table{text: text, firstLine: 1}, 0
-	for line := range strings.Lines(text) {
-		if start, _, _ := strings.Cut(line[:min(len(line), longestHeader)], "#"); !isComment(start) {
-			for _, t.separator = range ",;\t|" {
-				if namesColumns(start, t.separator) {
-					return t, true
-				}
-			}
-			if titles++; titles > maxTitleLines {
-				break
-			}
-		}
-		t.text, t.firstLine = t.text[len(line):], t.firstLine+1
+// findTable reports whether the text is CSV. That takes a line with two column names,
+// which a file of IESpecs never has.
+func findTable(text string) (csvfile.Table, bool) {
+	isColumnName := func(cell string) bool {
+		_, ok := columnOf(cell)
+		return ok
 	}
-	return table{}, false
+	return csvfile.Sniff(text, csvfile.Options{IsColumnName: isColumnName, Comment: '#'})
 }
 
-func isComment(line string) bool {
-	line = strings.TrimSpace(line)
-	return line == "" || strings.HasPrefix(line, "//")
-}
-
-func namesColumns(line string, separator rune) bool {
-	count := 0
-	for cell := range strings.SplitSeq(line, string(separator)) {
-		if _, ok := columnOf(cell); ok {
-			count++
-		}
-	}
-	return count >= 2
-}
-
-// header says where each column is, or -1.
+// header holds the index of each column, or -1 for a column that the file lacks.
 type header struct {
 	at    [columnCount]int
 	cells []string
@@ -126,36 +88,23 @@ func readHeader(cells []string) (header, error) {
 	return h, nil
 }
 
-func (f *file) readTable(t table) error {
-	r := csv.NewReader(strings.NewReader(t.text))
-	r.Comma, r.Comment, r.FieldsPerRecord = t.separator, '#', -1
-	r.TrimLeadingSpace = t.separator != '\t' // It would swallow empty cells.
+func (f *file) readTable(t csvfile.Table) error {
 	var h header
-	for {
-		cells, err := r.Read()
-		if errors.Is(err, io.EOF) {
-			return nil
-		}
-		if bad, ok := errors.AsType[*csv.ParseError](err); ok {
-			f.line = t.firstLine + bad.StartLine - 1
+	for r, err := range t.Rows() {
+		f.line = r.Line
+		if err != nil {
 			return errors.New(`a quote in this row is stray or not closed; put a whole cell in quotes, and write "" for a quote inside it`)
-		} else if err != nil {
-			return err
-		}
-		line, _ := r.FieldPos(0)
-		f.line = t.firstLine + line - 1
-		for i, cell := range cells {
-			cells[i] = strings.Join(strings.Fields(cell), " ")
 		}
 		if h.cells == nil {
-			h, err = readHeader(cells)
+			h, err = readHeader(r.Cells)
 		} else {
-			err = f.readRow(row{h, cells, t.separator})
+			err = f.readRow(row{h, r.Cells, t.Separator})
 		}
 		if err != nil {
 			return err
 		}
 	}
+	return nil
 }
 
 type row struct {
@@ -233,20 +182,23 @@ func (f *file) readRow(r row) (err error) {
 	return f.add(e, r.get(enterpriseColumn) == "")
 }
 
-var thousands = regexp.MustCompile(`^[-+]?[1-9]\d{0,2}([.,])\d{3}$`)
-
-// number takes either decimal mark, unless it could separate thousands. Where
-// semicolons divide the cells that is a point, and elsewhere a comma.
+// number parses a cell with either decimal mark, unless the mark could be a thousands
+// separator. That is a point in files separated by semicolons, and a comma in others.
 func (r row) number(c column, unset float64) (float64, error) {
 	text := strings.ReplaceAll(r.get(c), "−", "-")
 	if text == "" {
 		return unset, nil
 	}
-	if m := thousands.FindStringSubmatch(text); m != nil && (m[1] == ".") == (r.separator == ';') {
-		return 0, fmt.Errorf("the %q in the %s %q could be a decimal mark or separate thousands; add a 0 at the end, or leave the mark out", m[1], headings[c][0], text)
+	thousands := byte(',')
+	if r.separator == ';' {
+		thousands = '.'
 	}
-	x, err := strconv.ParseFloat(strings.ReplaceAll(text, ",", "."), 64)
-	if err != nil || math.IsNaN(x) || math.IsInf(x, 0) {
+	x, err := number.ParseFloat(text, number.Options{Thousands: thousands})
+	if errors.Is(err, number.ErrAmbiguous) {
+		return 0, fmt.Errorf(`the "%c" in the %s %q could be a decimal mark or separate thousands; `+
+			"add a 0 at the end, or leave the mark out", thousands, headings[c][0], text)
+	}
+	if err != nil {
 		return 0, fmt.Errorf("the %s %.64q is not a number; write one such as 0.01", headings[c][0], text)
 	}
 	return x, nil

@@ -7,13 +7,13 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"strconv"
 	"strings"
 	"sync"
 	"time"
 
 	"github.com/rs/zerolog"
 
+	"github.com/tinyipfix/concentrator/internal/util/number"
 	"github.com/tinyipfix/concentrator/reading"
 )
 
@@ -207,8 +207,8 @@ func parseNumber(text []byte) (float64, error) {
 	if len(text) == 0 {
 		return 0, errors.New("nothing, where a number is needed")
 	}
-	x, err := strconv.ParseFloat(string(text), 64)
-	if err != nil || len(bytes.Trim(text, "+-.0123456789eE")) > 0 {
+	x, err := number.ParseFloat(string(text), number.Options{Strict: true})
+	if err != nil {
 		return 0, fmt.Errorf("%.40q, where just a number such as 21.5 is needed", text)
 	}
 	return x, nil

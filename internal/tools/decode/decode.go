@@ -16,14 +16,6 @@ import (
 	"github.com/tinyipfix/concentrator/tinyipfix"
 )
 
-// Options say how to read the input and how to name what is in it.
-type Options struct {
-	Catalogue *reading.Catalogue
-	// Dialect, unless Unknown, is used instead of what templates suggest.
-	Dialect tinyipfix.Dialect
-	Input   capture.Options
-}
-
 type explainer struct {
 	listing
 	catalogue *reading.Catalogue

@@ -88,7 +88,7 @@ type sheet struct {
 }
 
 func parseCSV(text []byte, o CSVOptions) (Script, error) {
-	t, err := readTable(text)
+	t, err := readTable(string(text))
 	if err != nil {
 		return Script{}, err
 	}
@@ -193,7 +193,7 @@ func (s *sheet) script(o CSVOptions, elements []reading.Element, records [][]byt
 	for _, i := range byTime {
 		name := ""
 		if s.meter != noColumn {
-			name = s.rows[i].cells[s.meter]
+			name = s.rows[i].Cells[s.meter]
 		}
 		meter, known := index[name]
 		if !known {
@@ -232,7 +232,7 @@ func (s *sheet) sequences() (sequences []uint16, wide bool, err error) {
 		return nil, false, err
 	}
 	for i, v := range values {
-		n, err := toWire(v.rat(), reading.Unsigned64)
+		n, err := toWire(v.Rat(), reading.Unsigned64)
 		if err != nil {
 			return nil, false, s.errorAt(s.rows[i], s.sequence, errors.New("is not a counter; --sequence-column needs whole numbers from 0 up"))
 		}
@@ -261,7 +261,7 @@ func (s *sheet) seconds(unit time.Duration, dateOrder string) ([]float64, error)
 	if err != nil {
 		return nil, err
 	}
-	first := values[0].rat()
+	first := values[0].Rat()
 	if unit == 0 {
 		// As seconds, 1e11 would be after the year 5000.
 		unit = time.Second
@@ -270,7 +270,7 @@ func (s *sheet) seconds(unit time.Duration, dateOrder string) ([]float64, error)
 		}
 	}
 	for i, v := range values {
-		ticks, _ := new(big.Rat).Sub(v.rat(), first).Float64()
+		ticks, _ := new(big.Rat).Sub(v.Rat(), first).Float64()
 		if seconds[i] = ticks * unit.Seconds(); math.IsInf(seconds[i], 0) {
 			return nil, s.errorAt(s.rows[i], s.time, errors.New("is too far from the first row's time; mend or remove the row"))
 		}

@@ -10,6 +10,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/tinyipfix/concentrator/internal/util/number"
 	"github.com/tinyipfix/concentrator/reading"
 )
 
@@ -57,11 +58,11 @@ func (t *table) parseField(spec string) (field, error) {
 	}
 	f.element.Type = types[at]
 	if hasScale {
-		scale, ok := parseDecimal(scaleText, '.')
-		if !ok || strings.Contains(scaleText, ",") || scale.rat().Sign() <= 0 {
+		scale, ok := number.ParseDecimal(scaleText, '.')
+		if !ok || strings.Contains(scaleText, ",") || scale.Rat().Sign() <= 0 {
 			return bad("the scale must be a number above 0, such as 0.01")
 		}
-		f.scale = scale.rat()
+		f.scale = scale.Rat()
 	}
 	return f, nil
 }
@@ -109,16 +110,16 @@ func (t *table) encodeField(f *field, mark byte, records [][]byte) error {
 		types = []reading.Type{reading.Signed16, reading.Signed32, reading.Signed64}
 		exponent := 0
 		for _, v := range values {
-			exponent = min(exponent, v.exponent)
+			exponent = min(exponent, v.Exponent)
 		}
-		f.scale = decimal{"1", exponent}.rat()
+		f.scale = number.Decimal{Digits: "1", Exponent: exponent}.Rat()
 	}
 	if f.element.Scale, _ = f.scale.Float64(); f.element.Scale < 1e-300 || f.element.Scale > 1e300 {
 		return fmt.Errorf("column %.40q: its scale is out of range; use --field COLUMN:float64", t.header[f.column])
 	}
 	wire := make([]uint64, len(values))
 	for i, v := range values {
-		x := v.rat()
+		x := v.Rat()
 		x.Quo(x, f.scale)
 		// A narrower integer is the low bytes of a wider one, so the values
 		// before this one stay right when the type grows.

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/tinyipfix/concentrator/internal/util/csvfile"
 	"github.com/tinyipfix/concentrator/internal/util/plural"
 )
 
@@ -16,7 +17,7 @@ var missingValues = []string{"", "-", "–", "—", "na", "n/a", "nan", "null", 
 // how many they were. A record has no way to leave a field empty.
 func (s *sheet) skipIncomplete() error {
 	columns := s.valueColumns()
-	var complete []row
+	var complete []csvfile.Row
 	var first error
 	for _, r := range s.rows {
 		column := s.missingColumn(r, columns)
@@ -37,12 +38,12 @@ func (s *sheet) skipIncomplete() error {
 }
 
 // missingColumn returns noColumn if the row is complete. A meter may have any name.
-func (s *sheet) missingColumn(r row, columns []int) int {
-	if s.meter != noColumn && r.cells[s.meter] == "" {
+func (s *sheet) missingColumn(r csvfile.Row, columns []int) int {
+	if s.meter != noColumn && r.Cells[s.meter] == "" {
 		return s.meter
 	}
 	for _, column := range columns {
-		if slices.Contains(missingValues, strings.ToLower(r.cells[column])) {
+		if slices.Contains(missingValues, strings.ToLower(r.Cells[column])) {
 			return column
 		}
 	}

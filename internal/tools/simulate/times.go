@@ -57,7 +57,7 @@ func (s *sheet) dates(given string) ([]time.Time, error) {
 // noteOrder tells the user which row decided how dates are read.
 func (s *sheet) noteOrder(first string, times []time.Time, decider int) {
 	r := s.rows[decider]
-	s.notes = append(s.notes, fmt.Sprintf("dates have the %s first: %.40q on line %d is %s", first, r.cells[s.time], r.line, times[decider].Format("2 January 2006")))
+	s.notes = append(s.notes, fmt.Sprintf("dates have the %s first: %.40q on line %d is %s", first, r.Cells[s.time], r.Line, times[decider].Format("2 January 2006")))
 }
 
 // readDates accepts the given date layouts and the plain ones. With an error it
@@ -73,7 +73,7 @@ func (s *sheet) readDates(dates []string) ([]time.Time, error) {
 	}
 	var times []time.Time
 	for _, r := range s.rows {
-		text := strings.ToUpper(strings.ReplaceAll(r.cells[s.time], "/", "-"))
+		text := strings.ToUpper(strings.ReplaceAll(r.Cells[s.time], "/", "-"))
 		t, ok := parseTime(timeSeparator.ReplaceAllString(text, "$1 $2"), layouts)
 		if !ok {
 			return times, s.errorAt(r, s.time, errors.New("is not a time, or has its day and month in another order; write a number, or 2024-12-31 23:59:00"))

@@ -18,11 +18,12 @@ import (
 func bufferCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "buffer",
-		Short: "Look into, check, export or shrink the buffer of a node that is stopped",
-		Long: `Look into, check, export or shrink the buffer of a node that is stopped.
+		Short: "Inspect, check, export or shrink the buffer of a stopped node",
+		Long: `Inspect, check, export or shrink the buffer of a stopped node.
 
 Name the buffer's file, or the node's configuration with --config. With both, the
-configuration only names the fields. Only compact changes the file.`,
+configuration is used only for the names of fields.
+Only compact changes the file.`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
 	}
@@ -32,7 +33,7 @@ configuration only names the fields. Only compact changes the file.`,
 	check := bufferSubcommand("check", "Check every record; the exit status is 1 if the file is damaged", func(j bufferJob) error {
 		return cmp.Or(j.Info(j.OutOrStdout()), j.Verdict())
 	})
-	compact := bufferSubcommand("compact", "Shrink the file to its state and the readings that wait", func(j bufferJob) error {
+	compact := bufferSubcommand("compact", "Shrink the file to its state and its backlog", func(j bufferJob) error {
 		return j.Compact(j.OutOrStdout())
 	})
 
@@ -44,13 +45,14 @@ configuration only names the fields. Only compact changes the file.`,
 
 	var format string
 	var all bool
-	dump := bufferSubcommand("dump", "Print the readings that wait; the exit status is 1 if the file is damaged", func(j bufferJob) error {
+	dump := bufferSubcommand("dump", "Print the backlog; the exit status is 1 if the file is damaged", func(j bufferJob) error {
 		return j.Dump(j.OutOrStdout(), inspect.DumpOptions{Config: j.config, CSV: format == "csv", All: all})
 	})
 	dump.Flags().StringVar(&format, "format", "json", "the `format`: json for JSON lines, or csv")
 	dump.Flags().BoolVar(&all, "all", false, "include delivered readings that are still in the file")
 	dump.PreRunE = func(*cobra.Command, []string) error {
-		if format = strings.ToLower(format); format != "json" && format != "csv" {
+		format = strings.ToLower(format)
+		if format != "json" && format != "csv" {
 			return fmt.Errorf("--format is %q; use json or csv", format)
 		}
 		return nil
@@ -71,7 +73,7 @@ func bufferSubcommand(name, short string, run func(bufferJob) error) *cobra.Comm
 	cmd := &cobra.Command{Use: name + " [FILE]", Short: short, Args: cobra.MaximumNArgs(1)}
 	file := addConfigFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
-		// The file is whole at every moment, so Ctrl-C may end a long run at once.
+		// The file is consistent at all times, so Ctrl-C may end a long run at once.
 		signal.Reset(os.Interrupt, syscall.SIGTERM)
 		j := bufferJob{Command: cmd}
 		switch {
@@ -85,10 +87,12 @@ func bufferSubcommand(name, short string, run func(bufferJob) error) *cobra.Comm
 		if err != nil {
 			return err
 		}
-		if j.path = j.config.Buffer.Path; len(args) > 0 {
+		j.path = j.config.Buffer.Path
+		if len(args) > 0 {
 			j.path = args[0]
 		}
-		if j.File, err = inspect.Open(j.path, cmd.ErrOrStderr()); err != nil {
+		j.File, err = inspect.Open(j.path, cmd.ErrOrStderr())
+		if err != nil {
 			return err
 		}
 		return errors.Join(run(j), j.Close())

@@ -12,7 +12,7 @@ import (
 	"github.com/tinyipfix/concentrator/internal/tools/demo"
 )
 
-// demoAddress is where the demo's page is unless another is given.
+// demoAddress is the default address of the demo's status page.
 const demoAddress = "127.0.0.1:9739"
 
 func demoCommand() *cobra.Command {
@@ -21,7 +21,7 @@ func demoCommand() *cobra.Command {
 		Short: "Watch a small mesh get through two outages; needs no set-up",
 		Long: "Run four nodes and simulated meters on loopback for about 15 seconds, with lossy links,\n" +
 			"a cut uplink and a stopped node, and count what arrives. It leaves no files behind.\n" +
-			"The exit code is 1 if a reading is missing or came twice.\n\n" +
+			"The exit code is 1 if a reading is missing or arrived twice.\n\n" +
 			"With --http the mesh runs until Ctrl-C, and its hub serves the status page.",
 		Args:                  cobra.MaximumNArgs(1),
 		DisableFlagsInUseLine: true,
@@ -29,13 +29,14 @@ func demoCommand() *cobra.Command {
 	address := cmd.Flags().String("http", "", "keep running, with the status page on this `ADDRESS`")
 	cmd.Flags().Lookup("http").NoOptDefVal = demoAddress
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		// A flag whose value is optional takes it only after "=".
+		// A flag with an optional value takes it only after "=", so the address in
+		// "--http ADDRESS" arrives as an argument.
 		if len(args) > 0 && *address != demoAddress {
 			return fmt.Errorf("unexpected %q; see 'concentrator demo --help'", args[0])
 		} else if len(args) > 0 {
 			*address = args[0]
 		}
-		// Clean up also when the pipe or the terminal goes away.
+		// Also clean up when the output pipe or the terminal is closed.
 		ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGPIPE, syscall.SIGHUP)
 		defer stop()
 		if *address != "" {

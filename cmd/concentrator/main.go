@@ -36,7 +36,8 @@ type exitStatus int
 
 func (s exitStatus) Error() string { return "exit status " + strconv.Itoa(int(s)) }
 
-// rootCommand is given the error in finding the time zone, if there was one.
+// rootCommand builds the command tree. zoneErr is the error from finding the local time
+// zone, if any, which run and check report.
 func rootCommand(zoneErr error) *cobra.Command {
 	root := &cobra.Command{
 		Use:           "concentrator",
@@ -54,7 +55,10 @@ func rootCommand(zoneErr error) *cobra.Command {
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
 		return fmt.Errorf("%w; see '%s --help'", err, cmd.CommandPath())
 	})
-	root.AddCommand(demoCommand(), runCommand(zoneErr), checkCommand(zoneErr), statusCommand(), metersCommand(), tailCommand(), reloadCommand(),
-		bufferCommand(), decodeCommand(), simulateCommand(), keygenCommand(), versionCommand())
+	root.AddCommand(
+		demoCommand(), runCommand(zoneErr), checkCommand(zoneErr),
+		statusCommand(), metersCommand(), tailCommand(), reloadCommand(),
+		bufferCommand(), decodeCommand(), simulateCommand(), keygenCommand(), versionCommand(),
+	)
 	return root
 }

@@ -12,7 +12,8 @@ import (
 	"github.com/tinyipfix/concentrator/internal/tools/simulate"
 )
 
-// simulateReplayRate is slow enough for a small receiver's socket buffer.
+// simulateReplayRate is the default --rate for files, in datagrams a second. It is slow
+// enough for a small receiver's socket buffer.
 const simulateReplayRate = 1000
 
 func simulateCommand() *cobra.Command {
@@ -45,9 +46,11 @@ func simulateCommand() *cobra.Command {
 	f := cmd.Flags()
 	f.SortFlags = false
 	f.StringVar(&job.Send.To, "to", "127.0.0.1:4739", "send to `HOST:PORT` or udp://HOST:PORT")
-	f.Float64Var(&job.Send.Rate, "rate", 0, "at most `N` datagrams a second overall; 0 is unlimited (default 1000 with --csv or --hex)")
+	f.Float64Var(&job.Send.Rate, "rate", 0,
+		"at most `N` datagrams a second overall; 0 is unlimited (default 1000 with --csv or --hex)")
 	f.BoolVar(&job.DryRun, "dry-run", false, "print the datagrams as lines of hex instead of sending them")
-	f.StringVar(&job.Dialect, "dialect", "rfc8272", "`NAME` of the dialect: rfc8272, bare, esp32, arduino, compressed, vermont or mixed")
+	f.StringVar(&job.Dialect, "dialect", "rfc8272",
+		"`NAME` of the dialect: rfc8272, bare, esp32, arduino, compressed, vermont or mixed")
 	f.IntVar(&job.Synthetic.Meters, "meters", 5, "number of synthetic meters")
 	f.IntVar(&job.Synthetic.Count, "count", 10, "readings per meter")
 	f.DurationVar(&job.Synthetic.Interval, "interval", time.Second, "time between a meter's data messages")
@@ -57,9 +60,12 @@ func simulateCommand() *cobra.Command {
 	f.StringVar(&job.CSV.MeterColumn, "meter-column", "", "`COLUMN` that tells meters apart")
 	f.StringVar(&job.CSV.SequenceColumn, "sequence-column", "", "`COLUMN` to send as the sequence number")
 	f.StringVar(&job.CSV.TimeColumn, "time-column", "", "`COLUMN` that orders the rows")
-	f.DurationVar(&job.CSV.TimeUnit, "time-unit", 0, "what 1 in the time column stands for (default 1s, or the unit of a Unix time)")
-	f.StringVar(&job.CSV.DateOrder, "date-order", "", "`ORDER` of dates such as 03/04/2024, day-first or month-first, if the file does not show it")
-	f.StringArrayVar(&job.CSV.Fields, "field", nil, "send `COLUMN[=PEN/ID][:TYPE[:SCALE]]`; repeatable (default every other numeric column)")
+	f.DurationVar(&job.CSV.TimeUnit, "time-unit", 0,
+		"the unit of the numbers in the time column (default 1s, or the unit of a Unix time)")
+	f.StringVar(&job.CSV.DateOrder, "date-order", "",
+		"`ORDER` of dates such as 03/04/2024, day-first or month-first, if the file does not show it")
+	f.StringArrayVar(&job.CSV.Fields, "field", nil,
+		"send `COLUMN[=PEN/ID][:TYPE[:SCALE]]`; repeatable (default every other numeric column)")
 	f.StringVar(&job.CSV.Decimal, "decimal", "", "decimal `MARK`, point or comma, if the file does not show it")
 	f.StringArrayVar(&job.CapturePaths, "hex", nil, "replay the messages of a hex, raw or pcap `FILE`; repeatable")
 	f.Float64Var(&job.Speed, "speed", 0, "follow the times of --time-column or a pcap, `N` times as fast")

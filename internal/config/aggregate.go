@@ -17,13 +17,14 @@ import (
 const (
 	maxAggregates = 64
 	maxGroups     = 1024
-	// maxSummaryBytes is how much of a template set is left for a summary's fields.
+	// maxSummaryBytes is the space for a summary's fields in a template set, after the
+	// fields that every summary has.
 	maxSummaryBytes = 253 - 42
 	// AllMeters is the name of the group that 'by: all' makes.
 	AllMeters = "all"
 )
 
-// Group is meters that are summarised together. Its ID is 0 unless configured.
+// Group is a set of meters that are summarised together. Its ID is 0 unless configured.
 type Group struct {
 	Name string
 	aggregate.Group
@@ -44,7 +45,8 @@ func readGroups(v value) []Group {
 		s.get("name").need("first-floor")
 		s.get("meters").need("[kitchen, hall, 7]")
 		g := Group{Name: s.get("name").name("", records.MaxName)}
-		g.ID, g.Members = whole[reading.MeterID](s.get("id"), 0, 1, math.MaxUint32), s.get("meters").meters()
+		g.ID = whole[reading.MeterID](s.get("id"), 0, 1, math.MaxUint32)
+		g.Members = s.get("meters").meters()
 		if g.Name == AllMeters || slices.ContainsFunc(groups, func(other Group) bool { return other.Name == g.Name }) {
 			s.get("name").fail("this name is taken; choose another")
 		}
@@ -67,16 +69,18 @@ func readAggregates(v value, groups []Group, catalogue *reading.Catalogue) []Agg
 		s := item.section("fields", "window", "functions", "by", "meters", "wait", "from", "wraps_at", "align")
 		s.get("window").need("5m")
 		var a Aggregate
-		if a.Fields = s.get("fields").fields(catalogue); len(a.Fields) == 0 {
+		a.Fields = s.get("fields").fields(catalogue)
+		if len(a.Fields) == 0 {
 			s.get("fields").fail("this is required; list the fields to summarise, as in fields: [temperature]")
 		}
 		for i, name := range a.Fields {
-			// A summary tells an element's repeats apart by their order alone.
+			// If an element occurs several times, a summary identifies each only by its position.
 			if before := previousRepeat(name, catalogue); before != "" && !slices.Contains(a.Fields[:i], before) {
 				s.get("fields").fail(fmt.Sprintf("%s repeats an element; list %s before it", name, before))
 			}
 		}
-		if a.Window = s.get("window").duration(time.Minute, time.Second, 31*day); a.Window%time.Second != 0 {
+		a.Window = s.get("window").duration(time.Minute, time.Second, 31*day)
+		if a.Window%time.Second != 0 {
 			s.get("window").fail("write a whole number of seconds")
 		}
 		a.Local = choice(s.get("align"), false, map[string]bool{"utc": false, "local": true})
@@ -87,10 +91,12 @@ func readAggregates(v value, groups []Group, catalogue *reading.Catalogue) []Agg
 		for _, name := range s.get("functions").items(maxFields) {
 			a.Functions |= choice(name, 0, functions)
 		}
-		if most := mostFields(a.Functions); len(a.Fields) > most {
-			s.get("fields").fail(fmt.Sprintf("with these functions a summary holds at most %d fields; put the others in a second entry", most))
+		if most := maxSummaryFields(a.Functions); len(a.Fields) > most {
+			s.get("fields").fail(fmt.Sprintf(
+				"with these functions a summary holds at most %d fields; put the others in a second entry", most))
 		}
-		if a.WrapsAt = uint64(whole[int64](s.get("wraps_at"), 0, 2, math.MaxInt64)); a.Functions&aggregate.Increase == 0 {
+		a.WrapsAt = uint64(whole[int64](s.get("wraps_at"), 0, 2, math.MaxInt64))
+		if a.Functions&aggregate.Increase == 0 {
 			s.get("wraps_at").refuse("this belongs with the function increase")
 		}
 		a.Meters = s.get("meters").meters()
@@ -101,7 +107,8 @@ func readAggregates(v value, groups []Group, catalogue *reading.Catalogue) []Agg
 		case "all":
 			a.NamedGroups = []Group{{Name: AllMeters, Group: aggregate.Group{Members: policy.Meters{}}}}
 		case "group":
-			if a.NamedGroups = groups; groups == nil {
+			a.NamedGroups = groups
+			if groups == nil {
 				s.get("by").fail("there are no groups; add some, as in groups: [{name: first-floor, meters: [kitchen, hall]}]")
 			}
 		}
@@ -111,7 +118,7 @@ func readAggregates(v value, groups []Group, catalogue *reading.Catalogue) []Agg
 }
 
 // previousRepeat returns "level" for "level_2" and "level_2" for "level_3", and ""
-// for a name that is no repeat.
+// for a name that is not a repeat.
 func previousRepeat(name string, catalogue *reading.Catalogue) string {
 	i := strings.LastIndexByte(name, '_')
 	n, err := strconv.Atoi(name[i+1:])
@@ -124,13 +131,15 @@ func previousRepeat(name string, catalogue *reading.Catalogue) string {
 	return name[:i+1] + strconv.Itoa(n-1)
 }
 
-// mostFields is bounded by the template, in which a field takes 8 bytes, and 8 more
-// for each statistic; in a record none takes more than twice that.
-func mostFields(f aggregate.Functions) int {
+// maxSummaryFields returns how many fields fit in a summary. Both its template and its
+// record must fit. A field takes 8 bytes of the template and 6 of the record. Each
+// statistic adds 8 to both, except that a sum or an increase adds 16 to the record.
+func maxSummaryFields(f aggregate.Functions) int {
 	template, record := 8, 6
 	for s := records.Min; s <= records.Increase; s++ {
 		if records.Functions(f).Carried().Has(s) {
-			template, record = template+8, record+8
+			template += 8
+			record += 8
 			if s == records.Sum || s == records.Increase {
 				record += 8
 			}

@@ -22,9 +22,10 @@ import (
 const (
 	// maxProblems is how many problems one error lists.
 	maxProblems = 20
-	// maxValues bounds the work of reading, which aliases multiply.
+	// maxValues limits how many values are read. YAML aliases can make a small file
+	// expand to a huge number of them.
 	maxValues = 1000000
-	// maxText is the longest value, which is a path.
+	// maxText is the longest value in bytes. It is enough for any path.
 	maxText = 4096
 	// maxKey is how much of a key or a word is compared and shown.
 	maxKey = 64
@@ -34,16 +35,17 @@ const (
 // one run of check shows them all.
 type document struct {
 	path string
-	// skipFiles leaves key files unread.
+	// skipFiles says not to read the key files that the config names.
 	skipFiles bool
 	// legacy says that the file is not UTF-8.
 	legacy             bool
 	problems, warnings []problem
-	// values counts what has been read, a long text as several.
+	// values counts the values read so far. A long text counts as several.
 	values int
 }
 
-// hopeless reports whether reading on would show the user nothing more.
+// hopeless reports whether reading should stop, because the file has too many values
+// or far more problems than can be shown.
 func (d *document) hopeless() bool { return d.values > maxValues || len(d.problems) > 10*maxProblems }
 
 type problem struct {
@@ -58,7 +60,7 @@ func (d *document) err() error {
 	return errors.New(strings.Join(d.lines(d.problems), "\n"))
 }
 
-// lines returns the first problems as they are shown, in the order of the file.
+// lines sorts the problems by line, and formats the first maxProblems of them.
 func (d *document) lines(problems []problem) []string {
 	order.Stable(problems, func(a, b problem) int { return a.line - b.line })
 	var lines []string
@@ -76,7 +78,7 @@ var (
 	yamlBlock = regexp.MustCompile(`^did not find expected (?:key|node content|'-'|',')`)
 )
 
-// parse returns the top of the file, or false if it is not YAML.
+// parse returns the file's root value. It reports false if the file is not valid YAML.
 func (d *document) parse(text []byte) (value, bool) {
 	text, d.legacy = textfile.FromWindows1252(text)
 	// No-break spaces come from pasting out of web pages.
@@ -105,8 +107,10 @@ func (d *document) parse(text []byte) (value, bool) {
 // symbolValue matches a line up to the start of a value that is not in quotes.
 const symbolValue = `^(?:[^#"']|"[^"]*"|'[^']*')*(?:[:-]\s|[,\[{])\s*`
 
-// syntaxCauses are lines that YAML refuses without saying why.
-var syntaxCauses = []struct{ complaint, line, mend string }{
+// syntaxCauses are common mistakes for which the YAML parser's error is of little help.
+// If the regular expression message matches the error, and line matches a line near
+// it, the user gets the hint.
+var syntaxCauses = []struct{ message, line, hint string }{
 	{"", `^ *\t`, "indent with spaces, not tabs"},
 	{"cannot start any token", "^\\s*```", "remove the line with ```, which is not part of the config"},
 	{"cannot start any token|directive", symbolValue + "%", `put a value that starts with % in quotes, as in "%"`},
@@ -118,32 +122,37 @@ var syntaxCauses = []struct{ complaint, line, mend string }{
 	{"escape|hexdecimal", `^[^#]*"[^"]*\\[^"\\]`, `in "double quotes" a backslash is an escape; use 'single quotes'`},
 }
 
+// syntaxProblem records the YAML parser's error, with the likely line and a hint.
 func (d *document) syntaxProblem(err error, text []byte) {
-	p, lastLine := problem{line: 1, text: err.Error()}, math.MaxInt
+	p := problem{line: 1, text: err.Error()}
+	lastLine := math.MaxInt
 	if m := yamlLine.FindStringSubmatch(p.text); m != nil {
-		line, _ := strconv.Atoi(m[1]) // It may be absent.
-		p.line, p.text = max(line, 1), p.text[len(m[0]):]
+		line, _ := strconv.Atoi(m[1]) // It is 0 if the error names no line.
+		p.line = max(line, 1)
+		p.text = p.text[len(m[0]):]
 		switch {
-		case yamlBlock.MatchString(p.text): // It names the line before the block or the brackets.
+		case yamlBlock.MatchString(p.text): // These errors name the line before the block or the brackets.
 			p.line = line + 1
 		case line > 0:
 			lastLine = line + 1
 		}
 	}
-	mend := "check the indentation here and on the lines around, put a space after each ':' and '-', and quote a value that starts with [ or holds ': '"
+	hint := "check the indentation here and on the lines around, put a space after each ':' and '-', " +
+		"and quote a value that starts with [ or holds ': '"
 	lines := bytes.Split(text, []byte("\n"))
 	lines = lines[:min(lastLine, len(lines))]
 	p.line = min(p.line, len(lines))
 	for _, cause := range syntaxCauses {
-		if !regexp.MustCompile(cause.complaint).MatchString(p.text) {
+		if !regexp.MustCompile(cause.message).MatchString(p.text) {
 			continue
 		}
 		if i := slices.IndexFunc(lines[p.line-1:], regexp.MustCompile(cause.line).Match); i >= 0 {
-			p.line, mend = p.line+i, cause.mend
+			p.line += i
+			hint = cause.hint
 			break
 		}
 	}
-	p.text = "not valid YAML (" + p.text + "); " + mend
+	p.text = "not valid YAML (" + p.text + "); " + hint
 	d.problems = append(d.problems, p)
 }
 

@@ -18,7 +18,7 @@ import (
 // twoLines is the least that a config needs.
 const twoLines = "buffer: {path: b.db}\nlisten: [{url: 'udp://127.0.0.1:4739'}]\n"
 
-// badFiles holds what follows twoLines, how its problem starts, and its mend.
+// badFiles holds the text to add after twoLines, the start of the expected problem, and its hint.
 var badFiles = [][3]string{
 	{"nod: {}", "3: nod: unknown key", `did you mean "node"?`},
 	{"node:\n  name: a\n  Name: b", "5: node.Name: ", "already on line 4"},
@@ -54,7 +54,7 @@ var badFiles = [][3]string{
 	{"meters:\n  -\n  - {}", "4: meters[0]: ", "empty"},
 }
 
-func TestProblemsNameLineKeyAndMend(t *testing.T) {
+func TestProblemsNameLineKeyAndHint(t *testing.T) {
 	t.Parallel()
 	for _, c := range badFiles {
 		_, err := Parse("c.yaml", []byte(twoLines+c[0]))

@@ -20,7 +20,8 @@ const (
 	firstUserID reading.ElementID = 100
 )
 
-// readElements lets each file override those before it, and the config all files.
+// readElements builds the catalogue. A later element file overrides an earlier one, and
+// the elements in the config override all files.
 func readElements(v, files value, enterprise reading.Enterprise, own []reading.Element) *reading.Catalogue {
 	elements := slices.Clone(own)
 	for _, item := range files.items(maxElementFiles) {
@@ -80,7 +81,8 @@ func readInlineElements(v value, enterprise reading.Enterprise) []reading.Elemen
 			},
 			Type:   choice(s.get("type"), reading.Signed64, named(reading.Types())),
 			Length: whole[uint16](s.get("length"), 0, 1, reading.MaxValueSize),
-			Scale:  s.get("scale").scale(), Offset: s.get("offset").number(0),
+			Scale:  s.get("scale").scale(),
+			Offset: s.get("offset").number(0),
 		}
 		if s.get("unit").str() != "" {
 			e.Unit = s.get("unit").name("", iespec.MaxUnit)
@@ -89,7 +91,8 @@ func readInlineElements(v value, enterprise reading.Enterprise) []reading.Elemen
 			s.get("id").fail(problem)
 		}
 		if e.Length != 0 && !e.Type.Fits(int(e.Length)) {
-			s.get("length").fail(fmt.Sprintf("a field of type %s cannot have %s; change the length or leave it out", e.Type, plural.Count(e.Length, "byte")))
+			s.get("length").fail(fmt.Sprintf("a field of type %s cannot have %s; change the length or leave it out",
+				e.Type, plural.Count(e.Length, "byte")))
 		}
 		if !e.Type.Numeric() {
 			s.get("scale").refuse("only numbers are scaled")
@@ -114,7 +117,8 @@ func parseKey(text string) (reading.Key, bool) {
 	left, right, _ := strings.Cut(text, "/")
 	enterprise, err1 := parseInteger(left)
 	id, err2 := parseInteger(right)
-	ok := err1 == nil && err2 == nil && enterprise >= 0 && enterprise <= math.MaxUint32 && id >= 0 && id <= int64(reading.MaxElementID)
+	ok := err1 == nil && err2 == nil && enterprise >= 0 && enterprise <= math.MaxUint32 &&
+		id >= 0 && id <= int64(reading.MaxElementID)
 	return reading.Key{Enterprise: reading.Enterprise(enterprise), ID: reading.ElementID(id)}, ok
 }
 
@@ -128,11 +132,12 @@ func (v value) element(catalogue *reading.Catalogue) (reading.Element, bool) {
 	if ok || v.doc.hopeless() {
 		return e, ok
 	}
-	const mend = "define it under 'elements'"
+	const hint = "define it under 'elements'"
 	if slices.Contains(catalogue.Names(), name) {
-		v.fail(fmt.Sprintf("only firmware profiles have an element %q; %s, or name the firmware too, as in telosb.temperature", name, mend))
+		v.fail(fmt.Sprintf("only firmware profiles have an element %q; %s, or name the firmware too, as in telosb.temperature",
+			name, hint))
 	} else {
-		v.fail(fmt.Sprintf("no element is named %q; %s", name, mend))
+		v.fail(fmt.Sprintf("no element is named %q; %s", name, hint))
 	}
 	return e, false
 }

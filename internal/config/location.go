@@ -28,8 +28,9 @@ var (
 	}
 )
 
-// readLocation returns nil if there is no location. Only a live one can follow gpsd.
-func readLocation(v value, live bool) *gpsd.Config {
+// readLocation returns nil if there is no location. allowGPSD is true only for the
+// node's own location.
+func readLocation(v value, allowGPSD bool) *gpsd.Config {
 	if !v.set() {
 		return nil
 	}
@@ -40,7 +41,7 @@ func readLocation(v value, live bool) *gpsd.Config {
 	if slices.ContainsFunc(positionKeys, func(key string) bool { return s.get(key).set() }) {
 		c.Place.Positions = []location.Position{readPosition(s)}
 	}
-	if !live {
+	if !allowGPSD {
 		s.get("gpsd").refuse("only the node's own location can come from gpsd")
 	}
 	switch track := s.get("track"); {
@@ -53,7 +54,8 @@ func readLocation(v value, live bool) *gpsd.Config {
 	case len(c.Place.Positions) > 0:
 		track.fail("give either a track or one latitude and longitude")
 	case !track.isMapping() && len(track.node.Content) == 0:
-		track.fail("without gpsd, write a list of positions, such as [{latitude: 48.69, longitude: 6.17}, {latitude: 48.71, longitude: 6.18}]")
+		track.fail("without gpsd, write a list of positions, " +
+			"such as [{latitude: 48.69, longitude: 6.17}, {latitude: 48.71, longitude: 6.18}]")
 		return c
 	default:
 		for _, item := range track.items(location.MaxPositions) {
@@ -62,7 +64,7 @@ func readLocation(v value, live bool) *gpsd.Config {
 	}
 	s.get("distance").refuse("this is only for a location from gpsd")
 	if c.Place.Empty() {
-		v.fail("this says nothing about where; add latitude and longitude, or civic: {building: Building B}")
+		v.fail("this location is empty; add latitude and longitude, or civic: {building: Building B}")
 	}
 	return c
 }
@@ -84,7 +86,7 @@ func (v value) degrees(limit float64, negative string) float64 {
 	if !ok {
 		return 0
 	}
-	// No angle has thousands, so a comma is a decimal mark.
+	// An angle is below 1000, so a comma can only be a decimal mark.
 	x, err := parseNumber(strings.ReplaceAll(strings.TrimSuffix(text, "°"), ",", "."))
 	if err != nil || math.Abs(x) > limit {
 		v.fail(fmt.Sprintf("write decimal degrees from -%g to %g, negative for %s, not %q", limit, limit, negative, text))
@@ -130,11 +132,12 @@ func readCivic(v value) []location.Civic {
 			continue
 		}
 		c := location.Civic{Type: civicTypes[key], Value: entry.name("", location.MaxCivicLength)}
-		if number, err := strconv.ParseUint(key, 10, 8); err == nil {
-			c.Type = uint8(number)
+		if code, err := strconv.ParseUint(key, 10, 8); err == nil {
+			c.Type = uint8(code)
 		}
 		if c.Type == location.Country {
-			if c.Value = strings.ToUpper(c.Value); len(c.Value) != 2 || strings.Trim(c.Value, "ABCDEFGHIJKLMNOPQRSTUVWXYZ") != "" {
+			c.Value = strings.ToUpper(c.Value)
+			if len(c.Value) != 2 || strings.Trim(c.Value, "ABCDEFGHIJKLMNOPQRSTUVWXYZ") != "" {
 				entry.fail("write the country's two-letter code, such as FR")
 			}
 		}
@@ -152,16 +155,19 @@ func readGPSD(v value) string {
 	if err != nil {
 		host, port = strings.Trim(address, "[]"), "2947"
 	}
-	_, notAddress := netip.ParseAddr(host)
-	number, err := strconv.ParseUint(port, 10, 16)
-	if err != nil || number == 0 || host == "" || notAddress != nil && strings.ContainsAny(host, ":/ ") ||
-		slices.Contains([]string{"true", "false", "yes", "no", "on", "off"}, strings.ToLower(host)) || strings.Trim(host, "0123456789") == "" {
+	_, addrErr := netip.ParseAddr(host)
+	portNumber, err := strconv.ParseUint(port, 10, 16)
+	badHost := host == "" || addrErr != nil && strings.ContainsAny(host, ":/ ")
+	// "gpsd: true" and "gpsd: 2947" would otherwise be taken for host names.
+	isBoolean := slices.Contains([]string{"true", "false", "yes", "no", "on", "off"}, strings.ToLower(host))
+	isNumber := strings.Trim(host, "0123456789") == ""
+	if err != nil || portNumber == 0 || badHost || isBoolean || isNumber {
 		v.fail("write the address at which gpsd listens, such as 127.0.0.1:2947")
 	}
 	return net.JoinHostPort(host, port)
 }
 
-// readPrivacy reads how much of a location an upstream gets.
+// readPrivacy reads how precisely locations are sent to an upstream.
 func readPrivacy(v value) location.Privacy {
 	text, ok := v.text()
 	switch word := normalise(text); {

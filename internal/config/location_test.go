@@ -50,7 +50,7 @@ func TestLocationProblems(t *testing.T) {
 		"{latitude: 148, longitude: 6}":           "location.latitude: write decimal degrees from -90 to 90",
 		"{latitude: 48, longitude: 6°10'W}":       "negative for west",
 		"{latitude: 1, longitude: 1, radius: -1}": "location.radius: write a length",
-		"{every: 1h}":                             "says nothing about where",
+		"{every: 1h}":                             "this location is empty",
 		"{civic: {rom: 1}}":                       `did you mean "room"?`,
 		"{civic: {256: x}}":                       "location.civic.256: unknown key",
 		"{civic: {country: France}}":              "two-letter code",

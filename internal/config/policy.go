@@ -21,15 +21,21 @@ func readRules(v value, catalogue *reading.Catalogue) []policy.Rule {
 	for i, item := range v.items(maxRules) {
 		s := item.section(append([]string{"name", "match", "heartbeat"}, actions...)...)
 		r := policy.Rule{
-			Name: s.get("name").name("rule "+strconv.Itoa(i+1), maxElementName), Match: readRuleMatch(s.get("match"), catalogue),
-			Drop: s.get("drop").boolean(false), Urgent: s.get("urgent").boolean(false), RateCap: s.get("max_rate").rateCap(),
-			Heartbeat: s.get("heartbeat").duration(15*time.Minute, 0, 30*day), DropFields: s.get("drop_fields").fields(catalogue),
+			Name:       s.get("name").name("rule "+strconv.Itoa(i+1), maxElementName),
+			Match:      readRuleMatch(s.get("match"), catalogue),
+			Drop:       s.get("drop").boolean(false),
+			Urgent:     s.get("urgent").boolean(false),
+			RateCap:    s.get("max_rate").rateCap(),
+			Heartbeat:  s.get("heartbeat").duration(15*time.Minute, 0, 30*day),
+			DropFields: s.get("drop_fields").fields(catalogue),
 		}
 		for field, limits := range s.get("range").byField(catalogue, "{temperature: [-40, 125]}") {
 			r.Ranges = append(r.Ranges, readRange(field, limits))
 		}
 		for field, change := range s.get("deadband").byField(catalogue, "{temperature: 0.2}") {
-			if r.Deadband = append(r.Deadband, policy.Band{Field: field, Change: change.number(0)}); change.number(0) < 0 {
+			band := policy.Band{Field: field, Change: change.number(0)}
+			r.Deadband = append(r.Deadband, band)
+			if band.Change < 0 {
 				change.fail("a change cannot be negative; 0 keeps every change")
 			}
 		}
@@ -70,7 +76,7 @@ func readRuleMatch(v value, catalogue *reading.Catalogue) policy.Match {
 	return m
 }
 
-// readRange reads [least, most] or {min, max}, of which one may be left out.
+// readRange reads [min, max], or a mapping with min, max or both.
 func readRange(field string, v value) policy.Range {
 	r := policy.Range{Field: field, Min: math.Inf(-1), Max: math.Inf(1)}
 	if ends := v.items(maxFields); len(ends) == 2 {
@@ -131,6 +137,8 @@ func (v value) field(catalogue *reading.Catalogue) string {
 	return ""
 }
 
+// checkField records a problem unless name is a known element, an enterprise/id, or a
+// repeat of either such as level_2. It returns the name as JSON has it.
 func (v value) checkField(name string, catalogue *reading.Catalogue) string {
 	if key, ok := parseKey(name); ok {
 		return key.String()
@@ -143,7 +151,8 @@ func (v value) checkField(name string, catalogue *reading.Catalogue) string {
 		}
 	}
 	if _, isKey := parseKey(base); !isKey && !slices.Contains(names, name) && !slices.Contains(names, base) {
-		v.fail(fmt.Sprintf("no element is named %q; %s Otherwise define it under 'elements', or write enterprise/id", name, suggest(name, names)))
+		v.fail(fmt.Sprintf("no element is named %q; %s Otherwise define it under 'elements', or write enterprise/id",
+			name, suggest(name, names)))
 	}
 	return name
 }
@@ -160,7 +169,7 @@ func (v value) fields(catalogue *reading.Catalogue) []string {
 	return names
 }
 
-// byField walks a mapping whose keys are fields.
+// byField yields the entries of a mapping whose keys are field names.
 func (v value) byField(catalogue *reading.Catalogue, example string) func(func(string, value) bool) {
 	return func(yield func(string, value) bool) {
 		if !v.set() {

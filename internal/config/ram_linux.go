@@ -10,14 +10,14 @@ import (
 	"github.com/tinyipfix/concentrator/buffer"
 )
 
-// RAMRoom returns the most that a file at the path can safely take if that is in
-// RAM: half of the memory, and at most the filesystem.
+// RAMRoom reports whether the path is on a filesystem in RAM, and how large a file there
+// can safely be: half of the memory, and at most the size of the filesystem.
 func RAMRoom(path string) (room buffer.Size, inRAM bool) {
 	memory, filesystem, inRAM := ramSizes(path)
 	return min(memory/2, filesystem), inRAM
 }
 
-// ramShare returns how much it takes by default: an eighth of the memory, and at
+// ramShare returns the default size of a buffer in RAM: an eighth of the memory, and at
 // most half of the filesystem.
 func ramShare(path string) (share buffer.Size, inRAM bool) {
 	memory, filesystem, inRAM := ramSizes(path)
@@ -30,11 +30,14 @@ func ramSizes(path string) (memory, filesystem buffer.Size, inRAM bool) {
 	err := unix.Statfs(path, &fs)
 	if err == nil && uint32(fs.Type) == unix.OVERLAYFS_SUPER_MAGIC {
 		// A Raspberry Pi with a read-only root has such an overlay.
-		mounts, _ := os.ReadFile("/proc/self/mounts") // Without it, nothing is found.
+		mounts, _ := os.ReadFile("/proc/self/mounts") // On error, Statfs fails below.
 		err = unix.Statfs(upperFolder(string(mounts), path), &fs)
 	}
+	if kind := uint32(fs.Type); err != nil || kind != unix.TMPFS_MAGIC && kind != unix.RAMFS_MAGIC {
+		return 0, 0, false
+	}
 	var info unix.Sysinfo_t
-	if kind := uint32(fs.Type); err != nil || kind != unix.TMPFS_MAGIC && kind != unix.RAMFS_MAGIC || unix.Sysinfo(&info) != nil {
+	if err := unix.Sysinfo(&info); err != nil {
 		return 0, 0, false
 	}
 	memory = buffer.Size(info.Totalram) * buffer.Size(info.Unit)
@@ -44,8 +47,8 @@ func ramSizes(path string) (memory, filesystem buffer.Size, inRAM bool) {
 	return memory, buffer.Size(fs.Blocks) * buffer.Size(fs.Bsize), true
 }
 
-// nearestExisting returns the file, or else the folder in which it will be made.
-// After a reboot, a link into RAM leads to nothing yet.
+// nearestExisting returns the path if it exists, or else its closest existing parent. It
+// follows dangling symlinks, because the target of a link into RAM is gone after a reboot.
 func nearestExisting(path string) string {
 	const maxSteps = 256 // Links can form a loop.
 	path, _ = filepath.Abs(path)
@@ -54,19 +57,22 @@ func nearestExisting(path string) string {
 			return resolved
 		}
 		target, err := os.Readlink(path)
-		if path = filepath.Dir(path); err == nil && filepath.IsAbs(target) {
+		path = filepath.Dir(path)
+		if err == nil && filepath.IsAbs(target) {
 			path = filepath.Clean(target)
 		} else if err == nil {
-			path, _ = filepath.EvalSymlinks(path) // It holds the link, so it exists.
+			path, _ = filepath.EvalSymlinks(path) // This folder holds the link, so it exists.
 			path = filepath.Join(path, target)
 		}
 	}
 	return path
 }
 
-// upperFolder returns where the overlay that holds the path keeps what is written.
+// upperFolder returns the upperdir, which receives all writes, of the overlay mount that
+// holds the path.
 func upperFolder(mounts, path string) (upper string) {
-	longest, unescape := 0, strings.NewReplacer(`\040`, " ").Replace
+	longest := 0
+	unescape := strings.NewReplacer(`\040`, " ").Replace
 	for line := range strings.Lines(mounts) {
 		fields := strings.Fields(line)
 		if len(fields) < 4 || fields[2] != "overlay" {

@@ -17,8 +17,8 @@ import (
 	"github.com/tinyipfix/concentrator/internal/util/printable"
 )
 
-// Each reader here returns its first argument if the value is not set, or after
-// recording what is wrong with it.
+// The readers in this file take a default, named unset. They return it if the key is
+// absent, and also if the value is invalid, in which case they record a problem.
 
 const day = 24 * time.Hour
 
@@ -30,7 +30,7 @@ func (v value) str() string {
 	return ""
 }
 
-// name reads a short printable text.
+// name reads printable text of at most maxLength bytes.
 func (v value) name(unset string, maxLength int) string {
 	text, ok := v.text()
 	if !ok {
@@ -43,6 +43,7 @@ func (v value) name(unset string, maxLength int) string {
 	return text
 }
 
+// file reads a path and makes it absolute.
 func (v value) file(unset string) string {
 	text, ok := v.text()
 	if !ok {
@@ -59,6 +60,7 @@ func (v value) file(unset string) string {
 	return v.doc.resolve(text)
 }
 
+// choice reads one of the keys of choices, in any letter case, and returns its value.
 func choice[T comparable](v value, unset T, choices map[string]T) T {
 	text, ok := v.text()
 	if !ok {
@@ -73,7 +75,7 @@ func choice[T comparable](v value, unset T, choices map[string]T) T {
 	return unset
 }
 
-// named maps the choices by their String.
+// named returns a map from each choice's String to the choice.
 func named[T fmt.Stringer](choices []T) map[string]T {
 	m := map[string]T{}
 	for _, c := range choices {
@@ -100,6 +102,7 @@ type integer interface {
 	~int | ~int64 | ~uint8 | ~uint16 | ~uint32
 }
 
+// whole reads an integer from least to most.
 func whole[T integer](v value, unset, least, most T) T {
 	text, ok := v.text()
 	if !ok {
@@ -153,7 +156,8 @@ func (v value) scale() float64 {
 
 var quantityPart = regexp.MustCompile(`^\s*([\d.,]+)\s*([^\d\s.,]*)`)
 
-// quantity sums numbers that each have one of the units, as in "1h 30m".
+// quantity parses and adds up numbers that are each followed by a unit, as in "1h 30m".
+// units gives the factor of each unit.
 func quantity(text string, units map[string]float64) (total float64, ok bool) {
 	for rest := text; rest != ""; ok = true {
 		m := quantityPart.FindStringSubmatch(rest)
@@ -165,11 +169,14 @@ func quantity(text string, units map[string]float64) (total float64, ok bool) {
 		if err != nil || !known && text != "0" || m[2] == "" && m[0] != text {
 			return 0, false
 		}
-		total, rest = total+x*unit, rest[len(m[0]):]
+		total += x * unit
+		rest = rest[len(m[0]):]
 	}
 	return total, ok
 }
 
+// spellings expands keys that list a unit's names, separated by spaces, into one key
+// for each name. A leading space adds the empty name, which makes the unit optional.
 func spellings(units map[string]float64) map[string]float64 {
 	all := map[string]float64{}
 	for names, unit := range units {

@@ -29,15 +29,18 @@ func readSensors(v value, catalogue *reading.Catalogue) []sensor.Config {
 		}
 		s.get("element").need("temperature")
 		var known bool
-		if c.Element, known = s.get("element").element(catalogue); known && !c.Element.Type.Numeric() {
+		c.Element, known = s.get("element").element(catalogue)
+		if known && !c.Element.Type.Numeric() {
 			s.get("element").fail(fmt.Sprintf("%s is a %s; a sensor needs an integer or a float", c.Element.Name, c.Element.Type))
 		}
-		c.Scale, c.Offset = s.get("scale").scale(), s.get("offset").number(0)
-		switch file := s.get("file"); {
-		case s.get("command").set():
+		c.Scale = s.get("scale").scale()
+		c.Offset = s.get("offset").number(0)
+		file := s.get("file")
+		if s.get("command").set() {
 			c.Command = s.get("command").command()
 			file.refuse("a sensor reads either a file or a command")
-		case file.need("/sys/class/thermal/thermal_zone0/temp, or else a command or a system sensor"):
+		} else {
+			file.need("/sys/class/thermal/thermal_zone0/temp, or else a command or a system sensor")
 			c.File = file.file("")
 			if _, err := filepath.Match(file.str(), ""); err != nil {
 				file.fail(`this is not a valid pattern; close the [, or write \[ for the character itself`)

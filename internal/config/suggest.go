@@ -7,11 +7,15 @@ import (
 	"strings"
 )
 
+var separators = strings.NewReplacer("-", "_", " ", "_")
+
+// normalise makes "Max-Size" and "max size" both "max_size".
 func normalise(word string) string {
 	return separators.Replace(strings.ToLower(strings.TrimSpace(word)))
 }
 
-// suggest names the nearest choice if there is one, and else lists them.
+// suggest returns a hint that names the choice closest to word. If none is close, the
+// hint lists them all.
 func suggest(word string, choices []string) string {
 	if len(choices) == 0 {
 		return "there is nothing to choose from"
@@ -26,7 +30,7 @@ func suggest(word string, choices []string) string {
 	return "choose from " + strings.Join(choices, ", ")
 }
 
-// distance is Levenshtein's.
+// distance returns the Levenshtein edit distance between a and b.
 func distance(a, b string) int {
 	row := make([]int, len(b)+1)
 	for j := range row {
@@ -40,7 +44,8 @@ func distance(a, b string) int {
 			if a[i] != b[j] {
 				change++
 			}
-			diagonal, row[j+1] = row[j+1], min(change, row[j]+1, row[j+1]+1)
+			diagonal = row[j+1]
+			row[j+1] = min(change, row[j]+1, row[j+1]+1)
 		}
 	}
 	return row[len(b)]

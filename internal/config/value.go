@@ -13,7 +13,7 @@ import (
 	"github.com/tinyipfix/concentrator/internal/util/textfile"
 )
 
-// value is one place in the file. Its node is nil if nothing is written there.
+// value is what one key or list entry of the file holds. Its node is nil if it is absent.
 type value struct {
 	doc  *document
 	node *yaml.Node
@@ -21,6 +21,8 @@ type value struct {
 	line int
 }
 
+// child returns a value below v. It follows aliases, treats null as absent, and counts
+// the value towards maxValues.
 func (v value) child(key string, line int, node *yaml.Node) value {
 	if node != nil && node.Kind == yaml.AliasNode {
 		node = node.Alias
@@ -32,7 +34,8 @@ func (v value) child(key string, line int, node *yaml.Node) value {
 		values := v.doc.values + 1 + min(len(node.Value), maxText)/64
 		if values > maxValues {
 			value{doc: v.doc, key: key, line: line}.fail(fmt.Sprintf(
-				"with its aliases written out, the file has over %d values; give shared settings once, in an entry for a range of addresses", maxValues))
+				"with its aliases written out, the file has over %d values; "+
+					"give shared settings once, in an entry for a range of addresses", maxValues))
 			node = nil
 		}
 		v.doc.values = min(values, maxValues+1)
@@ -52,7 +55,7 @@ func (v value) fail(text string) {
 	v.doc.problems = append(v.doc.problems, problem{v.line, v.key, text})
 }
 
-// need reports whether the value is set, and else asks for one like the example.
+// need reports whether the value is set. If not, it records a problem that shows the example.
 func (v value) need(example string) bool {
 	if !v.set() {
 		v.fail("this is required; add, for example, " + v.key[strings.LastIndexByte(v.key, '.')+1:] + ": " + example)
@@ -60,21 +63,21 @@ func (v value) need(example string) bool {
 	return v.set()
 }
 
-// refuse objects to a value that has no meaning where it stands.
+// refuse records a problem if the value is set. It is for keys that would have no effect.
 func (v value) refuse(why string) {
 	if v.set() {
 		v.fail(why + "; remove it")
 	}
 }
 
-// text returns a single value, or false if there is none.
+// text returns a scalar value. It reports false if the value is absent or invalid.
 func (v value) text() (string, bool) {
 	switch {
 	case !v.set():
 	case v.node.Kind != yaml.ScalarNode:
 		v.fail("write a single value here, not a list or keys; put it in quotes if it starts with [ or {")
 	case len(v.node.Value) > maxText:
-		v.fail(fmt.Sprintf("this is longer than %d bytes; look for a quote that is not closed", maxText))
+		v.fail(fmt.Sprintf("this is longer than %d bytes; check for a quote that is not closed", maxText))
 	case strings.ContainsRune(v.node.Value, utf8.RuneError):
 		v.fail("this has a character from a legacy code page; save the file as UTF-8")
 	case strings.IndexAny(v.node.Value, "“”‘’„") == 0:
@@ -88,7 +91,7 @@ func (v value) text() (string, bool) {
 	return "", false
 }
 
-// items returns the entries of a list. A single value stands for a list of one.
+// items returns the entries of a list. A single value counts as a list of one.
 func (v value) items(limit int) []value {
 	if !v.set() || v.doc.hopeless() {
 		return nil
@@ -148,13 +151,16 @@ func (v value) section(keys ...string) section {
 	return s
 }
 
-// pairs walks the keys and values of a mapping.
+// pairs yields the keys and values of a mapping. It rejoins numbers that YAML has split
+// at a decimal comma.
 func pairs(rest []*yaml.Node) iter.Seq2[*yaml.Node, *yaml.Node] {
 	return func(yield func(key, node *yaml.Node) bool) {
 		for len(rest) >= 2 {
 			key, node := rest[0], rest[1]
-			if rest = rest[2:]; len(rest) >= 2 && splitAtComma(node, rest[0], rest[1]) {
-				node, rest = &yaml.Node{Kind: yaml.ScalarNode, Value: node.Value + "," + rest[0].Value}, rest[2:]
+			rest = rest[2:]
+			if len(rest) >= 2 && splitAtComma(node, rest[0], rest[1]) {
+				node = &yaml.Node{Kind: yaml.ScalarNode, Value: node.Value + "," + rest[0].Value}
+				rest = rest[2:]
 			}
 			if !yield(key, node) {
 				return
@@ -174,11 +180,10 @@ func splitAtComma(left, key, right *yaml.Node) bool {
 
 func (s section) path(key string) string { return strings.TrimPrefix(s.key+"."+key, ".") }
 
+// get returns the value of a key, which is unset if the section lacks the key.
 func (s section) get(key string) value {
 	if entry, ok := s.entries[key]; ok {
 		return entry
 	}
 	return s.child(s.path(key), s.line, nil)
 }
-
-var separators = strings.NewReplacer("-", "_", " ", "_")

@@ -2,8 +2,8 @@ package config
 
 import "slices"
 
-// LoadWithWarnings is Load that also returns a line for each thing in the file that
-// is valid but may not be what was meant.
+// LoadWithWarnings is like Load, but also returns a line for each setting that is valid
+// yet may be a mistake.
 func LoadWithWarnings(path string) (*Config, []string, error) {
 	text, err := readFile(path)
 	if err != nil {
@@ -14,7 +14,7 @@ func LoadWithWarnings(path string) (*Config, []string, error) {
 	return cfg, doc.lines(doc.warnings), err
 }
 
-// warn records a warning.
+// warn records a warning about the value, unless it is a repeat or there are too many.
 func (v value) warn(text string) {
 	warning := problem{v.line, v.key, text}
 	if len(v.doc.warnings) < maxProblems && !slices.Contains(v.doc.warnings, warning) {

@@ -28,7 +28,7 @@ const (
 	MaxUnit = 32
 
 	maxFileSize = 4 << 20
-	// variableLength is how IPFIX writes the length of a field that has none.
+	// variableLength is the field length that means "variable" in IPFIX.
 	variableLength = 65535
 )
 
@@ -36,8 +36,10 @@ const (
 type Definition struct {
 	reading.Element
 	Line int
-	// noEnterprise says that the line gives an ID alone, and legacy that the file is not UTF-8.
-	noEnterprise, legacy bool
+	// noEnterprise says that the line gives an ID without an enterprise number.
+	noEnterprise bool
+	// legacy says that the file is not UTF-8.
+	legacy bool
 }
 
 // Read returns the elements of a file in either form. An IESpec that leaves parts
@@ -51,42 +53,43 @@ func Read(path string, known *reading.Catalogue) ([]Definition, error) {
 	return parse(path, string(text), known)
 }
 
-// file is a file being read.
-type file struct {
-	// line is the one being read.
+// parser holds the state of reading one file.
+type parser struct {
+	// line is the number of the current line.
 	line        int
 	legacy      bool
 	definitions []Definition
-	// These hold indexes of definitions.
+	// byKey and byName hold indexes into definitions.
 	byKey  map[reading.Key]int
 	byName map[string]int
 }
 
 func parse(path, text string, known *reading.Catalogue) ([]Definition, error) {
-	f := file{line: 1, byKey: map[reading.Key]int{}, byName: map[string]int{}}
+	p := parser{line: 1, byKey: map[reading.Key]int{}, byName: map[string]int{}}
 	workbook := csvfile.IsWorkbook(text)
 	converted, legacy := textfile.FromWindows1252([]byte(text))
-	text, f.legacy = string(converted), legacy
+	text = string(converted)
+	p.legacy = legacy
 	var err error
 	if workbook {
 		err = errors.New("this is a workbook or an archive; save it as CSV")
 	} else if t, ok := findTable(text); ok {
-		err = f.readTable(t)
+		err = p.readTable(t)
 	} else {
-		err = f.readSpecs(text, known)
+		err = p.readSpecs(text, known)
 	}
-	if err == nil && len(f.definitions) == 0 {
+	if err == nil && len(p.definitions) == 0 {
 		err = errors.New("the file ends without defining an element; add one, or leave the file out")
 	}
 	if err != nil {
-		return nil, fmt.Errorf("%s:%d: %w", path, f.line, err)
+		return nil, fmt.Errorf("%s:%d: %w", path, p.line, err)
 	}
-	return f.definitions, nil
+	return p.definitions, nil
 }
 
-// add takes an element. It may come again with another length, as it does in the
-// templates of one exporter; the last length counts.
-func (f *file) add(e reading.Element, noEnterprise bool) error {
+// add checks and stores an element. An element may be repeated with another length, as
+// happens in a list of one exporter's templates. The last length is kept.
+func (p *parser) add(e reading.Element, noEnterprise bool) error {
 	if e.Name == "" {
 		return fmt.Errorf("element %s has no name; give it one", e.Key)
 	}
@@ -96,21 +99,23 @@ func (f *file) add(e reading.Element, noEnterprise bool) error {
 	if err := checkText("unit", e.Unit, MaxUnit); err != nil {
 		return err
 	}
-	if i, twice := f.byKey[e.Key]; twice {
-		first := &f.definitions[i]
-		if first.Length = e.Length; first.Element != e {
+	if i, twice := p.byKey[e.Key]; twice {
+		first := &p.definitions[i]
+		first.Length = e.Length
+		if first.Element != e {
 			return fmt.Errorf("line %d defines %s in another way, as %q; keep one", first.Line, e.Key, first.Name)
 		}
 		return nil
 	}
-	if i, twice := f.byName[e.Name]; twice {
-		return fmt.Errorf("the element on line %d is also named %q; give each its own name", f.definitions[i].Line, e.Name)
+	if i, twice := p.byName[e.Name]; twice {
+		return fmt.Errorf("the element on line %d is also named %q; give each its own name", p.definitions[i].Line, e.Name)
 	}
-	if len(f.definitions) == MaxElements {
+	if len(p.definitions) == MaxElements {
 		return fmt.Errorf("a file may define %d elements; leave out those that no meter sends", MaxElements)
 	}
-	f.byKey[e.Key], f.byName[e.Name] = len(f.definitions), len(f.definitions)
-	f.definitions = append(f.definitions, Definition{e, f.line, noEnterprise, f.legacy})
+	p.byKey[e.Key] = len(p.definitions)
+	p.byName[e.Name] = len(p.definitions)
+	p.definitions = append(p.definitions, Definition{e, p.line, noEnterprise, p.legacy})
 	return nil
 }
 
@@ -124,8 +129,9 @@ func checkText(what, text string, limit int) error {
 	return nil
 }
 
-// letters keeps what tells one word from another, however it was typed.
-func letters(text string) string {
+// normalise keeps only letters and digits, in lower case, so that "Element ID" equals
+// "element_id".
+func normalise(text string) string {
 	return strings.Map(func(r rune) rune {
 		if unicode.IsLetter(r) || unicode.IsDigit(r) {
 			return unicode.ToLower(r)
@@ -136,12 +142,12 @@ func letters(text string) string {
 
 // isList reports whether a type is one of RFC 6313, which TinyIPFIX cannot carry.
 func isList(typeName string) bool {
-	return slices.Contains([]string{"basiclist", "subtemplatelist", "subtemplatemultilist"}, letters(typeName))
+	return slices.Contains([]string{"basiclist", "subtemplatelist", "subtemplatemultilist"}, normalise(typeName))
 }
 
 func parseType(text string) (reading.Type, error) {
 	var names []string
-	word := letters(text)
+	word := normalise(text)
 	for _, t := range reading.Types() {
 		if strings.EqualFold(t.String(), word) {
 			return t, nil
@@ -160,7 +166,7 @@ func parseWhole(what, text string, most uint64) (uint64, error) {
 	return n, nil
 }
 
-// parseKey takes a missing enterprise for IANA.
+// parseKey parses an element's key. An empty enterprise means IANA.
 func parseKey(enterprise, id string) (reading.Key, error) {
 	n, err := parseWhole("ID", id, uint64(reading.MaxElementID))
 	key := reading.Key{ID: reading.ElementID(n)}

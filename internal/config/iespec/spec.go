@@ -13,20 +13,21 @@ import (
 // leading + marks a member of a list.
 const specForm = `^[+ ]*([^ (){}<>\[\],;]*) ?(?:\((?:([^()/]+)/)?([^()/]+)\))? ?(?:<([^<>]+)>)? ?(?:\[ ?([^\[\] ]+) ?\])?(?: ?\{[^{}]*\})*$`
 
-// spec is the parts of one line; an absent one is empty.
+// spec holds the parts of one line. A part that is absent is empty.
 type spec struct {
 	name, enterprise, id, typeName, length string
 }
 
-func (f *file) readSpecs(text string, known *reading.Catalogue) error {
+func (p *parser) readSpecs(text string, known *reading.Catalogue) error {
 	form := regexp.MustCompile(specForm)
-	number := 0
+	lineNumber := 0
 	for line := range strings.Lines(text) {
-		number++
-		f.line = number
+		lineNumber++
+		p.line = lineNumber
 		line, _, _ = strings.Cut(line, "#")
 		line, _, _ = strings.Cut(line, "//")
-		if line = strings.Join(strings.Fields(line), " "); line == "" {
+		line = strings.Join(strings.Fields(line), " ")
+		if line == "" {
 			continue
 		}
 		m := form.FindStringSubmatch(line)
@@ -38,11 +39,11 @@ func (f *file) readSpecs(text string, known *reading.Catalogue) error {
 		if isList(s.typeName) {
 			continue
 		}
-		e, err := f.complete(s, known)
+		e, err := p.complete(s, known)
 		if err != nil {
 			return err
 		}
-		if err := f.add(e, s.id != "" && s.enterprise == ""); err != nil {
+		if err := p.add(e, s.id != "" && s.enterprise == ""); err != nil {
 			return err
 		}
 	}
@@ -50,13 +51,14 @@ func (f *file) readSpecs(text string, known *reading.Catalogue) error {
 }
 
 // complete returns the element that a spec defines or refers to.
-func (f *file) complete(s spec, known *reading.Catalogue) (reading.Element, error) {
-	e, found, err := f.find(s, known)
+func (p *parser) complete(s spec, known *reading.Catalogue) (reading.Element, error) {
+	e, found, err := p.find(s, known)
 	switch {
 	case err != nil:
 		return e, err
 	case !found && (s.id == "" || s.typeName == ""):
-		return e, fmt.Errorf("%.64q is not a known element; write it in full, as in temperature(32473/100)<signed16>, or start a comment with #",
+		return e, fmt.Errorf("%.64q is not a known element; write it in full, "+
+			"as in temperature(32473/100)<signed16>, or start a comment with #",
 			cmp.Or(s.name, e.Key.String()))
 	}
 	if s.typeName != "" {
@@ -64,8 +66,8 @@ func (f *file) complete(s spec, known *reading.Catalogue) (reading.Element, erro
 		if err != nil {
 			return e, err
 		}
-		// An IESpec cannot state a scale or a unit, so it keeps those of the
-		// element that it repeats, and of no other.
+		// An IESpec cannot state a scale or a unit. It inherits them from the known
+		// element only if it has the same type and name.
 		if t != e.Type || s.id != "" && s.name != "" && s.name != e.Name {
 			e = reading.Element{Key: e.Key, Name: e.Name, Type: t}
 		}
@@ -79,12 +81,12 @@ func (f *file) complete(s spec, known *reading.Catalogue) (reading.Element, erro
 	return e, err
 }
 
-// find goes by the spec's number, or by its name if it has none. An element that
-// is not found still has the spec's key.
-func (f *file) find(s spec, known *reading.Catalogue) (e reading.Element, found bool, err error) {
+// find looks up an element by the spec's ID, or by its name if it has no ID. If the ID
+// is not found, the returned element still has its key.
+func (p *parser) find(s spec, known *reading.Catalogue) (e reading.Element, found bool, err error) {
 	if s.id == "" {
-		if i, ok := f.byName[s.name]; ok {
-			return f.definitions[i].Element, true, nil
+		if i, ok := p.byName[s.name]; ok {
+			return p.definitions[i].Element, true, nil
 		}
 		e, found = known.Named(s.name)
 		return e, found, nil
@@ -93,8 +95,8 @@ func (f *file) find(s spec, known *reading.Catalogue) (e reading.Element, found 
 	if err != nil {
 		return e, false, err
 	}
-	if i, ok := f.byKey[key]; ok {
-		return f.definitions[i].Element, true, nil
+	if i, ok := p.byKey[key]; ok {
+		return p.definitions[i].Element, true, nil
 	}
 	e, found = known.Lookup(key, 0)
 	e.Key = key

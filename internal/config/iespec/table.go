@@ -25,7 +25,7 @@ const (
 	columnCount
 )
 
-// headings holds the names that each column goes by, the usual one first.
+// headings holds the accepted names of each column, the usual one first.
 var headings = [columnCount][]string{
 	idColumn:         {"ElementID", "ID"},
 	nameColumn:       {"Name", "Element Name"},
@@ -38,9 +38,9 @@ var headings = [columnCount][]string{
 }
 
 func columnOf(heading string) (column, bool) {
-	word := letters(heading)
+	word := normalise(heading)
 	i := slices.IndexFunc(headings[:], func(names []string) bool {
-		return slices.ContainsFunc(names, func(name string) bool { return letters(name) == word })
+		return slices.ContainsFunc(names, func(name string) bool { return normalise(name) == word })
 	})
 	return column(i), i >= 0
 }
@@ -78,27 +78,28 @@ func readHeader(cells []string) (header, error) {
 			return h, fmt.Errorf("the header row has no column %q; add or rename one", headings[c][0])
 		}
 	}
-	// Passing over "Scaling factor" as an unused column would give wrong values.
+	// Ignoring a column such as "Scaling factor" would give wrong values, so refuse it.
 	for _, c := range []column{enterpriseColumn, scaleColumn, offsetColumn} {
-		stem := letters(headings[c][0])[:4]
-		if i := slices.IndexFunc(cells, func(cell string) bool { return strings.HasPrefix(letters(cell), stem) }); i >= 0 && h.at[c] < 0 {
+		stem := normalise(headings[c][0])[:4]
+		i := slices.IndexFunc(cells, func(cell string) bool { return strings.HasPrefix(normalise(cell), stem) })
+		if i >= 0 && h.at[c] < 0 {
 			return h, fmt.Errorf("the column %.64q is not known; name it %q, or remove it", cells[i], headings[c][0])
 		}
 	}
 	return h, nil
 }
 
-func (f *file) readTable(t csvfile.Table) error {
+func (p *parser) readTable(t csvfile.Table) error {
 	var h header
 	for r, err := range t.Rows() {
-		f.line = r.Line
+		p.line = r.Line
 		if err != nil {
 			return errors.New(`a quote in this row is stray or not closed; put a whole cell in quotes, and write "" for a quote inside it`)
 		}
 		if h.cells == nil {
 			h, err = readHeader(r.Cells)
 		} else {
-			err = f.readRow(row{h, r.Cells, t.Separator})
+			err = p.readRow(row{h, r.Cells, t.Separator})
 		}
 		if err != nil {
 			return err
@@ -122,18 +123,20 @@ func (r row) get(c column) string {
 
 func isDigits(text string) bool { return text != "" && strings.Trim(text, "0123456789") == "" }
 
-// definesNothing reports whether the row is empty, the header again, or one of
-// those that the registry has for IDs without a usable element.
+// definesNothing reports whether to skip the row: it is empty, repeats the header, has
+// a list type, or is one of the registry's rows for reserved or unassigned IDs.
 func (r row) definesNothing() bool {
 	id, name := r.get(idColumn), strings.ToLower(r.get(nameColumn))
 	if isList(r.get(typeColumn)) || slices.Equal(r.cells, r.header.cells) {
 		return true
 	}
-	if first, last, _ := strings.Cut(strings.ReplaceAll(id, "–", "-"), "-"); isDigits(strings.TrimSpace(first)) && isDigits(strings.TrimSpace(last)) {
+	first, last, _ := strings.Cut(strings.ReplaceAll(id, "–", "-"), "-")
+	if isDigits(strings.TrimSpace(first)) && isDigits(strings.TrimSpace(last)) {
 		return true
 	}
 	word, _, _ := strings.Cut(name, " ")
-	return r.get(typeColumn) == "" && (id == "" || isDigits(id)) && slices.Contains([]string{"", "reserved", "unassigned", "assigned"}, word)
+	return r.get(typeColumn) == "" && (id == "" || isDigits(id)) &&
+		slices.Contains([]string{"", "reserved", "unassigned", "assigned"}, word)
 }
 
 // shifted reports whether a separator within a cell has moved the later cells.
@@ -149,28 +152,34 @@ func (r row) shifted() bool {
 	return strings.Join(r.cells[len(r.header.cells):], "") != ""
 }
 
-func (f *file) readRow(r row) (err error) {
+func (p *parser) readRow(r row) (err error) {
 	if r.definesNothing() {
 		return nil
 	}
 	if r.shifted() {
-		return fmt.Errorf("this row has %d cells and the header has %d; write decimals with a point, and quote a cell that holds %q",
+		return fmt.Errorf("this row has %d cells and the header has %d; "+
+			"write decimals with a point, and quote a cell that holds %q",
 			len(r.cells), len(r.header.cells), r.separator)
 	}
 	e := reading.Element{Name: r.get(nameColumn), Unit: r.get(unitColumn)}
-	if e.Key, err = parseKey(r.get(enterpriseColumn), r.get(idColumn)); err != nil {
+	e.Key, err = parseKey(r.get(enterpriseColumn), r.get(idColumn))
+	if err != nil {
 		return err
 	}
-	if e.Type, err = parseType(r.get(typeColumn)); err != nil {
+	e.Type, err = parseType(r.get(typeColumn))
+	if err != nil {
 		return err
 	}
-	if e.Length, err = parseLength(r.get(lengthColumn), e.Type); err != nil {
+	e.Length, err = parseLength(r.get(lengthColumn), e.Type)
+	if err != nil {
 		return err
 	}
-	if e.Scale, err = r.number(scaleColumn, 1); err != nil {
+	e.Scale, err = r.number(scaleColumn, 1)
+	if err != nil {
 		return err
 	}
-	if e.Offset, err = r.number(offsetColumn, 0); err != nil {
+	e.Offset, err = r.number(offsetColumn, 0)
+	if err != nil {
 		return err
 	}
 	switch {
@@ -179,7 +188,7 @@ func (f *file) readRow(r row) (err error) {
 	case !e.Type.Numeric() && (e.Scale != 1 || e.Offset != 0):
 		return fmt.Errorf("only numbers have a scale or an offset, and the type is %s; leave those cells empty", e.Type)
 	}
-	return f.add(e, r.get(enterpriseColumn) == "")
+	return p.add(e, r.get(enterpriseColumn) == "")
 }
 
 // number parses a cell with either decimal mark, unless the mark could be a thousands

@@ -11,8 +11,8 @@ import (
 // copy of IANA's registry.
 const registryMatches = 10
 
-// Warnings returns a line for each kind of thing in a file's definitions that is
-// valid but may not be what was meant. known is what was given to Read.
+// Warnings returns at most one line for each kind of likely mistake in definitions that
+// are valid. known is the catalogue that was given to Read.
 func Warnings(path string, definitions []Definition, known *reading.Catalogue) []string {
 	var warnings []string
 	if replacing := replacingIANA(definitions, known); len(replacing) > 0 {
@@ -21,12 +21,14 @@ func Warnings(path string, definitions []Definition, known *reading.Catalogue) [
 			others = fmt.Sprintf(" (the first of %d such elements)", len(replacing))
 		}
 		warnings = append(warnings, fmt.Sprintf("%s:%d: %q has no enterprise number, so it replaces IANA's element %d%s; "+
-			"give the number that the meters send, in a PEN column or as (PEN/%[4]d), or give 0 if IANA is meant", path, d.Line, d.Name, d.Key.ID, others))
+			"give the number that the meters send, in a PEN column or as (PEN/%[4]d), or give 0 if IANA is meant",
+			path, d.Line, d.Name, d.Key.ID, others))
 	}
 	for _, d := range definitions {
 		for _, text := range []string{d.Name, d.Unit} {
 			if d.legacy && textfile.DependsOnCodePage(text) {
-				return append(warnings, fmt.Sprintf("%s:%d: the file is not UTF-8, and as Windows-1252 it reads %q; save it as UTF-8", path, d.Line, text))
+				return append(warnings, fmt.Sprintf("%s:%d: the file is not UTF-8, and as Windows-1252 it reads %q; save it as UTF-8",
+					path, d.Line, text))
 			}
 		}
 	}

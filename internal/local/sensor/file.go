@@ -18,14 +18,16 @@ import (
 // Temperatures in sysfs are in thousandths of a degree.
 const (
 	absoluteZero = -273150
-	// A DS18B20 answers with the first if it was reset, and with the second if its
-	// supply failed while it measured.
-	powerOnValue, brownOutValue = 85000, 127937
+	// powerOnValue is what a DS18B20 returns after a reset.
+	powerOnValue = 85000
+	// brownOutValue is what it returns if its supply failed during the measurement.
+	brownOutValue = 127937
 )
 
-// readFile returns the number in a file, by the conventions that its name implies.
+// readFile returns the number in a file. The file's name shows whether it belongs to a
+// 1-Wire, IIO or hwmon driver, whose conversions and error values then apply.
 func readFile(ctx context.Context, pattern string) (float64, error) {
-	path, err := locate(pattern)
+	path, err := resolveGlob(pattern)
 	if err != nil {
 		return 0, err
 	}
@@ -50,7 +52,7 @@ func readFile(ctx context.Context, pattern string) (float64, error) {
 	case !strings.HasPrefix(name, "temp") || name != "temp" && name != "temperature" && !hwmon:
 		return x, nil
 	case x <= absoluteZero:
-		return 0, fmt.Errorf("%s holds %g, the driver's mark for no temperature", path, x)
+		return 0, fmt.Errorf("%s holds %g, which the driver gives when it has no temperature", path, x)
 	case exists(dir+"w1_slave") || exists(dir+"device/w1_slave"):
 		return x, checkOneWire(path, x)
 	}
@@ -62,9 +64,9 @@ func exists(path string) bool {
 	return err == nil
 }
 
-// locate matches the pattern anew each time, because device numbers change when a
-// driver is loaded again.
-func locate(pattern string) (string, error) {
+// resolveGlob returns the one file that matches the pattern. It runs for every
+// measurement, because device numbers change when a driver is reloaded.
+func resolveGlob(pattern string) (string, error) {
 	if !strings.ContainsAny(pattern, "*?[") || exists(pattern) {
 		return pattern, nil
 	}
@@ -86,8 +88,10 @@ func readText(ctx context.Context, path string) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	defer func() { _ = f.Close() }()                                             // Only read.
-	defer context.AfterFunc(ctx, func() { _ = f.SetReadDeadline(time.Now()) })() // Most files have no deadlines.
+	defer func() { _ = f.Close() }() // The file was only read.
+	// This interrupts a read from a FIFO. Most other files do not support deadlines.
+	stop := context.AfterFunc(ctx, func() { _ = f.SetReadDeadline(time.Now()) })
+	defer stop()
 	text, err := io.ReadAll(io.LimitReader(f, maxText))
 	if errors.Is(err, syscall.EISDIR) {
 		return nil, fmt.Errorf("%s is a folder; name the file in it that holds the value", path)
@@ -123,13 +127,14 @@ func readOneWire(ctx context.Context, path string) (float64, error) {
 		return 0, err
 	}
 	first, second, _ := bytes.Cut(text, []byte("\n"))
-	scratchpad, verdict, _ := bytes.Cut(first, []byte(": crc="))
+	scratchpad, crcResult, _ := bytes.Cut(first, []byte(": crc="))
 	_, number, _ := bytes.Cut(second, []byte("t="))
 	x, err := parseNumber(number)
-	switch verdict = bytes.TrimSpace(verdict); {
-	case bytes.HasSuffix(verdict, []byte("NO")):
+	crcResult = bytes.TrimSpace(crcResult)
+	switch {
+	case bytes.HasSuffix(crcResult, []byte("NO")):
 		return 0, fmt.Errorf("%s failed its CRC; check the wiring and the pull-up resistor", path)
-	case err != nil || !bytes.HasSuffix(verdict, []byte("YES")):
+	case err != nil || !bytes.HasSuffix(crcResult, []byte("YES")):
 		return 0, fmt.Errorf("%s holds no temperature; check that the sensor is connected", path)
 	case len(bytes.Trim(scratchpad, "0 ")) == 0: // The CRC of zeros is zero, so it passes.
 		return 0, fmt.Errorf("%s holds only zeros; check the data line and the pull-up resistor", path)

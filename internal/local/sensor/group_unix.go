@@ -7,8 +7,8 @@ import (
 	"syscall"
 )
 
-// runGroup runs a command in a process group of its own and leaves none of the
-// group behind, for a script's children outlive a killed script.
+// runGroup runs a command in its own process group, and kills the whole group afterwards.
+// Killing only a script would leave its child processes running.
 func runGroup(cmd *exec.Cmd) error {
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
 	cmd.Cancel = func() error { return syscall.Kill(-cmd.Process.Pid, syscall.SIGKILL) }

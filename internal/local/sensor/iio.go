@@ -30,9 +30,9 @@ func convertIIO(ctx context.Context, dir, name string, raw float64) (float64, er
 	return (raw + offset) * scale, err
 }
 
-// iioPrefixes returns how the names of a value's attributes may begin, from the
-// least shared to the most. For in_voltage0_i they are in_voltage0_i_, in_voltage_i_,
-// in_voltage_, in_ and nothing.
+// iioPrefixes returns the prefixes that a channel's attribute files may have, from the
+// most specific to the most widely shared. For in_voltage0_i they are in_voltage0_i_,
+// in_voltage_i_, in_voltage_, in_ and the empty prefix.
 func iioPrefixes(name string) []string {
 	direction, rest, _ := strings.Cut(name, "_")
 	indexed, modifier, _ := strings.Cut(rest, "_")
@@ -50,7 +50,7 @@ func iioPrefixes(name string) []string {
 		prefixes = append(prefixes, byType+modifier+"_")
 	}
 	prefixes = append(prefixes, byType)
-	// Beside a file that is not IIO's, one named "scale" may mean anything.
+	// Only for IIO channels is a file named just "scale" known to be the value's scale.
 	if direction == "in" || direction == "out" {
 		prefixes = append(prefixes, direction+"_", "")
 	}

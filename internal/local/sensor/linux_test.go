@@ -76,7 +76,7 @@ func TestFIFO(t *testing.T) {
 	}
 	defer func() { _ = writer.Close() }()
 	expect(t, Config{File: path, Timeout: 20 * time.Millisecond}, "no value within")
-	eventually(t, "the read's end", func() bool { _, reading := busy.Load(path); return !reading })
+	eventually(t, "the read's end", func() bool { _, reading := inFlight.Load(path); return !reading })
 }
 
 func TestDriverThatAnswersWithAnError(t *testing.T) {

@@ -22,8 +22,8 @@ const (
 	DefaultTimeout = 10 * time.Second
 	// maxText is a page, the most that a sysfs file holds.
 	maxText = 4096
-	// killTime is how long a stopping sensor waits to see its command killed.
-	killTime = 100 * time.Millisecond
+	// killWait is how long a cancelled measurement waits for its command to be killed.
+	killWait = 100 * time.Millisecond
 )
 
 // Config describes one sensor. It has one of File, Command and System.
@@ -40,7 +40,7 @@ type Config struct {
 	Every, Timeout time.Duration
 }
 
-// Env is what a sensor takes from its node.
+// Env holds what a sensor needs from its node.
 type Env struct {
 	Log        zerolog.Logger
 	Enterprise reading.Enterprise
@@ -73,12 +73,14 @@ type Sensor struct {
 
 // New returns a sensor.
 func New(cfg Config, env Env) (*Sensor, error) {
-	cfg.Scale, cfg.Timeout = cmp.Or(cfg.Scale, 1), cmp.Or(cfg.Timeout, DefaultTimeout)
+	cfg.Scale = cmp.Or(cfg.Scale, 1)
+	cfg.Timeout = cmp.Or(cfg.Timeout, DefaultTimeout)
 	s := &Sensor{cfg: cfg, env: env, elements: []reading.Element{cfg.Element}, status: Status{Element: cfg.Element.Name}}
 	converted := func(x float64, err error) ([]float64, error) { return []float64{x*cfg.Scale + cfg.Offset}, err }
 	switch {
 	case cfg.System != "":
-		s.source, s.status.Element = string(cfg.System), string(cfg.System)
+		s.source = string(cfg.System)
+		s.status.Element = s.source
 		s.elements = cfg.System.elements(cmp.Or(env.Enterprise, reading.DefaultEnterprise))
 		s.read = func(ctx context.Context) ([]float64, error) { return cfg.System.read(ctx, "/proc", env.Health) }
 	case len(cfg.Command) > 0:
@@ -92,17 +94,18 @@ func New(cfg Config, env Env) (*Sensor, error) {
 	for _, e := range s.elements {
 		fields = append(fields, reading.Field{Key: e.Key, Length: uint16(e.Size())})
 	}
-	var err error
-	if s.layout, err = reading.NewLayout(reading.Stamp{MeterLength: 4, Time: true}, fields); err != nil {
+	layout, err := reading.NewLayout(reading.Stamp{MeterLength: 4, Time: true}, fields)
+	if err != nil {
 		return nil, fmt.Errorf("sensor %s: %w", s.status.Element, err)
 	}
+	s.layout = layout
 	s.env.Log = env.Log.With().Str("sensor", s.status.Element).Logger()
 	return s, nil
 }
 
-// Run measures now and at each interval until the context ends, and gives take
-// each value.
-func (s *Sensor) Run(ctx context.Context, take func(*reading.Layout, []byte)) {
+// Run measures now and then at each interval, until the context ends. It passes each
+// encoded value to emit.
+func (s *Sensor) Run(ctx context.Context, emit func(*reading.Layout, []byte)) {
 	ticker := time.NewTicker(s.cfg.Every)
 	defer ticker.Stop()
 	for ctx.Err() == nil {
@@ -110,8 +113,9 @@ func (s *Sensor) Run(ctx context.Context, take func(*reading.Layout, []byte)) {
 		if ctx.Err() != nil {
 			return
 		}
-		if s.note(err); err == nil {
-			take(s.layout, value)
+		s.recordResult(err)
+		if err == nil {
+			emit(s.layout, value)
 		}
 		select {
 		case <-ctx.Done():
@@ -120,32 +124,32 @@ func (s *Sensor) Run(ctx context.Context, take func(*reading.Layout, []byte)) {
 	}
 }
 
-// busy holds, for each source that is being read, a channel that closes when the
-// read returns. Nothing can interrupt a read that is stuck in a driver, so its
-// goroutine is left behind; this keeps it to one, across reloads too.
-var busy sync.Map
+// inFlight holds, for each source that is being read, a channel that closes when the
+// read returns. A read that is stuck in a driver cannot be interrupted, so its goroutine
+// leaks. This map limits that to one goroutine for each source, even across reloads.
+var inFlight sync.Map
 
-func (s *Sensor) measure(running context.Context) ([]byte, error) {
-	ctx, cancel := context.WithTimeout(running, s.cfg.Timeout)
+func (s *Sensor) measure(ctx context.Context) ([]byte, error) {
+	ctx, cancel := context.WithTimeout(ctx, s.cfg.Timeout)
 	defer cancel()
-	late := fmt.Errorf("no value within %s; check the sensor, or raise its timeout", s.cfg.Timeout)
+	errTimeout := fmt.Errorf("no value within %s; check the sensor, or raise its timeout", s.cfg.Timeout)
 	done := make(chan struct{})
 	for {
-		earlier, taken := busy.LoadOrStore(s.source, done)
+		earlier, taken := inFlight.LoadOrStore(s.source, done)
 		if !taken {
 			break
 		}
 		select {
 		case <-earlier.(chan struct{}):
 		case <-ctx.Done():
-			return nil, late
+			return nil, errTimeout
 		}
 	}
 	var numbers []float64
 	var err error
 	go func() {
 		defer close(done)
-		defer busy.Delete(s.source)
+		defer inFlight.Delete(s.source)
 		numbers, err = s.read(ctx)
 	}()
 	select {
@@ -154,12 +158,12 @@ func (s *Sensor) measure(running context.Context) ([]byte, error) {
 		if len(s.cfg.Command) > 0 {
 			select {
 			case <-done:
-			case <-time.After(killTime):
+			case <-time.After(killWait):
 			}
 		}
 	}
 	if ctx.Err() != nil {
-		return nil, late
+		return nil, errTimeout
 	}
 	if err != nil {
 		return nil, err
@@ -169,14 +173,16 @@ func (s *Sensor) measure(running context.Context) ([]byte, error) {
 
 func (s *Sensor) encode(numbers []float64) (value []byte, err error) {
 	for i, e := range s.elements {
-		if value, err = e.AppendNumber(value, numbers[i], e.Size()); err != nil {
+		value, err = e.AppendNumber(value, numbers[i], e.Size())
+		if err != nil {
 			return nil, fmt.Errorf("%w; check the scale of the sensor and of the element", err)
 		}
 	}
 	return value, nil
 }
 
-func (s *Sensor) note(err error) {
+// recordResult counts a measurement, and logs when the sensor starts or stops failing.
+func (s *Sensor) recordResult(err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if err == nil {
@@ -194,14 +200,15 @@ func (s *Sensor) note(err error) {
 	s.status.Error = err.Error()
 }
 
-// Status returns the sensor's figures.
+// Status returns the sensor's counters and its last error.
 func (s *Sensor) Status() Status {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.status
 }
 
-// parseNumber reads a text that is one decimal number.
+// parseNumber parses a text that is one decimal number. Its error is worded to follow
+// "the file holds" or "the command prints".
 func parseNumber(text []byte) (float64, error) {
 	text = bytes.Trim(text, " \t\r\n\x00")
 	if len(text) == 0 {

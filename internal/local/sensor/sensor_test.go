@@ -51,8 +51,8 @@ func expect(t *testing.T, cfg Config, want string) {
 	}
 }
 
-func oneWire(scratchpad, verdict, value string) string {
-	return scratchpad + " : crc=" + scratchpad[24:] + " " + verdict + "\n" + scratchpad + " t=" + value + "\n"
+func oneWire(scratchpad, crcResult, value string) string {
+	return scratchpad + " : crc=" + scratchpad[24:] + " " + crcResult + "\n" + scratchpad + " t=" + value + "\n"
 }
 
 func TestFiles(t *testing.T) {

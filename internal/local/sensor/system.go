@@ -27,7 +27,7 @@ func Systems() []System { return []System{SystemLoad, SystemMemory, SystemUptime
 
 func (s System) String() string { return string(s) }
 
-// Health is how a node is doing, in readings.
+// Health holds the node's counters that the health sensor reports. Each counts readings.
 type Health struct{ Backlog, Dropped, Evicted, Accepted uint64 }
 
 // Elements returns the elements of the built-in sensors.
@@ -43,7 +43,8 @@ func (s System) elements(own reading.Enterprise) []reading.Element {
 	var elements []reading.Element
 	add := func(like reading.Element, first reading.ElementID, names ...string) {
 		for i, name := range names {
-			like.Key, like.Name = reading.Key{Enterprise: own, ID: first + reading.ElementID(i)}, name
+			like.Key = reading.Key{Enterprise: own, ID: first + reading.ElementID(i)}
+			like.Name = name
 			elements = append(elements, like)
 		}
 	}
@@ -98,7 +99,8 @@ func readProc(ctx context.Context, path, label string, n int) ([]float64, error)
 		if err != nil {
 			break
 		}
-		if numbers = append(numbers, x); len(numbers) == n {
+		numbers = append(numbers, x)
+		if len(numbers) == n {
 			return numbers, nil
 		}
 	}

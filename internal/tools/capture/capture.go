@@ -28,7 +28,7 @@ const (
 
 var errTooMany = fmt.Errorf("there are more than %d messages; split the input", maxDatagrams)
 
-// Datagram is one recorded message, which need not be a sound one.
+// Datagram is one recorded message, which may be invalid.
 type Datagram struct {
 	// Data may alias the input.
 	Data []byte
@@ -78,7 +78,7 @@ func LoadFile(path string) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	defer func() { _ = f.Close() }() // Only read.
+	defer func() { _ = f.Close() }() // The file was only read.
 	return Load(f, path)
 }
 
@@ -97,7 +97,7 @@ func Load(r io.Reader, name string) ([]byte, error) {
 // Parse returns the datagrams of an input in any format.
 func Parse(raw []byte) ([]Datagram, error) { return Options{}.Parse(raw) }
 
-// Parse returns the datagrams of an input. To find none is an error.
+// Parse returns the datagrams of an input. It is an error if there are none.
 func (o Options) Parse(raw []byte) ([]Datagram, error) {
 	if o.Format == "" || o.Format == Auto {
 		if bytes.HasPrefix(raw, []byte("\x1f\x8b\x08")) {
@@ -133,13 +133,13 @@ func Detect(raw []byte) Format {
 	if order, _ := pcapMagic(raw); order != nil || sectionOrder(raw) != nil {
 		return Pcap
 	}
-	if Foreign(raw) != nil {
+	if CheckProtocol(raw) != nil {
 		return Raw
 	}
 	// Binary data can pass for UTF-16, but hex text in UTF-16 is half zeros.
 	zeros := bytes.Count(raw, []byte{0})
-	marked := bytes.HasPrefix(raw, []byte{0xff, 0xfe}) || bytes.HasPrefix(raw, []byte{0xfe, 0xff})
-	if zeros > 0 && zeros < len(raw)/3 && !marked {
+	hasBOM := bytes.HasPrefix(raw, []byte{0xff, 0xfe}) || bytes.HasPrefix(raw, []byte{0xfe, 0xff})
+	if zeros > 0 && zeros < len(raw)/3 && !hasBOM {
 		return Raw
 	}
 	for _, c := range textfile.Decode(raw) {
@@ -150,20 +150,22 @@ func Detect(raw []byte) Format {
 	return Hex
 }
 
-// parseRaw names the protocol, if that is why the input does not divide into messages.
+// parseRaw splits raw input into messages. If that fails because the input is another
+// protocol, the error names that protocol.
 func parseRaw(raw []byte) ([]Datagram, error) {
 	datagrams, err := split(raw)
 	if err == nil {
 		return datagrams, nil
 	}
-	if cause := foreignStream(raw); cause != nil {
+	if cause := checkStreamProtocol(raw); cause != nil {
 		return nil, cause
 	}
 	return datagrams, err
 }
 
-// split divides messages that lie back to back. They are Compressed IPFIX, whose
-// Length has only 8 bits, if all of them can be, or more than can be TinyIPFIX.
+// split divides messages that are stored back to back. It reads them as Compressed IPFIX,
+// whose Length has only 8 bits, if that covers the whole input. Otherwise it reads them as
+// TinyIPFIX, unless that fails too and gives fewer messages.
 func split(raw []byte) ([]Datagram, error) {
 	compressed, compressedErr := splitBy(raw, compressedLength)
 	if compressedErr == nil {
@@ -210,7 +212,7 @@ func messageLength(b []byte) int {
 	return be16(b) & tinyipfix.MaxMessageSize
 }
 
-// compressedLength is messageLength for Compressed IPFIX, and 0 for all else.
+// compressedLength is messageLength for Compressed IPFIX. It returns 0 for other data.
 func compressedLength(b []byte) int {
 	const version = 8
 	if len(b) < 2 || b[0]>>4 != version {

@@ -54,9 +54,9 @@ var (
 		"export the payloads as hex with tshark -T fields -e udp.payload")
 )
 
-// uses reports whether the datagram passes a port filter. One whose ports are
-// not known does.
-func (d Datagram) uses(port uint16) bool {
+// matchesPort reports whether the datagram passes a port filter. It always passes if
+// its ports are not known.
+func (d Datagram) matchesPort(port uint16) bool {
 	return port == 0 || !d.From.IsValid() || d.From.Port() == port || d.To.Port() == port
 }
 
@@ -88,7 +88,8 @@ func unwrap(link linkType, frame []byte) (Datagram, error) {
 		case etherIPv4, etherIPv6:
 			typeAt = -1
 		case etherVLAN, etherQinQ:
-			size, typeAt = size+4, size+2
+			typeAt = size + 2
+			size += 4
 		default:
 			return Datagram{}, nil
 		}
@@ -119,7 +120,8 @@ func unwrapIP(p []byte) (Datagram, error) {
 	return Datagram{}, nil
 }
 
-// A fragmented datagram is reported by its first fragment, which has the ports.
+// unwrapIPv4 gives an error only for the first fragment of a fragmented datagram, since
+// that is the one with the ports.
 func unwrapIPv4(p []byte) (Datagram, error) {
 	size := int(p[0]&0x0f) * 4
 	if len(p) < max(size, ipv4HeaderSize) {
@@ -136,7 +138,7 @@ func unwrapIPv4(p []byte) (Datagram, error) {
 func unwrapIPv6(p []byte) (Datagram, error) {
 	const moreFragments, fragmentOffset, minExtension = 0x0001, 0xfff8, 8
 	var from, to []byte
-	var room int
+	var payloadLength int
 	fragment := false
 	// RPL adds extension headers, and may tunnel one IPv6 packet in another.
 	for next := byte(protoIPv6); next != protoUDP; {
@@ -157,20 +159,23 @@ func unwrapIPv6(p []byte) (Datagram, error) {
 		}
 		switch {
 		case next == protoIPv6:
-			from, to, room, next = p[8:24], p[24:40], be16(p[4:]), p[6]
+			from, to = p[8:24], p[24:40]
+			payloadLength = be16(p[4:])
+			next = p[6]
 		case next == protoFragment && be16(p[2:])&fragmentOffset != 0:
 			return Datagram{}, nil
 		default:
 			fragment = fragment || next == protoFragment && be16(p[2:])&moreFragments != 0
-			room, next = room-size, p[0]
+			payloadLength -= size
+			next = p[0]
 		}
 		p = p[size:]
 	}
-	return unwrapUDP(from, to, p, room, fragment)
+	return unwrapUDP(from, to, p, payloadLength, fragment)
 }
 
-// unwrapUDP reads a UDP datagram for which the IP header has room bytes.
-func unwrapUDP(from, to, p []byte, room int, fragment bool) (Datagram, error) {
+// unwrapUDP reads a UDP datagram. payloadLength is its length according to the IP header.
+func unwrapUDP(from, to, p []byte, payloadLength int, fragment bool) (Datagram, error) {
 	if len(p) < udpHeaderSize {
 		return Datagram{}, errShort
 	}
@@ -178,8 +183,9 @@ func unwrapUDP(from, to, p []byte, room int, fragment bool) (Datagram, error) {
 	switch length := be16(p[4:]); {
 	case fragment:
 		return d, errFragment
-	case length < udpHeaderSize || length > room:
-		return d, fmt.Errorf("its UDP length is %d, but IP carries %s; check the sender's network stack", length, plural.Count(room, "byte"))
+	case length < udpHeaderSize || length > payloadLength:
+		return d, fmt.Errorf("its UDP length is %d, but IP carries %s; check the sender's network stack",
+			length, plural.Count(payloadLength, "byte"))
 	case length > len(p):
 		return d, errShort
 	default:

@@ -13,8 +13,8 @@ import (
 type hexReader struct {
 	port      uint16
 	datagrams []Datagram
-	// dump is the one being read, and offsetWidth the length of its offsets, or
-	// 0 outside a dump.
+	// dump is the hex dump being read. offsetWidth is the number of characters in its
+	// offset column, or 0 outside a dump.
 	dump        Datagram
 	offsetWidth int
 }
@@ -53,7 +53,8 @@ func (r *hexReader) line(line string, number int) error {
 	case isOffset && offset == 0 && rest != "":
 		// No message starts with two zero bytes: its Length would be 0.
 		r.endDump()
-		r.dump, r.offsetWidth = Datagram{Line: number}, len(first)
+		r.dump = Datagram{Line: number}
+		r.offsetWidth = len(first)
 		return r.row(rest, colon)
 	case isOffset && len(first) == r.offsetWidth:
 		size := uint64(len(r.dump.Data))
@@ -70,8 +71,8 @@ func (r *hexReader) line(line string, number int) error {
 	return err
 }
 
-// row adds a row of a dump, less its offset. The text column can itself look
-// like hex, so it is found by what sets it off.
+// row adds the bytes of a dump's row, given without its offset. The text column can look
+// like hex, so it is found by the gap or the character that comes before it.
 func (r *hexReader) row(row string, colon bool) error {
 	gap := "   " // Wireshark, which may also put two spaces amid the bytes.
 	if colon {
@@ -97,13 +98,15 @@ func (r *hexReader) row(row string, colon bool) error {
 // message.
 func (r *hexReader) endDump() {
 	dump := r.dump
-	r.dump, r.offsetWidth = Datagram{}, 0
+	r.dump = Datagram{}
+	r.offsetWidth = 0
 	if len(dump.Data) == 0 {
 		return
 	}
 	for _, link := range []linkType{linkEthernet, linkSLL, linkSLL2, linkRaw, linkNull} {
 		if d, err := unwrap(link, dump.Data); err == nil && d.From.IsValid() {
-			if d.Line = dump.Line; d.uses(r.port) {
+			d.Line = dump.Line
+			if d.matchesPort(r.port) {
 				r.datagrams = append(r.datagrams, d)
 			}
 			return
@@ -130,7 +133,8 @@ func hexBytes(line string) ([]byte, error) {
 			return nil, fmt.Errorf(`\x must have two hex digits, not %.24q; write every byte as \xNN`, digits)
 		}
 		if len(word) > 2 && strings.EqualFold(word[:2], "0x") {
-			if digits = word[2:]; len(digits) == 1 {
+			digits = word[2:]
+			if len(digits) == 1 {
 				digits = "0" + digits
 			}
 		}
@@ -140,15 +144,16 @@ func hexBytes(line string) ([]byte, error) {
 			}
 		}
 		var err error
-		if data, err = hex.AppendDecode(data, []byte(digits)); err != nil {
+		data, err = hex.AppendDecode(data, []byte(digits))
+		if err != nil {
 			return nil, fmt.Errorf("%.24q has an odd number of hex digits; write two for each byte", word)
 		}
 	}
 	return data, nil
 }
 
-// isBlank includes the invisible characters that come along from web pages and
-// joined files.
+// isBlank reports whether c is a space, or an invisible character that comes from web
+// pages and concatenated files.
 func isBlank(c rune) bool { return unicode.IsSpace(c) || c == '\ufeff' || c == '\u200b' }
 
 func isSeparator(c rune) bool { return isBlank(c) || strings.ContainsRune(`:,;-"'{}[]`, c) }

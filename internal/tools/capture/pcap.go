@@ -37,7 +37,7 @@ type packetReader struct {
 	datagrams  []Datagram
 	packets    int
 	unreadable int
-	first      error
+	firstErr   error
 	// radio says that a cooked capture had IEEE 802.15.4 frames.
 	radio bool
 }
@@ -53,13 +53,14 @@ func parsePackets(raw []byte, port uint16) ([]Datagram, error) {
 		return nil, errors.New("this is neither pcap nor pcapng; save the capture as one of those")
 	}
 	if r.unreadable > 1 {
-		r.first = fmt.Errorf("%w (%d packets are unreadable in all)", r.first, r.unreadable)
+		r.firstErr = fmt.Errorf("%w (%d packets are unreadable in all)", r.firstErr, r.unreadable)
 	}
-	// A capture on all interfaces has each packet again as IP, and then nothing is missing.
+	// A capture on all interfaces has each radio frame again as an IP packet, so radio
+	// frames are an error only if no datagram was found.
 	if r.radio && len(r.datagrams) == 0 {
 		err = errors.Join(errRadio, err)
 	}
-	return r.datagrams, errors.Join(r.first, err)
+	return r.datagrams, errors.Join(r.firstErr, err)
 }
 
 func (r *packetReader) add(link linkType, frame []byte, at time.Time) error {
@@ -67,15 +68,17 @@ func (r *packetReader) add(link linkType, frame []byte, at time.Time) error {
 	r.radio = r.radio || isCookedRadio(link, frame)
 	d, err := unwrap(link, frame)
 	switch {
-	case !d.uses(r.port):
+	case !d.matchesPort(r.port):
 	case err != nil:
-		if r.unreadable++; r.first == nil {
-			r.first = fmt.Errorf("packet %d: %w", r.packets, err)
+		r.unreadable++
+		if r.firstErr == nil {
+			r.firstErr = fmt.Errorf("packet %d: %w", r.packets, err)
 		}
 	case len(r.datagrams) == maxDatagrams:
 		return errTooMany
 	case d.From.IsValid():
-		d.Time, d.Line = at.UTC(), r.packets
+		d.Time = at.UTC()
+		d.Line = r.packets
 		r.datagrams = append(r.datagrams, d)
 	}
 	return nil
@@ -110,7 +113,7 @@ func (r *packetReader) pcap(raw []byte, order binary.ByteOrder, tick time.Durati
 		if len(rest) < pcapRecordSize {
 			return r.damaged()
 		}
-		frame, ok := take(rest[pcapRecordSize:], order.Uint32(rest[8:]))
+		frame, ok := firstBytes(rest[pcapRecordSize:], order.Uint32(rest[8:]))
 		if !ok {
 			return r.damaged()
 		}
@@ -123,9 +126,9 @@ func (r *packetReader) pcap(raw []byte, order binary.ByteOrder, tick time.Durati
 	return nil
 }
 
-// take returns the first n bytes of b. It compares in 64 bits because n need not
+// firstBytes returns the first n bytes of b. It compares in 64 bits because n need not
 // fit an int.
-func take(b []byte, n uint32) ([]byte, bool) {
+func firstBytes(b []byte, n uint32) ([]byte, bool) {
 	if int64(n) > int64(len(b)) {
 		return nil, false
 	}
@@ -151,7 +154,7 @@ func (r *packetReader) pcapng(raw []byte) error {
 		if len(raw) < blockOverhead {
 			return r.damaged()
 		}
-		block, ok := take(raw, s.order.Uint32(raw[4:]))
+		block, ok := firstBytes(raw, s.order.Uint32(raw[4:]))
 		if !ok || len(block) < blockOverhead {
 			return r.damaged()
 		}
@@ -181,8 +184,8 @@ func (r *packetReader) block(s *section, kind uint32, body []byte) error {
 			return r.damaged()
 		}
 		frame := body[4:]
-		// Without this cut, the block's padding would pass for captured bytes.
-		if snapped, ok := take(frame, s.devices[0].snapLength); ok && len(snapped) > 0 {
+		// Cut to the snap length, or the block's padding would be taken for captured bytes.
+		if snapped, ok := firstBytes(frame, s.devices[0].snapLength); ok && len(snapped) > 0 {
 			frame = snapped
 		}
 		return r.add(s.devices[0].link, frame, time.Time{})
@@ -194,7 +197,7 @@ func (r *packetReader) block(s *section, kind uint32, body []byte) error {
 		if kind == blockOldPacket {
 			index = uint32(s.order.Uint16(body))
 		}
-		frame, ok := take(body[20:], s.order.Uint32(body[12:]))
+		frame, ok := firstBytes(body[20:], s.order.Uint32(body[12:]))
 		if !ok || index >= uint32(len(s.devices)) {
 			return r.damaged()
 		}
@@ -216,7 +219,7 @@ type device struct {
 func parseDevice(body []byte, order binary.ByteOrder) device {
 	d := device{link: linkType(order.Uint16(body)), snapLength: order.Uint32(body[4:]), perSecond: 1e6}
 	for rest := body[8:]; len(rest) >= 4; {
-		value, ok := take(rest[4:], uint32(order.Uint16(rest[2:])))
+		value, ok := firstBytes(rest[4:], uint32(order.Uint16(rest[2:])))
 		switch code := order.Uint16(rest); {
 		case !ok:
 			return d

@@ -10,13 +10,13 @@ import (
 // compressedVersion is the upper half of the first byte of Compressed IPFIX.
 const compressedVersion = 8
 
-// compressedWord shows the header's first two bytes, which need not be sound.
-func (e *explainer) compressedWord() {
-	e.row(2, fmt.Sprintf("Compressed IPFIX, ETC %d, SNC %d, Length %d", e.data[0]>>2&3, e.data[0]&3, e.data[1]))
+// compressedWord shows the header's first two bytes, which may be invalid.
+func (p *printer) compressedWord() {
+	p.row(2, fmt.Sprintf("Compressed IPFIX, ETC %d, SNC %d, Length %d", p.data[0]>>2&3, p.data[0]&3, p.data[1]))
 }
 
-func (e *explainer) compressedHeader(h tinyipfix.CompressedHeader, d tinyipfix.Dialect) {
-	e.compressedWord()
+func (p *printer) compressedHeader(h tinyipfix.CompressedHeader, d tinyipfix.Dialect) {
+	p.compressedWord()
 	exportTime := fmt.Sprintf("export time %d (too short to be a time)", h.ExportTime)
 	if h.ExportTimeSize == 4 {
 		exportTime = "export time " + time.Unix(int64(h.ExportTime), 0).UTC().Format(time.RFC3339)
@@ -24,32 +24,32 @@ func (e *explainer) compressedHeader(h tinyipfix.CompressedHeader, d tinyipfix.D
 	sequence := fmt.Sprintf("sequence number %d", h.Sequence)
 	switch {
 	case d == tinyipfix.Vermont:
-		e.row(int(h.SequenceSize), sequence)
-		e.row(int(h.ExportTimeSize), exportTime+", little-endian")
+		p.row(int(h.SequenceSize), sequence)
+		p.row(int(h.ExportTimeSize), exportTime+", little-endian")
 		return
 	case h.SequenceSize == 4:
 		sequence += " (counts records, these included)"
 	default:
 		sequence += " (counts messages)"
 	}
-	e.row(int(h.ExportTimeSize), exportTime)
-	e.row(int(h.SequenceSize), sequence)
+	p.row(int(h.ExportTimeSize), exportTime)
+	p.row(int(h.SequenceSize), sequence)
 }
 
-// unknownCompressed shows a message whose variant no template has told. The order
-// of the header's fields depends on it.
-func (e *explainer) unknownCompressed(m message, err error) {
-	e.title(m, tinyipfix.Unknown)
-	e.compressedWord()
+// unknownCompressed shows a Compressed IPFIX message whose dialect is not known, because
+// no template was seen. The order of the header's fields depends on the dialect.
+func (p *printer) unknownCompressed(m message, err error) {
+	p.title(m, tinyipfix.Unknown)
+	p.compressedWord()
 	if err == nil {
-		e.noTemplate(m, len(e.data)-e.at, "template")
+		p.noTemplate(m, len(p.data)-p.at, "template")
 		return
 	}
-	e.failOn(err)
-	e.rest("")
+	p.failOn(err)
+	p.rest("")
 }
 
-// compressedSets reports whether sets fill b after a Compressed IPFIX header.
+// compressedSets reports whether b is a Compressed IPFIX header followed by whole sets.
 func compressedSets(b []byte) bool {
 	m, err := tinyipfix.Compressed.Parse(b)
 	if err != nil || !m.Fits(tinyipfix.Compressed) || len(m.Body) == 0 {

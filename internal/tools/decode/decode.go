@@ -16,7 +16,8 @@ import (
 	"github.com/tinyipfix/concentrator/tinyipfix"
 )
 
-type explainer struct {
+// printer prints messages one after another, and keeps the totals for the last line.
+type printer struct {
 	listing
 	catalogue *reading.Catalogue
 	senders   *senders
@@ -36,25 +37,28 @@ func Run(out io.Writer, stdin io.Reader, args []string, o Options) error {
 		return inputErr
 	}
 	w := bufio.NewWriter(out)
-	e := explainer{catalogue: o.Catalogue, senders: preview(messages, o.Dialect)}
+	p := printer{catalogue: o.Catalogue, senders: scanTemplates(messages, o.Dialect)}
 	var broken, undecoded int
 	var firstBroken message
 	for _, m := range messages {
-		e.listing, e.undecoded = listing{out: w, data: m.Data}, false
-		e.message(m)
+		p.listing = listing{out: w, data: m.Data}
+		p.undecoded = false
+		p.message(m)
 		fmt.Fprintln(w)
-		if e.broken {
-			if broken++; broken == 1 {
+		if p.broken {
+			broken++
+			if broken == 1 {
 				firstBroken = m
 			}
-		} else if e.undecoded {
+		} else if p.undecoded {
 			undecoded++
 		}
 	}
-	if e.unnamed {
+	if p.unnamed {
 		fmt.Fprintln(w, "A field named enterprise/ID has no known type: it is shown unsigned, or as hex above 8 bytes.")
 	}
-	fmt.Fprintf(w, "%s, %s, %d not decoded, %d broken\n", plural.Count(len(messages), "message"), plural.Count(e.records, "record"), undecoded, broken)
+	fmt.Fprintf(w, "%s, %s, %d not decoded, %d broken\n",
+		plural.Count(len(messages), "message"), plural.Count(p.records, "record"), undecoded, broken)
 	var brokenErr error
 	if broken > 0 {
 		hint := ""
@@ -62,150 +66,150 @@ func Run(out io.Writer, stdin io.Reader, args []string, o Options) error {
 			hint = "; if that is other UDP traffic, choose the meters' port with --port"
 		}
 		brokenErr = fmt.Errorf("%s, starting with message %d (%s)%s",
-			plural.Count(broken, "broken message"), firstBroken.number, firstBroken.place(), hint)
+			plural.Count(broken, "broken message"), firstBroken.number, firstBroken.position(), hint)
 	}
 	return errors.Join(w.Flush(), inputErr, brokenErr)
 }
 
-func (e *explainer) message(m message) {
-	if err := capture.Foreign(m.Data); err != nil {
-		e.title(m, tinyipfix.Unknown)
-		e.fail(0, err)
-		e.start()
+func (p *printer) message(m message) {
+	if err := capture.CheckProtocol(m.Data); err != nil {
+		p.title(m, tinyipfix.Unknown)
+		p.fail(0, err)
+		p.excerpt()
 		return
 	}
 	if link.Is(m.Data) {
-		e.linkMessage(m)
+		p.linkMessage(m)
 		return
 	}
-	d, parsed, err := e.senders.parse(m)
+	d, parsed, err := p.senders.parse(m)
 	if errors.Is(err, tinyipfix.ErrAmbiguous) {
-		e.title(m, tinyipfix.Unknown)
-		e.failOn(fmt.Errorf("%w; choose with --dialect, and give the meter's 'dialect' in a config", err))
-		e.rest("")
+		p.title(m, tinyipfix.Unknown)
+		p.failOn(fmt.Errorf("%w; choose with --dialect, and give the meter's 'dialect' in a config", err))
+		p.rest("")
 		return
 	}
-	if !d.IsCompressed() && e.senders.pinned == tinyipfix.Unknown && onlyCompressed(m.Data) {
-		e.unknownCompressed(m, err)
+	if !d.IsCompressed() && p.senders.pinned == tinyipfix.Unknown && onlyCompressed(m.Data) {
+		p.unknownCompressed(m, err)
 		return
 	}
 	if errors.Is(err, tinyipfix.ErrLength) || errors.Is(err, tinyipfix.ErrIPFIX) {
-		e.title(m, tinyipfix.Unknown)
-		e.unparsed(err, d)
+		p.title(m, tinyipfix.Unknown)
+		p.unparsed(err, d)
 		return
 	}
 	lookup := parsed.Header.Lookup
 	if lookup.Reserved() {
 		d = tinyipfix.Unknown
 	}
-	e.title(m, d)
-	foreign := d != tinyipfix.Unknown && !parsed.Fits(d)
+	p.title(m, d)
+	wrongDialect := d != tinyipfix.Unknown && !parsed.Fits(d)
 	switch {
-	case foreign && d.IsCompressed():
-		e.fail(0, fmt.Errorf("wrong header at byte 0: the %s dialect begins with 80 to 8f", d))
-	case foreign:
-		e.fail(0, fmt.Errorf("wrong header at byte 0: the %s dialect does not use SetID Lookup %d", d, lookup))
+	case wrongDialect && d.IsCompressed():
+		p.fail(0, fmt.Errorf("wrong header at byte 0: the %s dialect begins with 80 to 8f", d))
+	case wrongDialect:
+		p.fail(0, fmt.Errorf("wrong header at byte 0: the %s dialect does not use SetID Lookup %d", d, lookup))
 	}
-	if d.IsCompressed() && !foreign {
-		e.compressedHeader(parsed.Header.Compressed, d)
+	if d.IsCompressed() && !wrongDialect {
+		p.compressedHeader(parsed.Header.Compressed, d)
 	} else {
-		e.header(parsed.Header)
+		p.header(parsed.Header)
 	}
 	switch {
 	case err != nil:
-		e.failOn(err)
-		e.rest("")
-	case foreign:
-		e.rest("")
+		p.failOn(err)
+		p.rest("")
+	case wrongDialect:
+		p.rest("")
 	case len(parsed.Body) == 0:
-		e.note("no records")
+		p.note("no records")
 	case lookup.Reserved():
-		e.undecoded = true
-		e.rest("not decoded: no meter uses this Lookup")
+		p.undecoded = true
+		p.rest("not decoded: no meter uses this Lookup")
 	case d == tinyipfix.Unknown:
-		e.noTemplate(m, len(parsed.Body), "template")
+		p.noTemplate(m, len(parsed.Body), "template")
 	default:
-		e.senders.dialects[m.From] = d
-		e.sets(m, parsed, d)
+		p.senders.dialects[m.From] = d
+		p.sets(m, parsed, d)
 	}
-	if (e.broken || e.undecoded) && !d.IsCompressed() && compressedSets(m.Data) {
-		e.note("this may be Compressed IPFIX; try --dialect compressed")
+	if (p.broken || p.undecoded) && !d.IsCompressed() && compressedSets(m.Data) {
+		p.note("this may be Compressed IPFIX; try --dialect compressed")
 	}
 }
 
 // linkMessage names a message of the acknowledged link. Its body depends on the
 // session, and is not explained.
-func (e *explainer) linkMessage(m message) {
+func (p *printer) linkMessage(m message) {
 	const controlLookup = 14
-	e.title(m, tinyipfix.Unknown)
+	p.title(m, tinyipfix.Unknown)
 	parsed, err := tinyipfix.Parse(m.Data)
 	if err != nil {
-		e.unparsed(err, tinyipfix.Unknown)
+		p.unparsed(err, tinyipfix.Unknown)
 		return
 	}
 	kind := "a numbered message"
 	if parsed.Header.Lookup == controlLookup {
 		kind = "a control message"
 	}
-	e.undecoded = true
-	e.firstWord()
-	e.rest("")
-	e.note("not decoded: " + kind + " of the acknowledged link between concentrators")
+	p.undecoded = true
+	p.firstWord()
+	p.rest("")
+	p.note("not decoded: " + kind + " of the acknowledged link between concentrators")
 }
 
-func (e *explainer) title(m message, d tinyipfix.Dialect) {
-	fmt.Fprintf(e.out, "Message %d (%s): %s", m.number, m.place(), plural.Count(len(m.Data), "byte"))
+func (p *printer) title(m message, d tinyipfix.Dialect) {
+	fmt.Fprintf(p.out, "Message %d (%s): %s", m.number, m.position(), plural.Count(len(m.Data), "byte"))
 	if d != tinyipfix.Unknown {
-		fmt.Fprintf(e.out, ", dialect %s", d)
+		fmt.Fprintf(p.out, ", dialect %s", d)
 	}
 	if m.From.IsValid() {
-		fmt.Fprintf(e.out, "\n  from %s to %s", m.From, m.To)
+		fmt.Fprintf(p.out, "\n  from %s to %s", m.From, m.To)
 	}
 	if !m.Time.IsZero() {
-		fmt.Fprintf(e.out, " at %s", m.Time.Format(time.RFC3339Nano))
+		fmt.Fprintf(p.out, " at %s", m.Time.Format(time.RFC3339Nano))
 	}
-	fmt.Fprintln(e.out)
+	fmt.Fprintln(p.out)
 }
 
-// failOn marks the byte that an error of the codec names.
-func (e *explainer) failOn(err error) {
-	offset := e.at
+// failOn marks the byte at the offset of a codec error, or else the next byte.
+func (p *printer) failOn(err error) {
+	offset := p.at
 	if located, ok := errors.AsType[*tinyipfix.Error](err); ok {
 		offset = located.Offset
 	}
-	e.fail(offset, err)
+	p.fail(offset, err)
 }
 
 // unparsed shows a message whose header is wrong. That may be any other UDP
 // traffic, so only its start is shown.
-func (e *explainer) unparsed(err error, d tinyipfix.Dialect) {
-	e.failOn(err)
+func (p *printer) unparsed(err error, d tinyipfix.Dialect) {
+	p.failOn(err)
 	switch {
 	case errors.Is(err, tinyipfix.ErrIPFIX):
-		e.row(2, "IPFIX version 10")
-		e.row(2, fmt.Sprintf("IPFIX length %d", len(e.data)))
-	case len(e.data) >= 2 && d.IsCompressed() && e.data[0]>>4 == compressedVersion:
-		e.compressedWord()
-	case len(e.data) >= 2:
-		e.firstWord()
+		p.row(2, "IPFIX version 10")
+		p.row(2, fmt.Sprintf("IPFIX length %d", len(p.data)))
+	case len(p.data) >= 2 && d.IsCompressed() && p.data[0]>>4 == compressedVersion:
+		p.compressedWord()
+	case len(p.data) >= 2:
+		p.firstWord()
 	}
-	e.start()
+	p.excerpt()
 }
 
-// start shows the first of the bytes that are left.
-func (e *explainer) start() {
+// excerpt shows the first few rows of the remaining bytes.
+func (p *printer) excerpt() {
 	const shown = 4 * bytesPerRow
-	if left := len(e.data) - e.at; left > shown {
-		e.row(shown, "")
-		e.note("and " + plural.Count(left-shown, "more byte"))
+	if left := len(p.data) - p.at; left > shown {
+		p.row(shown, "")
+		p.note("and " + plural.Count(left-shown, "more byte"))
 		return
 	}
-	e.rest("")
+	p.rest("")
 }
 
-// firstWord shows the header's first two bytes, which need not be sound.
-func (e *explainer) firstWord() {
-	word := reading.Uint(e.data[:2])
+// firstWord shows the header's first two bytes, which may be invalid.
+func (p *printer) firstWord() {
+	word := reading.Uint(p.data[:2])
 	lookup := tinyipfix.Lookup(word >> 10 & 0x0f)
 	meaning := ""
 	switch {
@@ -218,17 +222,18 @@ func (e *explainer) firstWord() {
 	case lookup.Reserved():
 		meaning = " (reserved)"
 	}
-	e.row(2, fmt.Sprintf("E1 %d, E2 %d, SetID Lookup %d%s, Length %d", word>>15, word>>14&1, lookup, meaning, word&tinyipfix.MaxMessageSize))
+	p.row(2, fmt.Sprintf("E1 %d, E2 %d, SetID Lookup %d%s, Length %d",
+		word>>15, word>>14&1, lookup, meaning, word&tinyipfix.MaxMessageSize))
 }
 
-func (e *explainer) header(h tinyipfix.Header) {
-	e.firstWord()
+func (p *printer) header(h tinyipfix.Header) {
+	p.firstWord()
 	width := 1
 	if h.WideSequence {
 		width = 2
 	}
-	e.row(width, fmt.Sprintf("sequence number %d", h.Sequence))
+	p.row(width, fmt.Sprintf("sequence number %d", h.Sequence))
 	if h.HasSetID {
-		e.row(1, fmt.Sprintf("Ext. SetID %d", h.SetID))
+		p.row(1, fmt.Sprintf("Ext. SetID %d", h.SetID))
 	}
 }

@@ -13,7 +13,7 @@ import (
 	"github.com/tinyipfix/concentrator/tinyipfix"
 )
 
-// message is a datagram and its place in the input.
+// message is a datagram and its position in the input.
 type message struct {
 	capture.Datagram
 	// number counts from 1 through all inputs.
@@ -21,10 +21,11 @@ type message struct {
 	source *source
 }
 
-// source is one input. unit is what its Datagram.Line counts, if that is of use.
+// source is one input. unit is what its Datagram.Line counts: "line", "packet", or ""
+// if the number is not worth showing.
 type source struct{ name, unit string }
 
-func (m message) place() string {
+func (m message) position() string {
 	if m.source.unit == "" {
 		return m.source.name
 	}
@@ -34,9 +35,9 @@ func (m message) place() string {
 // load reads the arguments in order. With an error it also returns the messages
 // that it could read.
 func load(args []string, stdin io.Reader, o capture.Options) ([]message, error) {
-	// The shell makes many arguments of a message that was pasted without quotes.
+	// The shell splits a message that was pasted without quotes into many arguments.
 	if len(args) > 1 {
-		if d, err := typed(args[0]); err == nil && len(d[0].Data) < tinyipfix.MinHeaderSize && !exists(args[0]) {
+		if d, err := parseHexArgument(args[0]); err == nil && len(d[0].Data) < tinyipfix.MinHeaderSize && !exists(args[0]) {
 			args = []string{strings.Join(args, " ")}
 		}
 	}
@@ -61,12 +62,13 @@ func (s *source) read(arg string, stdin io.Reader, o capture.Options) ([]capture
 		s.name = "standard input"
 		raw, err = capture.Load(stdin, s.name)
 	case exists(arg):
-		if s.name = arg; !printable.Is(arg) {
+		s.name = arg
+		if !printable.Is(arg) {
 			s.name = strconv.Quote(arg)
 		}
 		raw, err = capture.LoadFile(arg)
 	default:
-		datagrams, err := typed(arg)
+		datagrams, err := parseHexArgument(arg)
 		switch {
 		case err != nil && strings.ContainsAny(arg, "./"):
 			return nil, fmt.Errorf("there is no file %q", arg)
@@ -90,11 +92,11 @@ func (s *source) read(arg string, stdin io.Reader, o capture.Options) ([]capture
 	return datagrams, err
 }
 
-func typed(arg string) ([]capture.Datagram, error) {
+func parseHexArgument(arg string) ([]capture.Datagram, error) {
 	return capture.Options{Format: capture.Hex}.Parse([]byte(arg))
 }
 
-// exists counts a path that may not be looked at, so that opening it says why.
+// exists also reports true if permission is denied, so that opening the file gives that error.
 func exists(path string) bool {
 	_, err := os.Stat(path)
 	return err == nil || errors.Is(err, os.ErrPermission)

@@ -20,10 +20,10 @@ type listing struct {
 	data []byte
 	// at is the offset of the first byte not yet printed.
 	at int
-	// fault is to be printed under the byte at faultAt.
-	fault   error
-	faultAt int
-	broken  bool
+	// pendingErr is an error that is yet to be printed, under the byte at offset errAt.
+	pendingErr error
+	errAt      int
+	broken     bool
 }
 
 // row prints the next n bytes and what they mean.
@@ -33,9 +33,9 @@ func (l *listing) row(n int, meaning string) {
 		l.at = min(start+bytesPerRow, end)
 		line := fmt.Sprintf("%5d  %-*s %s", start, bytesPerRow*byteWidth, fmt.Sprintf("% x", l.data[start:l.at]), meaning)
 		fmt.Fprintln(l.out, strings.TrimRight(line, " "))
-		// A fault at the very end is a missing byte, pointed at where it would be.
-		if l.fault != nil && (l.faultAt < l.at || l.at == len(l.data)) {
-			l.point(l.faultAt - start)
+		// An error at the very end means a missing byte, so point to where it would be.
+		if l.pendingErr != nil && (l.errAt < l.at || l.at == len(l.data)) {
+			l.printError(l.errAt - start)
 		}
 	}
 }
@@ -43,8 +43,8 @@ func (l *listing) row(n int, meaning string) {
 // rest prints what is left of the message.
 func (l *listing) rest(meaning string) {
 	l.row(len(l.data)-l.at, meaning)
-	if l.fault != nil {
-		l.point(0)
+	if l.pendingErr != nil {
+		l.printError(0)
 	}
 }
 
@@ -54,9 +54,14 @@ func (l *listing) note(text string) {
 }
 
 // fail marks a byte that is yet to be printed.
-func (l *listing) fail(offset int, err error) { l.fault, l.faultAt, l.broken = err, offset, true }
+func (l *listing) fail(offset int, err error) {
+	l.pendingErr = err
+	l.errAt = offset
+	l.broken = true
+}
 
-func (l *listing) point(column int) {
-	fmt.Fprintf(l.out, "%*s^^ BROKEN: %v\n", margin+column*byteWidth, "", l.fault)
-	l.fault = nil
+// printError prints the pending error with a marker under the given byte of the row.
+func (l *listing) printError(column int) {
+	fmt.Fprintf(l.out, "%*s^^ BROKEN: %v\n", margin+column*byteWidth, "", l.pendingErr)
+	l.pendingErr = nil
 }

@@ -7,8 +7,8 @@ import (
 	"github.com/tinyipfix/concentrator/tinyipfix"
 )
 
-// senders holds what templates have taught. Input without addresses is one
-// sender. The size of the input bounds the maps.
+// senders holds each sender's dialect and templates. Input without addresses counts as
+// one sender. The size of the input bounds the maps.
 type senders struct {
 	pinned    tinyipfix.Dialect
 	dialects  map[netip.AddrPort]tinyipfix.Dialect
@@ -25,13 +25,13 @@ type templateKey struct {
 type definition struct {
 	layout  *reading.Layout
 	dialect tinyipfix.Dialect
-	// message is the number of the one that held the template.
+	// message is the number of the message that held the template.
 	message int
 }
 
-// preview returns senders that know the first dialect and the first definition
-// of each template, because some firmware sends data before its template.
-func preview(messages []message, pinned tinyipfix.Dialect) *senders {
+// scanTemplates makes a first pass to find each sender's first dialect and the first
+// definition of each template, because some firmware sends data before its template.
+func scanTemplates(messages []message, pinned tinyipfix.Dialect) *senders {
 	s := &senders{pinned, map[netip.AddrPort]tinyipfix.Dialect{}, map[templateKey]definition{}, map[netip.Addr]uint16{}}
 	for _, m := range messages {
 		d, parsed, err := s.parse(m)
@@ -41,7 +41,7 @@ func preview(messages []message, pinned tinyipfix.Dialect) *senders {
 		if s.dialects[m.From] == tinyipfix.Unknown {
 			s.dialects[m.From] = d
 		}
-		// What is wrong with a message is reported when its turn comes.
+		// Errors are reported later, when the message is printed.
 		sets, _ := parsed.Sets(d)
 		for set, ok := sets.Next(); ok; set, ok = sets.Next() {
 			if set.ID != tinyipfix.TemplateSetID {
@@ -58,8 +58,8 @@ func preview(messages []message, pinned tinyipfix.Dialect) *senders {
 	return s
 }
 
-// parse reads a message in the pinned dialect, else in that of its own templates,
-// else in the sender's.
+// parse parses a message in the dialect given by --dialect. Without that it uses the
+// dialect of the message's own templates, or else the sender's.
 func (s *senders) parse(m message) (tinyipfix.Dialect, tinyipfix.Message, error) {
 	d, known := s.pinned, s.dialects[m.From]
 	var detectErr error
@@ -79,8 +79,8 @@ func (s *senders) parse(m message) (tinyipfix.Dialect, tinyipfix.Message, error)
 	return d, parsed, err
 }
 
-// define remembers a template. One that cannot be used still ends an earlier
-// definition, which no longer describes what the sender sends.
+// define stores a template. An unusable template still removes an earlier definition,
+// which no longer describes what the sender sends.
 func (s *senders) define(m message, t tinyipfix.Template, d tinyipfix.Dialect) {
 	key := templateKey{m.From, t.ID}
 	if layout, err := reading.NewLayout(reading.Stamp{}, t.Fields); err == nil {

@@ -15,7 +15,7 @@ import (
 	"github.com/tinyipfix/concentrator/tinyipfix"
 )
 
-// maxCSVSize bounds memory: the whole file is checked before anything is sent.
+// maxCSVSize limits memory use, since the whole file is read and checked before anything is sent.
 const maxCSVSize = 32 << 20
 
 // noColumn is the index of a column that the user did not name.
@@ -78,7 +78,7 @@ func CSV(path string, o CSVOptions) (Script, error) {
 	return s, nil
 }
 
-// sheet is a table together with the job of each column.
+// sheet is a table together with the role of each column.
 type sheet struct {
 	*table
 	meter, sequence, time int
@@ -99,7 +99,8 @@ func parseCSV(text []byte, o CSVOptions) (Script, error) {
 	if err := s.skipIncomplete(); err != nil {
 		return Script{}, err
 	}
-	if s.mark, err = s.chooseMark(o.Decimal); err != nil {
+	s.mark, err = s.chooseMark(o.Decimal)
+	if err != nil {
 		return Script{}, err
 	}
 	records := make([][]byte, len(t.rows))
@@ -171,7 +172,7 @@ func (s *sheet) valueColumns() []int {
 	return slices.DeleteFunc(columns, func(c int) bool { return c == noColumn })
 }
 
-// script frames the records, in the order of their times.
+// script puts each record into a message, in the order of the rows' times.
 func (s *sheet) script(o CSVOptions, elements []reading.Element, records [][]byte) (Script, error) {
 	sequences, wide, err := s.sequences()
 	if err != nil {
@@ -197,10 +198,13 @@ func (s *sheet) script(o CSVOptions, elements []reading.Element, records [][]byt
 		}
 		meter, known := index[name]
 		if !known {
-			if meter = len(meters); meter == MaxMeters {
-				return Script{}, s.errorAt(s.rows[i], s.meter, fmt.Errorf("is one meter more than the limit of %d; check --meter-column", MaxMeters))
+			meter = len(meters)
+			if meter == MaxMeters {
+				tooMany := fmt.Errorf("is one meter more than the limit of %d; check --meter-column", MaxMeters)
+				return Script{}, s.errorAt(s.rows[i], s.meter, tooMany)
 			}
-			index[name], meters = meter, append(meters, newFirmware(o.Dialects.of(meter), elements))
+			index[name] = meter
+			meters = append(meters, newFirmware(o.Dialects.of(meter), elements))
 		}
 		if sequences != nil {
 			meters[meter].header = tinyipfix.Header{Sequence: sequences[i], WideSequence: wide}
@@ -221,8 +225,8 @@ func (s *sheet) script(o CSVOptions, elements []reading.Element, records [][]byt
 	return Script{Meters: len(meters), Datagrams: slices.Values(datagrams), Elements: elements, Notes: s.notes}, nil
 }
 
-// sequences returns each row's counter, and whether they need 16 bits. One that
-// stays below 256 keeps 8 bits, so that it wraps where the mote's did.
+// sequences returns each row's sequence number, and whether they need 16 bits. If all are
+// below 256 they are sent in 8 bits, so that they wrap as they did on the real meter.
 func (s *sheet) sequences() (sequences []uint16, wide bool, err error) {
 	if s.sequence == noColumn {
 		return nil, false, nil
@@ -234,9 +238,11 @@ func (s *sheet) sequences() (sequences []uint16, wide bool, err error) {
 	for i, v := range values {
 		n, err := toWire(v.Rat(), reading.Unsigned64)
 		if err != nil {
-			return nil, false, s.errorAt(s.rows[i], s.sequence, errors.New("is not a counter; --sequence-column needs whole numbers from 0 up"))
+			return nil, false, s.errorAt(s.rows[i], s.sequence,
+				errors.New("is not a counter; --sequence-column needs whole numbers from 0 up"))
 		}
-		sequences, wide = append(sequences, uint16(n)), wide || n > math.MaxUint8
+		sequences = append(sequences, uint16(n))
+		wide = wide || n > math.MaxUint8
 	}
 	return sequences, wide, nil
 }
@@ -271,8 +277,9 @@ func (s *sheet) seconds(unit time.Duration, dateOrder string) ([]float64, error)
 	}
 	for i, v := range values {
 		ticks, _ := new(big.Rat).Sub(v.Rat(), first).Float64()
-		if seconds[i] = ticks * unit.Seconds(); math.IsInf(seconds[i], 0) {
-			return nil, s.errorAt(s.rows[i], s.time, errors.New("is too far from the first row's time; mend or remove the row"))
+		seconds[i] = ticks * unit.Seconds()
+		if math.IsInf(seconds[i], 0) {
+			return nil, s.errorAt(s.rows[i], s.time, errors.New("is too far from the first row's time; fix or remove the row"))
 		}
 	}
 	return seconds, nil

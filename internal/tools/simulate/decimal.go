@@ -10,18 +10,19 @@ import (
 	"github.com/tinyipfix/concentrator/internal/util/number"
 )
 
-// decimalMark works out from the given columns whether the file writes 1.5 or
-// 1,5. A cell such as 1,234 can be read both ways. It is a fraction if any cell
-// shows that mark, and thousands only if its own column shows the other.
+// decimalMark detects from the given columns whether the file writes 1.5 or 1,5. A cell
+// such as 1,234 is ambiguous. It is read as a fraction if any other cell proves that the
+// comma is the decimal mark, and as thousands only if a cell in its own column proves
+// that the point is. Otherwise it is an error.
 func (t *table) decimalMark(columns []int) (byte, error) {
-	type place struct {
+	type cell struct {
 		row    csvfile.Row
 		column int
 	}
 	var mark byte
 	var decidedOn int
-	var doubts []place
-	shows := map[int]bool{}
+	var ambiguous []cell
+	columnHasMark := map[int]bool{}
 	for _, r := range t.rows {
 		for _, column := range columns {
 			if !strings.ContainsAny(r.Cells[column], ".,") {
@@ -31,7 +32,7 @@ func (t *table) decimalMark(columns []int) (byte, error) {
 			_, comma := number.ParseDecimal(r.Cells[column], ',')
 			if point == comma {
 				if point {
-					doubts = append(doubts, place{r, column})
+					ambiguous = append(ambiguous, cell{r, column})
 				}
 				continue
 			}
@@ -40,20 +41,24 @@ func (t *table) decimalMark(columns []int) (byte, error) {
 				shown = ','
 			}
 			if mark == 0 {
-				mark, decidedOn = shown, r.Line
+				mark = shown
+				decidedOn = r.Line
 			}
-			if shows[column] = true; mark != shown {
-				return 0, t.errorAt(r, column, fmt.Errorf("does not have the decimal mark %q of line %d; use one throughout", mark, decidedOn))
+			columnHasMark[column] = true
+			if mark != shown {
+				return 0, t.errorAt(r, column,
+					fmt.Errorf("does not have the decimal mark %q of line %d; use one throughout", mark, decidedOn))
 			}
 		}
 	}
-	// Those who write decimal commas separate cells by something else.
+	// A file with decimal commas would use another separator than the comma.
 	if mark == 0 && (t.separator == ',' || t.separator == csvfile.NoSeparator) {
 		mark = '.'
 	}
-	for _, p := range doubts {
-		if !shows[p.column] && (mark == 0 || strings.IndexByte(p.row.Cells[p.column], mark) < 0) {
-			return 0, t.errorAt(p.row, p.column, errors.New("may have a decimal mark or a thousands separator; give --decimal point or --decimal comma"))
+	for _, p := range ambiguous {
+		if !columnHasMark[p.column] && (mark == 0 || strings.IndexByte(p.row.Cells[p.column], mark) < 0) {
+			return 0, t.errorAt(p.row, p.column,
+				errors.New("may have a decimal mark or a thousands separator; give --decimal point or --decimal comma"))
 		}
 	}
 	return cmp.Or(mark, '.'), nil
@@ -64,13 +69,14 @@ func (t *table) numbers(column int, mark byte) ([]number.Decimal, error) {
 	values := make([]number.Decimal, len(t.rows))
 	for i, r := range t.rows {
 		var ok bool
-		if values[i], ok = number.ParseDecimal(r.Cells[column], mark); ok {
+		values[i], ok = number.ParseDecimal(r.Cells[column], mark)
+		if ok {
 			continue
 		}
 		if number.IsDecimal(r.Cells[column]) {
 			return nil, t.errorAt(r, column, fmt.Errorf("does not have the decimal mark %q; check --decimal", mark))
 		}
-		return nil, t.errorAt(r, column, errors.New("is not a number; mend or remove the row, or choose other columns"))
+		return nil, t.errorAt(r, column, errors.New("is not a number; fix or remove the row, or choose other columns"))
 	}
 	return values, nil
 }

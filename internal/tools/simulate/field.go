@@ -14,8 +14,8 @@ import (
 	"github.com/tinyipfix/concentrator/reading"
 )
 
-// field is a column on its way to the wire. What the user did not give of its
-// element is zero until it is chosen.
+// field is a column that is sent. The parts of its element that the user did not give
+// are zero until nameFields and encodeField choose them.
 type field struct {
 	column  int
 	element reading.Element
@@ -29,13 +29,14 @@ func (t *table) parseField(spec string) (field, error) {
 	end := len(spec)
 	column, err := t.column("--field", spec)
 	for err != nil {
-		if end = strings.LastIndexAny(spec[:end], ":="); end < 0 {
+		end = strings.LastIndexAny(spec[:end], ":=")
+		if end < 0 {
 			return field{}, err
 		}
 		column, err = t.column("--field", spec[:end])
 	}
 	f := field{column: column, scale: big.NewRat(1, 1)}
-	bad := func(mend string) (field, error) { return field{}, fmt.Errorf("--field %q: %s", spec, mend) }
+	bad := func(hint string) (field, error) { return field{}, fmt.Errorf("--field %q: %s", spec, hint) }
 
 	key, rest, hasType := strings.Cut(spec[end:], ":")
 	if key != "" {
@@ -83,7 +84,8 @@ func (t *table) nameFields(fields []field) error {
 			for keys[next] {
 				next.ID++
 			}
-			e.Key, keys[next] = next, true
+			e.Key = next
+			keys[next] = true
 		}
 		// The name has to be a plain string in YAML.
 		e.Name = strings.Join(words(t.header[fields[i].column]), "_")
@@ -114,7 +116,8 @@ func (t *table) encodeField(f *field, mark byte, records [][]byte) error {
 		}
 		f.scale = number.Decimal{Digits: "1", Exponent: exponent}.Rat()
 	}
-	if f.element.Scale, _ = f.scale.Float64(); f.element.Scale < 1e-300 || f.element.Scale > 1e300 {
+	f.element.Scale, _ = f.scale.Float64()
+	if f.element.Scale < 1e-300 || f.element.Scale > 1e300 {
 		return fmt.Errorf("column %.40q: its scale is out of range; use --field COLUMN:float64", t.header[f.column])
 	}
 	wire := make([]uint64, len(values))
@@ -123,8 +126,10 @@ func (t *table) encodeField(f *field, mark byte, records [][]byte) error {
 		x.Quo(x, f.scale)
 		// A narrower integer is the low bytes of a wider one, so the values
 		// before this one stay right when the type grows.
-		for wire[i], err = toWire(x, types[0]); err != nil && len(types) > 1; wire[i], err = toWire(x, types[0]) {
+		wire[i], err = toWire(x, types[0])
+		for err != nil && len(types) > 1 {
 			types = types[1:]
+			wire[i], err = toWire(x, types[0])
 		}
 		if err != nil {
 			return t.errorAt(t.rows[i], f.column, fmt.Errorf("%w %s at scale %g; give another with --field COLUMN:TYPE:SCALE",
@@ -169,7 +174,8 @@ func floatToWire(x *big.Rat, size int) (uint64, error) {
 	if size == 32 {
 		var narrow float32
 		narrow, exact = x.Float32()
-		value, bits = float64(narrow), uint64(math.Float32bits(narrow))
+		value = float64(narrow)
+		bits = uint64(math.Float32bits(narrow))
 	}
 	printed, finite := new(big.Rat).SetString(strconv.FormatFloat(value, 'e', -1, size))
 	switch {

@@ -12,7 +12,7 @@ import (
 // templateEvery is the number of data messages between two templates.
 const templateEvery = 20
 
-// Dialects are given to the meters in turn. None means RFC 8272 for all.
+// Dialects are assigned to the meters round-robin. An empty list means RFC 8272 for all.
 type Dialects []tinyipfix.Dialect
 
 // ParseDialects reads the name of one dialect, or "mixed" for those of TinyIPFIX.
@@ -52,7 +52,8 @@ func newFirmware(d tinyipfix.Dialect, elements []reading.Element) *firmware {
 	f := &firmware{dialect: d, template: tinyipfix.Template{ID: tinyipfix.MinTemplateID}}
 	switch d {
 	case tinyipfix.Bare:
-		f.template.ID, f.header.Sequence = tinyipfix.BareTemplateID, 1
+		f.template.ID = tinyipfix.BareTemplateID
+		f.header.Sequence = 1
 	case tinyipfix.ESP32:
 		f.template.ID = 129
 	case tinyipfix.Arduino, tinyipfix.Vermont:
@@ -80,7 +81,8 @@ func (f *firmware) frame(records []byte) (template, data []byte, err error) {
 		case tinyipfix.Compressed:
 			f.header.Compressed.Sequence++
 		}
-		if template, err = tinyipfix.AppendTemplates(nil, f.dialect, h, f.template); err != nil {
+		template, err = tinyipfix.AppendTemplates(nil, f.dialect, h, f.template)
+		if err != nil {
 			return nil, nil, err
 		}
 		f.untilTemplate = templateEvery

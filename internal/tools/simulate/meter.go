@@ -16,7 +16,8 @@ const (
 	RecordSize = 12
 	// MaxRecords is the most records that fit one message in every TinyIPFIX dialect.
 	MaxRecords = (tinyipfix.MaxMessageSize - tinyipfix.MinHeaderSize) / (tinyipfix.SetHeaderSize + RecordSize)
-	// maxCompressedRecords is the same for Compressed IPFIX, whose header is no longer here.
+	// maxCompressedRecords is the same for Compressed IPFIX. The simulated header of
+	// that format is no longer than MinHeaderSize.
 	maxCompressedRecords = (tinyipfix.MaxCompressedSize - tinyipfix.MinHeaderSize - tinyipfix.SetHeaderSize) / RecordSize
 
 	// firstElementID is where the user's IDs begin in the default enterprise.
@@ -41,7 +42,7 @@ type Meter struct {
 	firmware              *firmware
 	random                *rand.Rand
 	number, readings      uint32
-	temperature, humidity drift
+	temperature, humidity randomWalk
 }
 
 // NewMeter returns a meter of one of tinyipfix.Dialects. The same number and
@@ -50,8 +51,8 @@ func NewMeter(number uint32, dialect tinyipfix.Dialect, seed uint64) *Meter {
 	random := rand.New(rand.NewPCG(seed, uint64(number)))
 	return &Meter{
 		firmware: newFirmware(dialect, Elements()), random: random, number: number,
-		temperature: drift{centre: 1800 + random.Int32N(600), step: 5, reach: 500},
-		humidity:    drift{centre: 4000 + random.Int32N(2000), step: 15, reach: 1500},
+		temperature: randomWalk{centre: 1800 + random.Int32N(600), step: 5, maxOffset: 500},
+		humidity:    randomWalk{centre: 4000 + random.Int32N(2000), step: 15, maxOffset: 1500},
 	}
 }
 
@@ -72,7 +73,8 @@ func (m *Meter) Next(records int) (template, data []byte) {
 		body = binary.BigEndian.AppendUint32(body, m.readings)
 	}
 	if records > 1 && m.firmware.dialect == tinyipfix.Standard {
-		// Counting records, 8 bits would wrap within a few lost messages.
+		// This dialect's sequence number counts records, so 8 bits would wrap
+		// within a few lost messages.
 		m.firmware.header.WideSequence = true
 	}
 	template, data, err := m.firmware.frame(body)
@@ -82,13 +84,13 @@ func (m *Meter) Next(records int) (template, data []byte) {
 	return template, data
 }
 
-// drift is a random walk within reach of its centre. It uses integers, so that
-// a seed gives the same values on every processor.
-type drift struct{ centre, step, reach, offset int32 }
+// randomWalk moves by at most step at a time, and stays within maxOffset of its centre.
+// It uses integers, so that a seed gives the same values on every processor.
+type randomWalk struct{ centre, step, maxOffset, offset int32 }
 
-func (d *drift) next(random *rand.Rand) int32 {
-	d.offset = min(max(d.offset+random.Int32N(2*d.step+1)-d.step, -d.reach), d.reach)
-	return d.centre + d.offset
+func (w *randomWalk) next(random *rand.Rand) int32 {
+	w.offset = min(max(w.offset+random.Int32N(2*w.step+1)-w.step, -w.maxOffset), w.maxOffset)
+	return w.centre + w.offset
 }
 
 // SyntheticOptions describe a group of synthetic meters, numbered from 1.

@@ -11,17 +11,17 @@ import (
 	"github.com/tinyipfix/concentrator/tinyipfix"
 )
 
-// Replay returns a script with the messages of hex, raw or pcap files as they
-// are, sound or not. Each file is one meter, or one for each sender in a pcap,
-// and the files play side by side. A speed above 0 paces by a pcap's times.
+// Replay returns a script that sends the messages of hex, raw or pcap files unchanged,
+// even invalid ones. Each file is one meter, except that a pcap has one for each sender.
+// The files are interleaved. A speed above 0 follows the times in a pcap.
 func Replay(paths []string, speed float64) (Script, error) {
 	if err := checkAmount("--speed", speed); err != nil {
 		return Script{}, err
 	}
 	type step struct {
 		Datagram
-		// turn is the position in the file.
-		turn int
+		// index is the position in the file.
+		index int
 	}
 	var steps []step
 	meters := 0
@@ -32,7 +32,7 @@ func Replay(paths []string, speed float64) (Script, error) {
 		}
 		senders := map[netip.AddrPort]int{}
 		elapsed := 0.0
-		for turn, c := range captured {
+		for index, c := range captured {
 			if speed != 0 && c.Time.IsZero() {
 				return Script{}, fmt.Errorf("%s has no times for --speed to follow; use --rate", path)
 			}
@@ -49,12 +49,13 @@ func Replay(paths []string, speed float64) (Script, error) {
 			if err != nil {
 				return Script{}, fmt.Errorf("%s: %w", path, err)
 			}
-			steps = append(steps, step{Datagram{Meter: senders[c.From], At: at, Data: c.Data}, turn})
+			steps = append(steps, step{Datagram{Meter: senders[c.From], At: at, Data: c.Data}, index})
 		}
 	}
-	order.Stable(steps, func(a, b step) int { return cmp.Or(cmp.Compare(a.At, b.At), cmp.Compare(a.turn, b.turn)) })
+	order.Stable(steps, func(a, b step) int { return cmp.Or(cmp.Compare(a.At, b.At), cmp.Compare(a.index, b.index)) })
 
-	// Data may come before its template, so first learn how each meter begins.
+	// Data may come before its template. A pass in reverse leaves each counter with its
+	// meter's first templates.
 	counters := make([]recordCounter, meters)
 	for _, s := range slices.Backward(steps) {
 		counters[s.Meter].count(s.Data)
@@ -76,7 +77,8 @@ type recordCounter struct {
 // count returns the number of records that can be read in a message.
 func (c *recordCounter) count(data []byte) int {
 	if d, _ := tinyipfix.Detect(data, c.dialect); d != tinyipfix.Unknown && d != c.dialect {
-		c.dialect, c.sizes = d, map[tinyipfix.SetID]int{}
+		c.dialect = d
+		c.sizes = map[tinyipfix.SetID]int{}
 	}
 	m, err := c.dialect.Parse(data)
 	if err != nil {
@@ -89,11 +91,11 @@ func (c *recordCounter) count(data []byte) int {
 	records := 0
 	for set, ok := sets.Next(); ok; set, ok = sets.Next() {
 		if set.ID != tinyipfix.TemplateSetID {
-			n, _ := set.Count(c.sizes[set.ID]) // A faulty set has none.
+			n, _ := set.Count(c.sizes[set.ID]) // An invalid set has no records.
 			records += n
 			continue
 		}
-		templates, _ := set.Templates(c.dialect) // Likewise.
+		templates, _ := set.Templates(c.dialect) // An invalid set has no templates.
 		for _, t := range templates {
 			c.sizes[t.ID] = 0
 			for _, f := range t.Fields {

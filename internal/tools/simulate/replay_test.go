@@ -59,7 +59,8 @@ func TestReplayKeepsTheSendersAndTimesOfAPcap(t *testing.T) {
 	if got, _ := receive(t, s); fmt.Sprint(got) != fmt.Sprint([][][]byte{{template, data}, {template, data}}) {
 		t.Errorf("%x", got)
 	}
-	if s, err = Replay([]string{path}, 10); err != nil {
+	s, err = Replay([]string{path}, 10)
+	if err != nil {
 		t.Fatal(err)
 	}
 	if got := dataTimes(s); !slices.Equal(got, []time.Duration{2 * time.Second, 3 * time.Second}) {

@@ -18,9 +18,9 @@ const (
 	// maxCatchUp is how much lost time the pacer makes up for. It covers coarse
 	// timers and a busy machine, yet a long stall does not end in a flood.
 	maxCatchUp = 100 * time.Millisecond
-	// refusalWait is how long the last datagram's refusal may take to come back.
+	// refusalWait is how long to wait for an ICMP "port unreachable" after the last datagram.
 	refusalWait = 5 * time.Millisecond
-	// maxWriteAttempts bounds the retries when refusals keep coming in.
+	// maxWriteAttempts bounds the retries when writes keep failing with ECONNREFUSED.
 	maxWriteAttempts = 100
 )
 
@@ -30,15 +30,15 @@ type Options struct {
 	To string
 	// Rate is the most datagrams a second of all meters together; 0 is unlimited.
 	Rate float64
-	// Warn, if set, is told once that the port is closed.
+	// Warn, if set, is called once if the port turns out to be closed.
 	Warn func(message string)
 	// Progress, if set, gets the counts after each datagram, without Refused and
 	// Elapsed. Both functions are called on the goroutine of Run.
 	Progress func(Counts)
 }
 
-// Run sends the script, each meter from its own socket. The counts hold on
-// error too. If ctx ends first, the error is ctx.Err().
+// Run sends the script, each meter from its own socket. The counts are valid even
+// with an error. If ctx ends first, the error is ctx.Err().
 func Run(ctx context.Context, s Script, o Options) (Counts, error) {
 	if err := checkAmount("--rate", o.Rate); err != nil {
 		return Counts{}, err
@@ -118,33 +118,37 @@ func (s *sender) send(d Datagram) error {
 	s.last = s.sockets[d.Meter]
 	var err error
 	for range maxWriteAttempts {
-		// A refusal is about an earlier datagram, and this one has not left.
-		if _, err = s.last.Write(d.Data); !s.noteRefusal(err) {
+		// ECONNREFUSED is about an earlier datagram. This one was not sent, so retry.
+		_, err = s.last.Write(d.Data)
+		if !errors.Is(err, syscall.ECONNREFUSED) {
 			break
 		}
+		s.countRefusal()
 	}
 	return err
 }
 
-// awaitRefusal notices a closed port even if no meter sent twice.
+// awaitRefusal detects a closed port even if no meter sent a second datagram.
 func (s *sender) awaitRefusal() {
-	if s.last != nil && s.last.SetReadDeadline(time.Now().Add(refusalWait)) == nil {
-		_, err := s.last.Read(make([]byte, 1))
-		s.noteRefusal(err)
+	if s.last == nil {
+		return
+	}
+	if err := s.last.SetReadDeadline(time.Now().Add(refusalWait)); err != nil {
+		return
+	}
+	if _, err := s.last.Read(make([]byte, 1)); errors.Is(err, syscall.ECONNREFUSED) {
+		s.countRefusal()
 	}
 }
 
-func (s *sender) noteRefusal(err error) bool {
-	if !errors.Is(err, syscall.ECONNREFUSED) {
-		return false
-	}
-	if s.refused++; s.refused == 1 && s.warn != nil {
+func (s *sender) countRefusal() {
+	s.refused++
+	if s.refused == 1 && s.warn != nil {
 		s.warn(fmt.Sprintf("nothing listens on UDP %s, so datagrams are being lost; start a concentrator there, or change --to", s.to))
 	}
-	return true
 }
 
-// pacer keeps to a timetable instead of sleeping a gap after each datagram, so
+// pacer keeps to a schedule instead of sleeping a gap after each datagram, so
 // that the rate holds even where the gap is shorter than the shortest sleep.
 type pacer struct {
 	start time.Time
@@ -160,7 +164,7 @@ func newPacer(rate float64) *pacer {
 	return p
 }
 
-// wait returns when a datagram that is due at the given time may leave.
+// wait blocks until a datagram that is due at the given time may be sent.
 func (p *pacer) wait(ctx context.Context, at time.Duration) error {
 	now := time.Since(p.start)
 	due := min(max(p.next, float64(at), float64(now-maxCatchUp)), float64(maxDuration))

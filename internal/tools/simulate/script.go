@@ -50,8 +50,8 @@ type Script struct {
 type Counts struct {
 	Meters                     int
 	Datagrams, Readings, Bytes int64
-	// Refused counts the reports that the port is closed. Hosts ration them, so
-	// more datagrams than this may have been lost.
+	// Refused counts the ICMP errors that say the port is closed. Hosts rate-limit
+	// them, so more datagrams than this may have been lost.
 	Refused int64
 	Elapsed time.Duration
 }
@@ -60,10 +60,10 @@ func (c Counts) String() string {
 	return fmt.Sprintf("meters %d, datagrams %d, readings %d, bytes %d", c.Meters, c.Datagrams, c.Readings, c.Bytes)
 }
 
-// play hands each datagram to emit, and counts those that it took.
+// play passes each datagram to emit and counts it. It stops at the first error.
 func (s Script) play(ctx context.Context, emit func(Datagram) error, progress func(Counts)) (Counts, error) {
 	var counts Counts
-	heard := make([]bool, s.Meters)
+	seen := make([]bool, s.Meters)
 	for d := range s.Datagrams {
 		if err := ctx.Err(); err != nil {
 			return counts, err
@@ -71,8 +71,8 @@ func (s Script) play(ctx context.Context, emit func(Datagram) error, progress fu
 		if err := emit(d); err != nil {
 			return counts, err
 		}
-		if !heard[d.Meter] {
-			heard[d.Meter] = true
+		if !seen[d.Meter] {
+			seen[d.Meter] = true
 			counts.Meters++
 		}
 		counts.Datagrams++
@@ -133,7 +133,8 @@ func scaleTime(seconds, speed float64) (time.Duration, error) {
 	if speed == 0 {
 		return 0, nil
 	}
-	if seconds /= speed; seconds > maxDuration.Seconds() {
+	seconds /= speed
+	if seconds > maxDuration.Seconds() {
 		return 0, fmt.Errorf("at --speed %g the replay would take more than ten years; check the times, or raise the speed", speed)
 	}
 	return time.Duration(math.Round(seconds * float64(time.Second))), nil

@@ -126,8 +126,8 @@ func (t *table) column(flag, name string) (int, error) {
 	return 0, fmt.Errorf("%s %q names no column; the header has %.40q", flag, name, t.header)
 }
 
-// numeric reports whether a column is meant to hold numbers. A few cells that
-// are not must lead to an error, not to a column silently left out.
+// numeric reports whether at least half of a column's filled cells are numbers. A few
+// bad cells then cause an error later, instead of the column being silently left out.
 func (t *table) numeric(column int) bool {
 	numbers, others := 0, 0
 	for _, r := range t.rows {
@@ -140,7 +140,8 @@ func (t *table) numeric(column int) bool {
 	return numbers > 0 && numbers >= others
 }
 
-// errorAt says what is wrong with a cell; the problem continues the sentence.
+// errorAt returns an error about a cell. The problem is worded to follow the cell's
+// text, as in "is not a number".
 func (t *table) errorAt(r csvfile.Row, column int, problem error) error {
 	return fmt.Errorf("line %d, column %.40q: %.40q %w", r.Line, t.header[column], r.Cells[column], problem)
 }

@@ -17,16 +17,19 @@ const (
 
 // These are layouts of the time package. Slashes in a date are read as hyphens.
 var (
-	plainDates = []string{"2006-1-2", "2006.1.2", "2.1.2006", "2.1.06", "2 Jan 2006", "2 January 2006", "2-Jan-2006", "2-Jan-06", "Jan 2, 2006", "January 2, 2006"}
-	datesBy    = map[string][]string{dayFirst: {"2-1-2006", "2-1-06"}, monthFirst: {"1-2-2006", "1-2-06"}}
-	clocks     = []string{" 15:04:05", " 15:04", " 3:04:05 PM", " 3:04 PM", ", 15:04:05", ", 3:04:05 PM", ""}
-	zones      = []string{"", "Z07:00", "Z0700", "Z07", " Z07:00", " Z0700", " UTC", " GMT"}
+	unambiguousDates = []string{
+		"2006-1-2", "2006.1.2", "2.1.2006", "2.1.06", "2 Jan 2006", "2 January 2006",
+		"2-Jan-2006", "2-Jan-06", "Jan 2, 2006", "January 2, 2006",
+	}
+	datesBy = map[string][]string{dayFirst: {"2-1-2006", "2-1-06"}, monthFirst: {"1-2-2006", "1-2-06"}}
+	clocks  = []string{" 15:04:05", " 15:04", " 3:04:05 PM", " 3:04 PM", ", 15:04:05", ", 3:04:05 PM", ""}
+	zones   = []string{"", "Z07:00", "Z0700", "Z07", " Z07:00", " Z0700", " UTC", " GMT"}
 
 	timeSeparator = regexp.MustCompile(`(\d)T(\d)`)
 )
 
-// dates reads the time column. Whether 03/04/2024 has its day or its month first is
-// given, or else shown by a date in the column that reads only one way.
+// dates parses the time column. given says whether 03/04/2024 has its day or its month
+// first. If it is empty, the column must have a date that is valid in only one order.
 func (s *sheet) dates(given string) ([]time.Time, error) {
 	if given != "" {
 		return s.readDates(datesBy[given])
@@ -48,7 +51,8 @@ func (s *sheet) dates(given string) ([]time.Time, error) {
 	}
 	for i, r := range s.rows {
 		if !byDay[i].Equal(byMonth[i]) {
-			return nil, s.errorAt(r, s.time, errors.New("may have its day or its month first; give --date-order day-first or --date-order month-first"))
+			return nil, s.errorAt(r, s.time,
+				errors.New("may have its day or its month first; give --date-order day-first or --date-order month-first"))
 		}
 	}
 	return byDay, nil
@@ -57,14 +61,15 @@ func (s *sheet) dates(given string) ([]time.Time, error) {
 // noteOrder tells the user which row decided how dates are read.
 func (s *sheet) noteOrder(first string, times []time.Time, decider int) {
 	r := s.rows[decider]
-	s.notes = append(s.notes, fmt.Sprintf("dates have the %s first: %.40q on line %d is %s", first, r.Cells[s.time], r.Line, times[decider].Format("2 January 2006")))
+	s.notes = append(s.notes, fmt.Sprintf("dates have the %s first: %.40q on line %d is %s",
+		first, r.Cells[s.time], r.Line, times[decider].Format("2 January 2006")))
 }
 
-// readDates accepts the given date layouts and the plain ones. With an error it
-// returns the times of the rows before the faulty one. A time without a zone is UTC.
+// readDates accepts the given date layouts and unambiguousDates. With an error it returns
+// the times of the rows before the invalid one. A time without a zone is UTC.
 func (s *sheet) readDates(dates []string) ([]time.Time, error) {
 	var layouts []string
-	for _, date := range slices.Concat(plainDates, dates) {
+	for _, date := range slices.Concat(unambiguousDates, dates) {
 		for _, clock := range clocks {
 			for _, zone := range zones {
 				layouts = append(layouts, date+clock+zone)
@@ -76,14 +81,16 @@ func (s *sheet) readDates(dates []string) ([]time.Time, error) {
 		text := strings.ToUpper(strings.ReplaceAll(r.Cells[s.time], "/", "-"))
 		t, ok := parseTime(timeSeparator.ReplaceAllString(text, "$1 $2"), layouts)
 		if !ok {
-			return times, s.errorAt(r, s.time, errors.New("is not a time, or has its day and month in another order; write a number, or 2024-12-31 23:59:00"))
+			return times, s.errorAt(r, s.time,
+				errors.New("is not a time, or has its day and month in another order; write a number, or 2024-12-31 23:59:00"))
 		}
 		times = append(times, t)
 	}
 	return times, nil
 }
 
-// parseTime moves the layout that fits to the front, since the next row most likely has it too.
+// parseTime tries each layout. It moves the one that matches to the front, since
+// the next row most likely has it too.
 func parseTime(text string, layouts []string) (time.Time, bool) {
 	for i, layout := range layouts {
 		if t, err := time.ParseInLocation(layout, text, time.UTC); err == nil {

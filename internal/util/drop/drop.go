@@ -60,21 +60,22 @@ const (
 	Noise     Reason = "noise"
 )
 
-// advice says what happened and what to do. A reason without any is not logged.
+// advice says what happened and what to do. A reason without advice is not logged.
 var advice = map[Reason]string{
 	NotAllowed:   "refused a sender; if it is yours, add its address to 'allow' of this listener",
 	Kernel:       "the kernel dropped datagrams; raise 'receive_buffer' of this listener, and sysctl net.core.rmem_max with it",
 	BadLength:    "dropped a message that is cut short or is not TinyIPFIX; 'concentrator decode' explains a capture of it",
 	PlainIPFIX:   "dropped plain IPFIX; point this sender at an IPFIX collector",
 	BadSet:       "dropped a message whose sets do not add up; 'concentrator decode' explains a capture of it",
-	BadTemplate:  "dropped a template; if the firmware cannot be mended, give the template under 'meters' in the config",
+	BadTemplate:  "dropped a template; if the firmware cannot be fixed, give the template under 'meters' in the config",
 	BadRecord:    "dropped data that does not match its template",
 	ReservedSet:  "skipped a set with a reserved ID",
 	WrongDialect: "dropped a message that is not in the 'dialect' that the config gives for this meter",
 	NoTemplate:   "dropped held data whose template never came; give it under 'meters' in the config, or raise limits.held",
 	MeterLimit:   "no room for a new meter; raise limits.meters, limits.meters_per_address or buffer.max_size",
-	LayoutLimit:  "too many different layouts; mend the meter that keeps changing its template or, if this is a concentrator, say 'concentrator: true' under 'meters'",
-	BufferBusy:   "readings come faster than the buffer can commit them; check the storage, or raise buffer.max_size",
+	LayoutLimit: "too many different layouts; fix the meter that keeps changing its template " +
+		"or, if this is a concentrator, say 'concentrator: true' under 'meters'",
+	BufferBusy: "readings come faster than the buffer can commit them; check the storage, or raise buffer.max_size",
 
 	BadLink:         "dropped a message with a reserved SetID Lookup that the acknowledged link cannot read",
 	UnexpectedDTLS:  "dropped DTLS that was sent to a listener without it; point the sender at a dtls:// listener",
@@ -93,7 +94,7 @@ var advice = map[Reason]string{
 
 const logInterval = time.Minute
 
-// Ledger holds the counts. It is safe for concurrent use.
+// Ledger holds a counter for each reason. It is safe for concurrent use.
 type Ledger struct {
 	log zerolog.Logger
 
@@ -102,9 +103,8 @@ type Ledger struct {
 }
 
 type entry struct {
-	count uint64
-	// last is when it was last counted, and logged when it was last logged.
-	last, logged time.Time
+	count                   uint64
+	lastCounted, lastLogged time.Time
 }
 
 // NewLedger returns an empty ledger.
@@ -117,7 +117,8 @@ func (l *Ledger) Count(reason Reason, n int) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	e := l.entryLocked(reason)
-	e.count, e.last = e.count+uint64(n), time.Now()
+	e.count += uint64(n)
+	e.lastCounted = time.Now()
 }
 
 func (l *Ledger) entryLocked(reason Reason) *entry {
@@ -130,15 +131,16 @@ func (l *Ledger) entryLocked(reason Reason) *entry {
 }
 
 // Report adds to a reason, and logs it unless that was done in the last minute.
-// The details are asked for only then.
+// It calls details, which adds fields to the log line, only when it logs.
 func (l *Ledger) Report(reason Reason, n int, details func(*zerolog.Event)) {
 	now := time.Now()
 	l.mu.Lock()
 	e := l.entryLocked(reason)
-	e.count, e.last = e.count+uint64(n), now
-	due := e.logged.IsZero() || now.Sub(e.logged) >= logInterval
+	e.count += uint64(n)
+	e.lastCounted = now
+	due := e.lastLogged.IsZero() || now.Sub(e.lastLogged) >= logInterval
 	if due {
-		e.logged = now
+		e.lastLogged = now
 	}
 	l.mu.Unlock()
 	if due {
@@ -174,21 +176,21 @@ func (l *Ledger) Counts() map[Reason]uint64 {
 	return counts
 }
 
-// Problems returns the faults that were counted recently, with what to do about them.
+// Problems returns a problem for each reason that has advice and was counted recently.
 func (l *Ledger) Problems() []problem.Problem {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	var found []problem.Problem
 	for _, reason := range slices.Sorted(maps.Keys(l.counts)) {
-		if e := l.counts[reason]; e.count > 0 && advice[reason] != "" && time.Since(e.last) < problem.Recent {
+		if e := l.counts[reason]; e.count > 0 && advice[reason] != "" && time.Since(e.lastCounted) < problem.Recent {
 			found = append(found, problem.Problem{Subject: string(reason), Text: advice[reason]})
 		}
 	}
 	return found
 }
 
-// Loss reports whether the reason is a fault, rather than something that was
-// asked for or that will be sent again.
+// Loss reports whether the reason means that data was lost. It is false for drops that
+// the config asks for, for duplicates, and for data that will be sent again.
 func (r Reason) Loss() bool {
 	switch r {
 	case Duplicate, NoSession, Rule, OutOfRange, Deadband, RateCap, Expired:

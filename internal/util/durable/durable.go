@@ -1,4 +1,4 @@
-// Package durable makes names in a filesystem outlast a power cut.
+// Package durable syncs directories, so that new and renamed files survive a power cut.
 package durable
 
 import (
@@ -9,7 +9,8 @@ import (
 	"runtime"
 )
 
-// SyncName makes it durable that a file was created, renamed or removed.
+// SyncName syncs the directory that holds path. Call it after the file was created,
+// renamed or removed.
 func SyncName(path string) error {
 	if runtime.GOOS == "windows" {
 		return nil
@@ -21,8 +22,8 @@ func SyncName(path string) error {
 	return errors.Join(dir.Sync(), dir.Close())
 }
 
-// MakeFolderFor creates the folders that a file needs. Syncing the file does not
-// keep it if a new folder above it is lost.
+// MakeFolderFor creates and syncs the missing directories above path. A synced file is
+// still lost in a power cut if a new directory above it was not synced.
 func MakeFolderFor(path string) error {
 	dir := filepath.Dir(path)
 	if _, err := os.Stat(dir); !errors.Is(err, fs.ErrNotExist) || dir == path {

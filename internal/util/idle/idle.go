@@ -1,4 +1,5 @@
-// Package idle lets a goroutine rest, and lets another wake it.
+// Package idle has helpers for goroutines that wait: a sleep that can be cancelled, and
+// a wake-up signal that never blocks.
 package idle
 
 import (
@@ -18,8 +19,8 @@ func Sleep(ctx context.Context, d time.Duration) bool {
 	}
 }
 
-// Wake signals a channel that has room for one, and never blocks: a signal that
-// is already waiting there stands for this one too.
+// Wake signals a channel of capacity 1 without blocking. If a signal is already pending,
+// it does nothing.
 func Wake(c chan<- struct{}) {
 	select {
 	case c <- struct{}{}:

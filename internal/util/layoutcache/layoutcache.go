@@ -1,4 +1,4 @@
-// Package layoutcache remembers what has been worked out for a layout, so that the
+// Package layoutcache caches a value computed from a layout, so that the
 // work is not done for every reading.
 package layoutcache
 
@@ -7,13 +7,13 @@ import "github.com/tinyipfix/concentrator/reading"
 // limit bounds a cache. Real meshes have far fewer layouts.
 const limit = 1024
 
-// Cache is not safe for concurrent use.
+// Cache holds one value for each layout. It is not safe for concurrent use.
 type Cache[T any] struct {
 	build func(*reading.Layout) T
 	all   map[string]T
-	// last spares the map when readings of one layout follow each other.
-	last     *reading.Layout
-	lastPlan T
+	// last avoids the map lookup when consecutive readings have the same layout.
+	last      *reading.Layout
+	lastValue T
 }
 
 // New returns a cache of what build returns.
@@ -21,19 +21,20 @@ func New[T any](build func(*reading.Layout) T) *Cache[T] {
 	return &Cache[T]{build: build, all: map[string]T{}}
 }
 
-// For returns the plan for a layout.
+// For returns the value for a layout, and builds it if it is not cached.
 func (c *Cache[T]) For(l *reading.Layout) T {
 	if l == c.last {
-		return c.lastPlan
+		return c.lastValue
 	}
-	plan, ok := c.all[l.Encoding()]
+	value, ok := c.all[l.Encoding()]
 	if !ok {
 		if len(c.all) >= limit {
 			clear(c.all)
 		}
-		plan = c.build(l)
-		c.all[l.Encoding()] = plan
+		value = c.build(l)
+		c.all[l.Encoding()] = value
 	}
-	c.last, c.lastPlan = l, plan
-	return plan
+	c.last = l
+	c.lastValue = value
+	return value
 }

@@ -1,4 +1,5 @@
-// Package logqueue keeps a log that cannot be written from stopping the program.
+// Package logqueue writes log lines asynchronously, so that a blocked log destination
+// cannot block the program.
 package logqueue
 
 import (
@@ -23,7 +24,7 @@ type Writer struct {
 
 	mu      sync.Mutex
 	lines   [][]byte
-	queued  int // Bytes, those that are being written included.
+	queued  int // This counts bytes, including those being written.
 	closed  bool
 	dropped Dropped
 }

@@ -1,4 +1,4 @@
-// Package order sorts where size matters more than speed. The compiler copies
+// Package order sorts slices where binary size matters more than speed. The compiler copies
 // slices.SortFunc for each element type, at about 25 KB a copy on MIPS; here all
 // types share one. Hot paths use slices.
 package order

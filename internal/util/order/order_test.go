@@ -14,11 +14,13 @@ func TestAgreesWithSlices(t *testing.T) {
 	for _, n := range []int{0, 1, 2, 13, 500} {
 		list := rand.New(rand.NewPCG(1, 2)).Perm(n)
 		want := slices.SortedStableFunc(slices.Values(list), byTens)
-		if order.Stable(list, byTens); !slices.Equal(list, want) {
+		order.Stable(list, byTens)
+		if !slices.Equal(list, want) {
 			t.Errorf("Stable gave %v, want %v", list, want)
 		}
 		slices.Sort(want)
-		if order.Sort(list, cmp.Compare); !slices.Equal(list, want) {
+		order.Sort(list, cmp.Compare)
+		if !slices.Equal(list, want) {
 			t.Errorf("Sort gave %v, want %v", list, want)
 		}
 	}

@@ -1,4 +1,4 @@
-// Package plural writes counts for people.
+// Package plural formats a count with its noun in the singular or plural.
 package plural
 
 import "fmt"

@@ -1,4 +1,5 @@
-// Package printable keeps text from the wire or a file from steering a terminal.
+// Package printable finds and replaces control characters, so that text from the network
+// or a file cannot send escape sequences to a terminal.
 package printable
 
 import (
@@ -7,7 +8,7 @@ import (
 )
 
 // Is reports whether every character of the text is printable. A byte that is not
-// UTF-8 counts as the replacement character, which is.
+// UTF-8 counts as the replacement character, which is printable.
 func Is(text string) bool {
 	return !strings.ContainsFunc(text, func(r rune) bool { return !unicode.IsPrint(r) })
 }

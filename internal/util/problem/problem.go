@@ -11,8 +11,8 @@ import (
 const (
 	// Recent is how long something that happened once stays a problem.
 	Recent = 5 * time.Minute
-	// maxEvents bounds what Report remembers, and maxPerSubject the part of it that
-	// is about one subject.
+	// maxEvents limits how many reports are kept in all, and maxPerSubject how many
+	// about one subject.
 	maxEvents     = 256
 	maxPerSubject = 3
 )
@@ -21,7 +21,7 @@ const (
 type Problem struct {
 	// Subject names the part, such as "upstream hub".
 	Subject string
-	// Text gives the cause, and then the cure after a semicolon.
+	// Text gives the cause, and then the fix after a semicolon.
 	Text string
 }
 
@@ -43,7 +43,8 @@ type event struct {
 	at time.Time
 }
 
-// Watch adds a check for conditions that last. Call stop when the part is gone.
+// Watch adds a check, which List calls each time. Use it for conditions that persist.
+// Call stop to remove the check.
 func (r *Registry) Watch(check Check) (stop func()) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -55,8 +56,8 @@ func (r *Registry) Watch(check Check) (stop func()) {
 	}
 }
 
-// Report notes something that has just happened, which is then a problem for
-// Recent. It never waits, so it may be called under any lock.
+// Report records a one-off event, which List then shows for the duration Recent. It
+// calls no other code, so it may be called under any lock.
 func (r *Registry) Report(subject, text string) {
 	p := Problem{subject, text}
 	r.mu.Lock()
@@ -67,7 +68,8 @@ func (r *Registry) Report(subject, text string) {
 	oldest, count := 0, 0
 	for i, e := range slices.Backward(r.events) {
 		if e.Subject == subject {
-			oldest, count = i, count+1
+			oldest = i
+			count++
 		}
 	}
 	if count > maxPerSubject {
@@ -81,7 +83,8 @@ func (r *Registry) Report(subject, text string) {
 // then the recent reports.
 func (r *Registry) List() []Problem {
 	r.mu.Lock()
-	checks, events := slices.Clone(r.checks), slices.Clone(r.events)
+	checks := slices.Clone(r.checks)
+	events := slices.Clone(r.events)
 	r.mu.Unlock()
 
 	var found []Problem

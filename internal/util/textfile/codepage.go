@@ -30,13 +30,16 @@ func FromWindows1252(text []byte) (converted []byte, legacy bool) {
 				r = low[i]
 			}
 		}
-		converted, text = utf8.AppendRune(converted, r), text[size:]
+		converted = utf8.AppendRune(converted, r)
+		text = text[size:]
 	}
 	return converted, true
 }
 
-// DependsOnCodePage reports whether a text that FromWindows1252 gave would be
-// another if the file was saved in another language.
+// DependsOnCodePage reports whether a result of FromWindows1252 could be wrong, because
+// it has characters that differ between Windows's code pages.
 func DependsOnCodePage(text string) bool {
-	return strings.ContainsFunc(text, func(r rune) bool { return r > unicode.MaxASCII && !strings.ContainsRune(unitSymbols, r) })
+	return strings.ContainsFunc(text, func(r rune) bool {
+		return r > unicode.MaxASCII && !strings.ContainsRune(unitSymbols, r)
+	})
 }

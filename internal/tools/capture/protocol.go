@@ -16,9 +16,9 @@ var (
 		"(lowpan0 or tun0, not wpan0), or export the payloads as hex with tshark -T fields -e udp.payload")
 )
 
-// Foreign returns an error that names the protocol, if the data is no message but
-// begins as one of the protocols do that often carry messages.
-func Foreign(data []byte) error {
+// CheckProtocol returns an error that names the protocol if the data is not a TinyIPFIX
+// message but DTLS or an XBee frame, both of which often carry messages.
+func CheckProtocol(data []byte) error {
 	var cause error
 	switch {
 	case isDTLS(data):
@@ -34,19 +34,19 @@ func Foreign(data []byte) error {
 	return cause
 }
 
-// foreignStream is Foreign for the recording of a serial line, which may begin in
+// checkStreamProtocol is CheckProtocol for the recording of a serial line, which may begin in
 // the middle of a frame.
-func foreignStream(raw []byte) error {
+func checkStreamProtocol(raw []byte) error {
 	const longestFrame = 512
 	for at := range min(len(raw), longestFrame) {
 		if isXBee(raw[at:]) {
 			return errXBee
 		}
 	}
-	return Foreign(raw)
+	return CheckProtocol(raw)
 }
 
-// isDTLS looks for a record's content type and version (RFC 6347 section 4.1).
+// isDTLS checks for a record's content type and version (RFC 6347 section 4.1).
 func isDTLS(data []byte) bool {
 	const firstType, lastType, version10, version12 = 20, 25, 0xfeff, 0xfefd
 	if len(data) < 3 || data[0] < firstType || data[0] > lastType {
@@ -55,7 +55,7 @@ func isDTLS(data []byte) bool {
 	return be16(data[1:]) == version10 || be16(data[1:]) == version12
 }
 
-// isXBee looks for a whole API frame, which API mode 2 escapes.
+// isXBee checks for a whole API frame, either plain or escaped as in API mode 2.
 func isXBee(data []byte) bool {
 	const start, escape, flip, longestFrame = 0x7e, 0x7d, 0x20, 2048
 	if len(data) == 0 || data[0] != start {
@@ -72,7 +72,8 @@ func isXBee(data []byte) bool {
 	return hasXBeeChecksum(frame) || hasXBeeChecksum(unescaped)
 }
 
-// hasXBeeChecksum reads a length, that many bytes, and one that brings their sum to 0xff.
+// hasXBeeChecksum reports whether the frame has a 2-byte length, that many bytes of data,
+// and a checksum byte that makes the data add up to 0xff.
 func hasXBeeChecksum(frame []byte) bool {
 	if len(frame) < 2 || be16(frame) == 0 || len(frame) < be16(frame)+3 {
 		return false

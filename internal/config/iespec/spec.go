@@ -11,7 +11,8 @@ import (
 
 // specForm is name(enterprise/id)<type>[length]{context}, each part optional. A
 // leading + marks a member of a list.
-const specForm = `^[+ ]*([^ (){}<>\[\],;]*) ?(?:\((?:([^()/]+)/)?([^()/]+)\))? ?(?:<([^<>]+)>)? ?(?:\[ ?([^\[\] ]+) ?\])?(?: ?\{[^{}]*\})*$`
+const specForm = `^[+ ]*([^ (){}<>\[\],;]*) ?(?:\((?:([^()/]+)/)?([^()/]+)\))?` +
+	` ?(?:<([^<>]+)>)? ?(?:\[ ?([^\[\] ]+) ?\])?(?: ?\{[^{}]*\})*$`
 
 // spec holds the parts of one line. A part that is absent is empty.
 type spec struct {

@@ -94,7 +94,8 @@ func (p *parser) readTable(t csvfile.Table) error {
 	for r, err := range t.Rows() {
 		p.line = r.Line
 		if err != nil {
-			return errors.New(`a quote in this row is stray or not closed; put a whole cell in quotes, and write "" for a quote inside it`)
+			return errors.New(`a quote in this row is stray or not closed; put a whole cell in quotes, ` +
+				`and write "" for a quote inside it`)
 		}
 		if h.cells == nil {
 			h, err = readHeader(r.Cells)

@@ -59,7 +59,8 @@ func (r *hexReader) line(line string, number int) error {
 	case isOffset && len(first) == r.offsetWidth:
 		size := uint64(len(r.dump.Data))
 		if octal, _ := strconv.ParseUint(digits, 8, 32); offset != size && octal != size { // od counts in octal.
-			return fmt.Errorf("offset %s follows %#x bytes of the dump; copy all its rows, and start each dump at offset 0", digits, size)
+			return fmt.Errorf("offset %s follows %#x bytes of the dump; copy all its rows, and start each dump at offset 0",
+				digits, size)
 		}
 		return r.row(rest, colon)
 	}
@@ -140,7 +141,8 @@ func hexBytes(line string) ([]byte, error) {
 		}
 		for _, c := range digits {
 			if !unicode.Is(unicode.ASCII_Hex_Digit, c) {
-				return nil, fmt.Errorf("%q in %.24q is not a hex digit; write one message per line, and start comments with #", c, word)
+				return nil, fmt.Errorf("%q in %.24q is not a hex digit; write one message per line, and start comments with #",
+					c, word)
 			}
 		}
 		var err error

@@ -55,7 +55,8 @@ func (o CSVOptions) check() error {
 	case o.Decimal != "" && o.Decimal != "point" && o.Decimal != "comma":
 		return fmt.Errorf("--decimal must be point or comma, not %q", o.Decimal)
 	case o.SequenceColumn != "" && slices.Contains(o.Dialects, tinyipfix.ESP32):
-		return errors.New("esp32 counts its templates too, so it cannot carry --sequence-column; use --dialect rfc8272, bare or arduino")
+		return errors.New("esp32 counts its templates too, so it cannot carry --sequence-column; " +
+			"use --dialect rfc8272, bare or arduino")
 	case o.SequenceColumn != "" && o.Dialects.anyCompressed():
 		return errors.New("compressed and vermont cannot carry --sequence-column; use --dialect rfc8272, bare or arduino")
 	}

@@ -126,7 +126,8 @@ func Synthetic(o SyntheticOptions) (Script, error) {
 	}
 	rounds := (o.Count-1)/o.Records + 1
 	if o.Interval > maxDuration/time.Duration(rounds) {
-		return Script{}, fmt.Errorf("%d messages, one every %s, would take more than ten years; lower --count or --interval", rounds, o.Interval)
+		return Script{}, fmt.Errorf("%d messages, one every %s, would take more than ten years; lower --count or --interval",
+			rounds, o.Interval)
 	}
 	datagrams := func(yield func(Datagram) bool) {
 		meters := make([]*Meter, o.Meters)

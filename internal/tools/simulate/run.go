@@ -98,7 +98,8 @@ func (s *sender) open(meters int) error {
 	for len(s.sockets) < meters {
 		socket, err := net.DialUDP("udp", nil, s.to)
 		if errors.Is(err, syscall.EMFILE) {
-			return fmt.Errorf("cannot open a socket for each of %s: %w; play fewer, or raise ulimit -n", plural.Count(meters, "meter"), err)
+			return fmt.Errorf("cannot open a socket for each of %s: %w; play fewer, or raise ulimit -n",
+				plural.Count(meters, "meter"), err)
 		}
 		if err != nil {
 			return err
@@ -144,7 +145,8 @@ func (s *sender) awaitRefusal() {
 func (s *sender) countRefusal() {
 	s.refused++
 	if s.refused == 1 && s.warn != nil {
-		s.warn(fmt.Sprintf("nothing listens on UDP %s, so datagrams are being lost; start a concentrator there, or change --to", s.to))
+		s.warn(fmt.Sprintf("nothing listens on UDP %s, so datagrams are being lost; start a concentrator there, or change --to",
+			s.to))
 	}
 }
 

@@ -10,7 +10,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/tinyipfix/concentrator/buffer"
 	"github.com/tinyipfix/concentrator/internal/link"
 	"github.com/tinyipfix/concentrator/internal/transport"
 	"github.com/tinyipfix/concentrator/policy"
@@ -22,108 +21,73 @@ const (
 	// reach a second parent.
 	finishTime = time.Second
 	moveTime   = 30 * time.Second
-	// inboxSize is how many replies can wait; later ones are as if lost.
+	// inboxSize is how many replies can wait; later ones are dropped.
 	inboxSize = 64
-	// sendBurst is how many messages go out between two looks at the replies.
+	// sendBurst is how many messages go out between two checks of the replies.
 	sendBurst = 32
 )
 
-// linkCourier drives the child's end of the acknowledged link.
-type linkCourier struct {
-	*Upstream
+// linkDeliverer drives the child's end of the acknowledged link.
+type linkDeliverer struct {
+	node       string
+	packetSize int
+	backlog    *backlog
+	failover   *failover
+	pacer      *pacer
+	status     *statusTracker
+	dial       dialFunc
+
+	// The rest is kept from one session to the next.
 	loops    *loopGuard
 	busyLogs policy.Allowance
 }
 
-func newLinkCourier(u *Upstream) *linkCourier {
-	return &linkCourier{Upstream: u, loops: newLoopGuard(), busyLogs: policy.Allowance{Interval: time.Hour, Burst: 2}}
+func newLinkDeliverer(u *Upstream) *linkDeliverer {
+	return &linkDeliverer{
+		node: u.env.Node, packetSize: u.cfg.PacketSize,
+		backlog: u.backlog, failover: u.failover, pacer: &u.pacer, status: u.status, dial: u.dial,
+		loops: newLoopGuard(), busyLogs: policy.Allowance{Interval: time.Hour, Burst: 2},
+	}
 }
 
-// linkSession is one link.Child on one connection. It is the child's store.
+// linkSession is one link.Child on one connection.
 type linkSession struct {
-	*linkCourier
-	to     target
-	conn   transport.Conn
-	child  *link.Child
-	reader *source
-	// confirmed spares the cursor a call that would change nothing.
-	confirmed buffer.Offset
-	resends   uint64
-	err       error
+	*linkDeliverer
+	to    target
+	conn  transport.Conn
+	child *link.Child
+	store *linkStore
+	// resends is the child's count as it was last added to the status.
+	resends uint64
 }
 
-func (s *linkSession) Next() (buffer.Entry, bool) { return s.reader.Next() }
-func (s *linkSession) Offset() buffer.Offset      { return s.reader.Offset() }
-func (s *linkSession) Durable() buffer.Offset     { return s.cursor.Stats().Durable }
-func (s *linkSession) Hurry()                     { s.cursor.Hurry() }
-
-func (s *linkSession) Note() []byte            { return s.cursor.Note() }
-func (s *linkSession) TooLarge(e buffer.Entry) { s.tooLarge(e) }
-
-func (s *linkSession) Confirm(before buffer.Offset, note []byte) {
-	moves := before > s.confirmed
-	// After an error the note may say that a rewind was made, when it was not.
-	if s.err != nil || !moves && note == nil {
-		return
-	}
-	s.err = s.confirm(before, note, 0)
-	if moves {
-		s.confirmed = before
-		s.proven()
-	}
-}
-
-func (s *linkSession) Find(from buffer.Offset) (buffer.Entry, bool) {
-	e, found, err := s.cursor.Find(from)
-	s.err = cmp.Or(s.err, err)
-	return e, found
-}
-
-func (s *linkSession) Rewind(to buffer.Offset) uint64 {
-	readings, err := s.cursor.Rewind(to)
-	s.err = cmp.Or(s.err, err)
-	s.reader = s.newSource()
-	s.confirmed = s.reader.Offset()
-	return readings
-}
-
-func (s *linkSession) RolledBack(r link.Rollback) {
-	if s.err != nil {
-		return // The next session finds it again.
-	}
-	s.env.Log.Warn().Uint64("readings", r.Resent).Uint64("no_longer_here", r.Gone).
-		Msg("the parent lacks readings that it had confirmed; sending them again, as far as they are still in the buffer")
-	if r.Gone > 0 {
-		s.env.Report(fmt.Sprintf("the parent lacks up to %d readings that it had confirmed and that this node no longer holds, "+
-			"as after a restore from a backup; they are lost unless it had passed them on, so check its output for a gap", r.Gone))
-	}
-}
-
-func (c *linkCourier) session(ctx context.Context, to target) error {
-	conn, err := c.dial(ctx, to)
+func (d *linkDeliverer) session(ctx context.Context, to target) error {
+	conn, err := d.dial(ctx, to)
 	if err != nil {
 		return err
 	}
-	var listener sync.WaitGroup
-	defer listener.Wait()
+	var receiver sync.WaitGroup
+	defer receiver.Wait()
 	defer func() { _ = conn.Close() }() // What is unconfirmed is sent again.
-	size := c.cfg.PacketSize - conn.Overhead()
+	size := d.packetSize - conn.Overhead()
 	if size < link.MinSize {
 		return fmt.Errorf("packet_size leaves %d bytes for a message; raise it to %d", size, link.MinSize+conn.Overhead())
 	}
-	inbox, failure := make(chan []byte, inboxSize), make(chan error, 1)
-	listener.Go(func() { failure <- receive(conn, inbox) })
+	inbox := make(chan []byte, inboxSize)
+	failure := make(chan error, 1)
+	receiver.Go(func() { failure <- receive(conn, inbox) })
 
-	s := &linkSession{linkCourier: c, to: to, conn: conn, reader: c.newSource()}
-	s.confirmed = s.reader.Offset()
+	s := &linkSession{linkDeliverer: d, to: to, conn: conn, store: newLinkStore(d.backlog, d.failover, d.status)}
+	cursor := d.backlog.cursor
 	s.child = link.NewChild(link.ChildConfig{
-		Name: c.env.Node, Stream: c.cursor.Stream(), Instance: c.cursor.Run(), Size: size, MaxDelay: c.cfg.MaxDelay,
-		Target: c.linkTarget(to), Store: s, Clock: c.env.Clock, Random: rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())),
+		Name: d.node, Stream: cursor.Stream(), Instance: cursor.Run(), Size: size, MaxDelay: d.backlog.maxDelay,
+		Target: d.linkTarget(to), Store: s.store, Clock: d.backlog.clock,
+		Random: rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())),
 	})
-	s.child.Trace(c.loops.begin(time.Now()))
+	s.child.Trace(d.loops.begin(time.Now()))
 	err = s.run(ctx, inbox, failure)
 	if errors.Is(err, link.ErrBlocked) {
-		c.env.Report(err.Error()) // The next session is up again until it finds the same.
+		d.status.report(err.Error()) // The state would not show it: each new session is up at first.
 	}
 	if errors.Is(err, link.ErrSilent) && !s.child.Open() {
 		return fmt.Errorf("%w; check the path, that it is a concentrator, and that its listener's 'allow' has this node", err)
@@ -131,10 +95,10 @@ func (c *linkCourier) session(ctx context.Context, to target) error {
 	return err
 }
 
-// linkTarget must not be called while the route is watched.
-func (c *linkCourier) linkTarget(to target) link.Target {
-	t := link.Target{URL: to.url.String(), Addr: to.addr.Addr(), Addrs: c.route.known[to.index]}
-	for _, url := range c.route.urls {
+// linkTarget must not be called while failover.watch runs, as that writes the known addresses.
+func (d *linkDeliverer) linkTarget(to target) link.Target {
+	t := link.Target{URL: to.url.String(), Addr: to.addr.Addr(), Addrs: d.failover.known[to.index]}
+	for _, url := range d.failover.urls {
 		t.URLs = append(t.URLs, url.String())
 	}
 	return t
@@ -155,12 +119,15 @@ func receive(conn transport.Conn, inbox chan<- []byte) error {
 	}
 }
 
+// run sends what the child has, and gives it the replies, until the session ends.
 func (s *linkSession) run(ctx context.Context, inbox <-chan []byte, failure <-chan error) error {
-	leave, stop := s.route.watch(ctx, s.to)
+	leave, stop := s.failover.watch(ctx, s.to)
 	defer stop()
 	timer := time.NewTimer(0)
 	defer timer.Stop()
 	done := ctx.Done()
+	// endBy is set once the session is finishing. Readings wait until holdUntil, so that
+	// the first trace can find a loop.
 	var endBy, holdUntil time.Time
 	for {
 		now := time.Now()
@@ -171,11 +138,11 @@ func (s *linkSession) run(ctx context.Context, inbox <-chan []byte, failure <-ch
 			s.child.Trace(t)
 		}
 		s.child.Pause(s.loops.looped() || now.Before(holdUntil))
-		wake := s.send(now)
+		wake, err := s.send(now)
 		if now.Before(holdUntil) {
 			wake = earliest(wake, holdUntil)
 		}
-		if err := cmp.Or(s.err, s.reader.Err(), s.child.Err()); err != nil {
+		if err := cmp.Or(err, s.store.Err(), s.child.Err()); err != nil {
 			return err
 		}
 		if !endBy.IsZero() && (s.child.Idle() || !now.Before(endBy)) {
@@ -184,72 +151,76 @@ func (s *linkSession) run(ctx context.Context, inbox <-chan []byte, failure <-ch
 		setTimer(timer, earliest(wake, endBy, s.loops.wake()))
 		select {
 		case <-timer.C:
-		case <-s.committed:
+		case <-s.backlog.committed:
 		case message := <-inbox:
-			for s.child.Receive(time.Now(), message); len(inbox) > 0; {
+			s.child.Receive(time.Now(), message)
+			for len(inbox) > 0 {
 				s.child.Receive(time.Now(), <-inbox)
 			}
-			s.report()
+			s.updateStatus()
 		case t := <-s.loops.incoming:
 			if t, onward := s.loops.pass(time.Now(), t); onward {
 				s.child.Trace(t)
 			}
-			s.report()
+			s.updateStatus()
 		case err := <-failure:
 			return err
 		case <-leave:
-			leave, endBy = nil, earliest(endBy, time.Now().Add(moveTime))
+			leave = nil
+			endBy = earliest(endBy, time.Now().Add(moveTime))
 			s.child.Finish()
 		case <-done:
-			done, endBy = nil, earliest(endBy, time.Now().Add(finishTime))
+			done = nil
+			endBy = earliest(endBy, time.Now().Add(finishTime))
 			s.child.Finish()
 		}
 	}
 }
 
 // send sends what the child has and the rate allows, and returns when to go on.
-func (s *linkSession) send(now time.Time) time.Time {
+func (s *linkSession) send(now time.Time) (wake time.Time, err error) {
 	for range sendBurst {
 		if ready := s.pacer.ready(now); !ready.IsZero() {
-			return ready
+			return ready, nil
 		}
 		message, readings := s.child.Next(now)
 		if message == nil {
-			return s.child.Wake()
+			return s.child.Wake(), nil
 		}
 		if err := s.conn.Write(message); err != nil {
-			s.err = err
-			break
+			return now, err
 		}
 		size := len(message) + s.conn.Overhead()
 		s.pacer.spend(now, size)
-		s.sent(size, readings)
+		s.status.sent(size, readings)
 	}
-	return now
+	return now, nil
 }
 
-// report brings the status up to date with the child.
-func (s *linkSession) report() {
+// updateStatus brings the status up to date with the child.
+func (s *linkSession) updateStatus() {
 	switch {
 	case !s.child.Open() || s.child.Err() != nil:
 		return
 	case s.loops.looped():
-		s.down(errLoop)
+		s.status.down(errLoop)
 	default:
-		s.up(s.to)
-		// With a backlog, only a confirmation shows that this target is of use.
-		if s.child.Idle() && s.cursor.Stats().Backlog == 0 {
-			s.proven()
+		s.status.up(s.to)
+		// With a backlog, only a confirmation shows that this target works.
+		if s.child.Idle() && s.backlog.cursor.Stats().Backlog == 0 {
+			s.failover.resetBackoff()
 		}
 	}
-	resends, busy := s.child.Resends(), s.child.Busy()
-	s.update(func(status *Status) {
+	resends := s.child.Resends()
+	busy := s.child.Busy()
+	s.status.update(func(status *Status) {
 		if busy && !status.Busy && s.busyLogs.Take(time.Now()) {
-			s.env.Log.Warn().Msg("the parent is full or cannot write its buffer; readings wait here")
+			s.status.log.Warn().Msg("the parent is full or cannot write its buffer; readings wait here")
 		}
-		status.RoundTrip, status.Busy = s.child.RoundTrip().Seconds(), busy
+		status.RoundTrip = s.child.RoundTrip().Seconds()
+		status.Busy = busy
 		status.Resends += resends - s.resends
-		s.parentCommit = s.child.CommitInterval()
+		s.status.parentCommit = s.child.CommitInterval()
 	})
 	s.resends = resends
 }

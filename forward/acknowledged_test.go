@@ -17,8 +17,8 @@ import (
 	"github.com/tinyipfix/concentrator/reading"
 )
 
-// linkRig is an acknowledged upstream, and a parent on loopback that stores at once.
-type linkRig struct {
+// linkFixture is an acknowledged upstream, and a parent on loopback that stores at once.
+type linkFixture struct {
 	t        *testing.T
 	ring     *buffer.Ring
 	upstream *Upstream
@@ -28,16 +28,16 @@ type linkRig struct {
 	taken, refused atomic.Int64
 }
 
-type linkRigPeer struct {
+type linkFixturePeer struct {
 	socket *net.UDPConn
 	addr   netip.AddrPort
 }
 
-func (p linkRigPeer) Send(message []byte) { _, _ = p.socket.WriteToUDPAddrPort(message, p.addr) }
+func (p linkFixturePeer) Send(message []byte) { _, _ = p.socket.WriteToUDPAddrPort(message, p.addr) }
 
-func startLinkRig(t *testing.T, maxChildren int, loops bool) *linkRig {
+func startLinkFixture(t *testing.T, maxChildren int, loops bool) *linkFixture {
 	t.Parallel()
-	r := &linkRig{t: t, loops: loops}
+	r := &linkFixture{t: t, loops: loops}
 	var err error
 	r.ring, err = buffer.Open(filepath.Join(t.TempDir(), "buffer"), buffer.Options{MaxSize: buffer.MiB})
 	r.must(err)
@@ -64,13 +64,14 @@ func startLinkRig(t *testing.T, maxChildren int, loops bool) *linkRig {
 	return r
 }
 
-func (r *linkRig) must(err error) {
-	if r.t.Helper(); err != nil {
+func (r *linkFixture) must(err error) {
+	r.t.Helper()
+	if err != nil {
 		r.t.Fatal(err)
 	}
 }
 
-func (r *linkRig) serve(maxChildren int) {
+func (r *linkFixture) serve(maxChildren int) {
 	parent := link.NewParent(link.ParentConfig{
 		MaxChildren: maxChildren, Random: rand.New(rand.NewPCG(1, 2)), Time: func() (uint32, bool) { return 0, false },
 	})
@@ -80,29 +81,29 @@ func (r *linkRig) serve(maxChildren int) {
 		if err != nil {
 			return
 		}
-		if parent.Receive(time.Now(), link.Origin{Peer: linkRigPeer{r.socket, addr}}, buf[:n], r) != nil {
+		if parent.Receive(time.Now(), link.Origin{Peer: linkFixturePeer{r.socket, addr}}, buf[:n], r) != nil {
 			r.refused.Add(1)
 		}
 		parent.Stored(parent.Save(func(_, _ []byte) {}))
 	}
 }
 
-func (r *linkRig) Take(reading.Reading, link.Origin) bool {
+func (r *linkFixture) Take(reading.Reading, link.Origin) bool {
 	r.taken.Add(1)
 	return true
 }
 
-func (r *linkRig) Commit(bool)       {}
-func (r *linkRig) Now() reading.Time { return reading.Time{} }
+func (r *linkFixture) Commit(bool)       {}
+func (r *linkFixture) Now() reading.Time { return reading.Time{} }
 
-func (r *linkRig) Trace(t link.Trace) {
+func (r *linkFixture) Trace(t link.Trace) {
 	if r.loops {
 		r.upstream.Relay(t.Bytes())
 	}
 }
 
 // store commits readings whose values have the given sizes.
-func (r *linkRig) store(sizes ...uint16) {
+func (r *linkFixture) store(sizes ...uint16) {
 	r.must(r.ring.Commit(func(b *buffer.Batch) {
 		for _, size := range sizes {
 			layout, err := reading.NewLayout(reading.Stamp{MeterLength: 4}, []reading.Field{{Key: reading.Key{ID: 1}, Length: size}})
@@ -112,7 +113,7 @@ func (r *linkRig) store(sizes ...uint16) {
 	}))
 }
 
-func (r *linkRig) await(holds func(Status) bool) Status {
+func (r *linkFixture) await(holds func(Status) bool) Status {
 	r.t.Helper()
 	for deadline := time.Now().Add(20 * time.Second); ; time.Sleep(5 * time.Millisecond) {
 		if s := r.upstream.Status(); holds(s) {
@@ -124,7 +125,7 @@ func (r *linkRig) await(holds func(Status) bool) Status {
 }
 
 func TestAcknowledgedAccountsForEveryReading(t *testing.T) {
-	r := startLinkRig(t, 1, false)
+	r := startLinkFixture(t, 1, false)
 	r.store(300, 4, 200, 300, 4)
 	s := r.await(func(s Status) bool { return s.Backlog == 0 && s.State == Up })
 	if s.Delivered != 3 || s.TooLarge != 2 || s.Oversize != 0 || r.taken.Load() != 3 {
@@ -134,7 +135,7 @@ func TestAcknowledgedAccountsForEveryReading(t *testing.T) {
 
 func TestAcknowledgedBacksOffFromAFullParent(t *testing.T) {
 	start := time.Now()
-	r := startLinkRig(t, 0, false)
+	r := startLinkFixture(t, 0, false)
 	r.await(func(s Status) bool { return r.refused.Load() >= 3 && strings.Contains(s.Error, "limits.children") })
 	if took := time.Since(start); took < firstBackoff {
 		t.Errorf("three attempts in %s", took)
@@ -142,6 +143,6 @@ func TestAcknowledgedBacksOffFromAFullParent(t *testing.T) {
 }
 
 func TestAcknowledgedNamesALoop(t *testing.T) {
-	r := startLinkRig(t, 1, true)
+	r := startLinkFixture(t, 1, true)
 	r.await(func(s Status) bool { return s.State == Down && strings.Contains(s.Error, "forwarding loop") })
 }

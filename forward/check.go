@@ -6,8 +6,8 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/tinyipfix/concentrator/internal/output"
 	"github.com/tinyipfix/concentrator/internal/transport"
-	"github.com/tinyipfix/concentrator/tinyipfix"
 )
 
 // DefaultPacketSize returns the PacketSize that zero stands for. It is 0 where the
@@ -16,16 +16,11 @@ func (c Config) DefaultPacketSize() int {
 	if len(c.URLs) == 0 {
 		return 0
 	}
-	url, err := transport.ParseURL(c.URLs[0], transport.SendSchemes()...)
-	switch {
-	case err != nil || !url.Network() || url.Scheme.Broker():
+	url, err := transport.ParseURL(c.URLs[0], output.Schemes()...)
+	if err != nil {
 		return 0
-	case c.Format == IPFIX:
-		return 1232 // This passes every IPv6 path whole.
-	case url.Scheme.Reliable():
-		return tinyipfix.MaxMessageSize
 	}
-	return 102 // This fits one IEEE 802.15.4 frame.
+	return output.For(url.Scheme).DefaultsFor(url.Scheme, string(c.Format)).PacketSize
 }
 
 // withDefaults fills in the fields whose zero value stands for a default.
@@ -37,7 +32,7 @@ func (c Config) withDefaults() Config {
 	return c
 }
 
-// check refuses settings that would otherwise be taken for something else.
+// check refuses settings that would otherwise be silently misread.
 func (c Config) check(scheme transport.Scheme) error {
 	formats := []Format{TinyIPFIX, IPFIX, Compressed, JSON}
 	hasKeys := cmp.Or(c.Security.PSKFile, c.Security.CertFile, c.Security.KeyFile, c.Security.CAFile) != ""

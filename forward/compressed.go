@@ -23,20 +23,25 @@ type compressedEncoder struct {
 	sequence [aggregate.MaxSessions]uint32
 }
 
-func newCompressedEncoder(form CompressedOptions, options aggregate.PackerOptions, clock Clock, emit func(aggregate.Packet)) *compressedEncoder {
+func newCompressedEncoder(form CompressedOptions, options aggregate.PackerOptions, clock Clock,
+	emit func(aggregate.Packet),
+) *compressedEncoder {
 	h := tinyipfix.Header{Compressed: tinyipfix.CompressedHeader{ExportTimeSize: form.ExportTimeSize, SequenceSize: form.SequenceSize}}
 	e := &compressedEncoder{header: tinyipfix.Compressed.HeaderFor(h, tinyipfix.TemplateSetID), clock: clock, emit: emit}
-	options.Size, options.Reserve = min(options.Size, tinyipfix.MaxCompressedSize), e.header.Size()
+	options.Size = min(options.Size, tinyipfix.MaxCompressedSize)
+	options.Reserve = e.header.Size()
 	e.Packer = aggregate.NewPacker(options, e.finish)
 	return e
 }
 
-// Add refuses what the packer would send alone in more bytes than Length can say.
+// Add refuses a reading whose record or template, even alone in a message, would
+// overflow the header's Length field.
 func (e *compressedEncoder) Add(r reading.Reading) error {
 	const templateHeaderSize, specifierSize, enterpriseSize = 2, 4, 4
 	templateSize := templateHeaderSize
 	for _, f := range r.Layout.Template() {
-		if templateSize += specifierSize; f.Key.Enterprise != 0 {
+		templateSize += specifierSize
+		if f.Key.Enterprise != 0 {
 			templateSize += enterpriseSize
 		}
 	}
@@ -60,7 +65,7 @@ func (e *compressedEncoder) finish(p aggregate.Packet) {
 			h.ExportTime = uint32(now.Unix())
 		}
 	}
-	// In this one form, a time that ends in 02 makes the header that of Bare data.
+	// In this one form, a time that ends in 02 would make the header look like that of Bare data.
 	if h.ExportTimeSize == 2 && h.SequenceSize == 0 && byte(h.ExportTime) == byte(tinyipfix.LookupData) {
 		h.ExportTime--
 	}

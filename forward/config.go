@@ -28,7 +28,7 @@ type Delivery string
 
 const (
 	// Plain suits any RFC 8272 collector. Readings count as delivered when the
-	// network has not complained for a while, and are sent again after an outage.
+	// network has reported no error for a while, and are sent again after an outage.
 	Plain Delivery = "plain"
 	// Acknowledged needs another concentrator, and delivers each reading once.
 	Acknowledged Delivery = "acknowledged"
@@ -52,7 +52,7 @@ type Config struct {
 	// MaxDelay is how long after its arrival a reading waits for a full packet.
 	MaxDelay time.Duration
 	Rate     Rate
-	// StallTimeout is how long readings that are due may stand still before a new
+	// StallTimeout is how long readings that are due may fail to move before a new
 	// session is started. Zero is DefaultStallTimeout.
 	StallTimeout time.Duration
 	// MaxAge is the age at which a reading is no longer worth sending.
@@ -68,7 +68,7 @@ type Config struct {
 	// and before its first use in each TemplateInterval.
 	TemplateEvery    int
 	TemplateInterval time.Duration
-	// Settle is how long the network must stay silent before a plain message
+	// Settle is how long the network must report no error before a plain message
 	// counts as delivered. Zero chooses by the address.
 	Settle time.Duration
 	// Failback is how long a fallback URL is used before the first is tried again.
@@ -110,6 +110,23 @@ type Security struct {
 	ConnectionID bool
 }
 
+// Broker holds the settings of an MQTT or NATS upstream. Those for TLS are in
+// Security, where each is optional.
+type Broker struct {
+	// Topic is the MQTT topic or the NATS subject, with {meter} and {node} filled
+	// in. The default is concentrator/{meter} or concentrator.{meter}.
+	Topic string
+	// Retain has an MQTT broker keep each topic's last reading.
+	Retain                 bool
+	Username, PasswordFile string
+	// TokenFile and CredentialsFile are for NATS, in place of a user name.
+	TokenFile, CredentialsFile string
+	// ClientID is for MQTT, and must differ from that of every other client of the
+	// broker. The default is "concentrator" and 11 characters that change each time
+	// the ring is opened.
+	ClientID string
+}
+
 // Clock knows the time on a machine whose clock may have been wrong.
 type Clock interface {
 	// Settle returns the Unix time to send for a reading, or 0 if it is unknown.
@@ -147,7 +164,7 @@ type Env struct {
 	// Dropped returns how many readings and messages the node could not take in.
 	Dropped func() uint64
 	// Report is told of an event that the operator should know of, such as readings
-	// that were passed over. The text gives the cause and the cure. It must not wait.
+	// that were skipped. The text gives the cause and the fix. It must not block.
 	Report func(text string)
 	// Connected is called when an upstream comes up, or moves to another URL.
 	Connected func(*buffer.Cursor)

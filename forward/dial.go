@@ -1,7 +1,6 @@
 package forward
 
 import (
-	"cmp"
 	"context"
 
 	"github.com/tinyipfix/concentrator/internal/transport"
@@ -10,24 +9,27 @@ import (
 	"github.com/tinyipfix/concentrator/internal/transport/stream"
 )
 
-func loadCredentials(s Security, urls []transport.URL) ([]*credentials.Client, error) {
-	if !urls[0].Scheme.Encrypted() {
-		return nil, nil
+// options converts the public struct to the form that the internal packages use.
+func (s Security) options() credentials.ClientOptions {
+	return credentials.ClientOptions{
+		Files:      credentials.Files{PSK: s.PSKFile, Cert: s.CertFile, Key: s.KeyFile, CA: s.CAFile},
+		ServerName: s.ServerName, ConnectionID: s.ConnectionID,
 	}
-	load := credentials.LoadClient
-	if urls[0].Scheme == transport.TLS {
-		load = credentials.LoadTLSClient
-	}
-	clients := make([]*credentials.Client, len(urls))
-	for i, u := range urls {
-		var err error
-		clients[i], err = load(credentials.Files{PSK: s.PSKFile, Cert: s.CertFile, Key: s.KeyFile, CA: s.CAFile}, cmp.Or(s.ServerName, u.Host))
-		if err != nil {
+}
+
+// loadCredentials returns a client for each URL, or nil unless they are dtls:// or tls://.
+func loadCredentials(s Security, urls []transport.URL) (clients []*credentials.Client, err error) {
+	for _, url := range urls {
+		client, err := s.options().Load(url)
+		if client == nil {
 			return nil, err
 		}
+		clients = append(clients, client)
 	}
 	return clients, nil
 }
+
+type dialFunc func(context.Context, target) (transport.Conn, error)
 
 // dial opens a transport session.
 func (u *Upstream) dial(ctx context.Context, to target) (transport.Conn, error) {

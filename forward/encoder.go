@@ -7,7 +7,7 @@ import (
 
 // encoder is a format for plain delivery. Its methods are those of
 // aggregate.Packer. An encoder that needs several packets for what it has taken
-// gives all the Records to the last, which completes them.
+// reports all their Records with the last packet, since only that completes them.
 type encoder interface {
 	Add(reading.Reading) error
 	Len() int
@@ -24,7 +24,7 @@ type encoder interface {
 // newEncoder returns the upstream's format for packets of the given size.
 func (u *Upstream) newEncoder(size int, emit func(aggregate.Packet)) encoder {
 	if u.cfg.Format == IPFIX {
-		return u.newIPFIXEncoder(size, emit)
+		return newIPFIXEncoder(u.ipfixOptions(), size, emit)
 	}
 	options := aggregate.PackerOptions{Size: size, TemplateEvery: u.cfg.TemplateEvery}
 	// A receiver may know an authenticated sender by its identity alone.

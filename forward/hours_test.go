@@ -8,29 +8,29 @@ import (
 	"github.com/tinyipfix/concentrator/internal/local/timezone"
 )
 
-// standingClock shows one time, or does not know it if that is zero.
-type standingClock struct {
+// fixedClock shows one time, or does not know it if that is zero.
+type fixedClock struct {
 	storedTimes
 	now time.Time
 }
 
-func (c standingClock) Now() (time.Time, bool) { return c.now, !c.now.IsZero() }
+func (c fixedClock) Now() (time.Time, bool) { return c.now, !c.now.IsZero() }
 
 func TestHoursRunPastMidnight(t *testing.T) {
 	t.Parallel()
 	u := &Upstream{cfg: Config{Hours: []Span{{22 * time.Hour, 6 * time.Hour}, {12 * time.Hour, 12*time.Hour + 30*time.Minute}}}}
 	for text, want := range map[string]struct {
-		resting bool
-		sure    time.Duration
+		paused   bool
+		validFor time.Duration
 	}{
 		"21:59:58": {true, 2 * time.Second}, "22:00:00": {false, time.Minute}, "23:59:59": {false, time.Minute}, "00:00:00": {false, time.Minute},
 		"05:59:59": {false, time.Second}, "06:00:00": {true, time.Minute}, "12:15:00": {false, time.Minute}, "12:30:00": {true, time.Minute},
 		"unknown": {false, time.Minute},
 	} {
 		now, _ := time.ParseInLocation(time.DateTime, "2027-01-15 "+text, time.Local)
-		u.env.Clock = standingClock{now: now}
-		if resting, sure := u.resting(); resting != want.resting || sure != want.sure {
-			t.Errorf("%s: got %t for %v", text, resting, sure)
+		u.env.Clock = fixedClock{now: now}
+		if paused, validFor := u.outsideHours(); paused != want.paused || validFor != want.validFor {
+			t.Errorf("%s: got %t for %v", text, paused, validFor)
 		}
 	}
 }
@@ -55,16 +55,16 @@ func TestHoursFollowDaylightSavingTime(t *testing.T) {
 	} {
 		start, _ := time.Parse(time.DateTime, c.day+" 12:00:17")
 		var changes []string
-		rested := true
+		wasPaused := true
 		for now := start; now.Sub(start) < 24*hour; {
-			resting, sure := outside([]Span{c.span}, now.In(zone))
-			if sure <= 0 {
-				t.Fatalf("at %v the next check is after %v", now, sure)
+			paused, validFor := outside([]Span{c.span}, now.In(zone))
+			if validFor <= 0 {
+				t.Fatalf("at %v the next check is after %v", now, validFor)
 			}
-			if resting != rested {
+			if paused != wasPaused {
 				changes = append(changes, now.Format(time.TimeOnly))
 			}
-			rested, now = resting, now.Add(sure)
+			wasPaused, now = paused, now.Add(validFor)
 		}
 		if got := strings.Join(changes, " "); got != c.want {
 			t.Errorf("%v from %s: got %q, want %q", c.span, c.day, got, c.want)

@@ -30,19 +30,20 @@ type IPFIXOptions struct {
 	Keep        int
 }
 
-// ipfixEncoder speaks the packer's language of errors.
+// ipfixEncoder adapts ipfix.Encoder to return the errors of aggregate.Packer.
 type ipfixEncoder struct{ *ipfix.Encoder }
 
 func (e ipfixEncoder) Add(r reading.Reading) error {
 	if e.Encoder.Add(r) != nil {
-		return aggregate.ErrTemplateIDs // Its one error has the same remedy.
+		return aggregate.ErrTemplateIDs // Its only error also calls for a new session.
 	}
 	return nil
 }
 
-func (u *Upstream) newIPFIXEncoder(size int, emit func(aggregate.Packet)) ipfixEncoder {
+// ipfixOptions returns all options of the IPFIX encoder but the size of a message.
+func (u *Upstream) ipfixOptions() ipfix.Options {
 	options := ipfix.Options{
-		Size: size, Batch: ipfixBatch, SingleDomain: u.cfg.IPFIX.SingleDomain, TypeRecords: !u.cfg.IPFIX.OmitTypeRecords,
+		Batch: ipfixBatch, SingleDomain: u.cfg.IPFIX.SingleDomain, TypeRecords: !u.cfg.IPFIX.OmitTypeRecords,
 		TemplateEvery: u.cfg.TemplateEvery, Catalogue: u.env.Catalogue, Enterprise: u.env.Enterprise,
 		Now: u.exportTime, Meter: u.describeMeter, Losses: u.losses,
 	}
@@ -50,6 +51,11 @@ func (u *Upstream) newIPFIXEncoder(size int, emit func(aggregate.Packet)) ipfixE
 	if u.cfg.Rate > 0 {
 		options.Batch = int(min(ipfixBatch, u.cfg.Rate))
 	}
+	return options
+}
+
+func newIPFIXEncoder(options ipfix.Options, size int, emit func(aggregate.Packet)) ipfixEncoder {
+	options.Size = size
 	return ipfixEncoder{ipfix.NewEncoder(options, func(message []byte, readings int) {
 		emit(aggregate.Packet{Bytes: message, Records: readings})
 	})}
@@ -80,7 +86,7 @@ func (u *Upstream) describeMeter(id reading.MeterID) (a records.Announcement) {
 func (u *Upstream) losses() ipfix.Losses {
 	stats := u.cursor.Stats()
 	l := ipfix.Losses{NotSent: stats.Evicted + stats.Damaged}
-	u.update(func(s *Status) { l.NotSent += s.TooLarge + s.Expired })
+	u.status.update(func(s *Status) { l.NotSent += s.TooLarge + s.Expired })
 	if u.env.Dropped != nil {
 		l.Ignored = u.env.Dropped()
 	}

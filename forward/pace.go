@@ -12,27 +12,27 @@ const paceSlack = 20 * time.Millisecond
 // pacer keeps the bytes sent within a rate.
 type pacer struct {
 	rate Rate
-	// paid is when the rate will have earned all that was sent.
-	paid time.Time
+	// sentUntil is when everything sent so far would be finished at exactly the rate.
+	sentUntil time.Time
 }
 
 // ready returns when to send next, or the zero time for now.
 func (p *pacer) ready(now time.Time) time.Time {
-	if p.paid.Sub(now) <= paceSlack {
+	if p.sentUntil.Sub(now) <= paceSlack {
 		return time.Time{}
 	}
-	return p.paid
+	return p.sentUntil
 }
 
 func (p *pacer) spend(now time.Time, bytes int) {
 	if p.rate == 0 {
 		return
 	}
-	// A late wake-up is made good, but idle time earns nothing.
-	if floor := now.Add(-paceSlack); p.paid.Before(floor) {
-		p.paid = floor
+	// Make up for a late wake-up, but do not save up idle time for a burst.
+	if floor := now.Add(-paceSlack); p.sentUntil.Before(floor) {
+		p.sentUntil = floor
 	}
-	p.paid = p.paid.Add(time.Duration(bytes) * time.Second / time.Duration(p.rate))
+	p.sentUntil = p.sentUntil.Add(time.Duration(bytes) * time.Second / time.Duration(p.rate))
 }
 
 const (
@@ -44,7 +44,7 @@ const (
 type backoff struct{ ceiling time.Duration }
 
 // next returns a pause between half the ceiling and all of it, so that the
-// children of one parent do not return in step.
+// children of one parent do not all retry at the same moment.
 func (b *backoff) next() time.Duration {
 	b.ceiling = min(max(2*b.ceiling, firstBackoff), maxBackoff)
 	return b.ceiling/2 + rand.N(b.ceiling/2)

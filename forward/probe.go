@@ -12,18 +12,23 @@ const probeTimeout = 10 * time.Second
 
 func (p Probe) set() bool { return p.TCP != "" || len(p.Command) > 0 }
 
-func (p Probe) run(ctx context.Context) (err error) {
+func (p Probe) run(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, min(probeTimeout, max(p.Every, time.Second)))
 	defer cancel()
-	if p.TCP == "" {
-		err = exec.CommandContext(ctx, p.Command[0], p.Command[1:]...).Run()
-	} else if conn, dialErr := new(net.Dialer).DialContext(ctx, "tcp", p.TCP); dialErr != nil {
-		err = dialErr
-	} else {
-		_ = conn.Close() // Having connected is all that counts.
-	}
-	if err != nil {
+	if err := p.try(ctx); err != nil {
 		return fmt.Errorf("the probe failed: %w", err)
 	}
+	return nil
+}
+
+func (p Probe) try(ctx context.Context) error {
+	if p.TCP == "" {
+		return exec.CommandContext(ctx, p.Command[0], p.Command[1:]...).Run()
+	}
+	conn, err := new(net.Dialer).DialContext(ctx, "tcp", p.TCP)
+	if err != nil {
+		return err
+	}
+	_ = conn.Close() // Only the connecting is tested.
 	return nil
 }

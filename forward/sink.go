@@ -8,41 +8,48 @@ import (
 	"time"
 
 	"github.com/tinyipfix/concentrator/buffer"
+	"github.com/tinyipfix/concentrator/internal/format/jsonl"
+	"github.com/tinyipfix/concentrator/internal/output"
+	"github.com/tinyipfix/concentrator/internal/output/broker"
+	"github.com/tinyipfix/concentrator/internal/output/file"
+	"github.com/tinyipfix/concentrator/internal/output/sink"
 	"github.com/tinyipfix/concentrator/internal/util/idle"
 )
 
-const (
-	// sinkBatch is the most bytes that are written between two confirmations.
-	sinkBatch = 64 * 1024
-	// sinkStopTime is how long a sink goes on writing after the node is stopped,
-	// so that the last readings show up without a restart.
-	sinkStopTime = time.Second
-)
-
-// sink is a destination that can tell when readings are safe.
-type sink interface {
-	// put takes a reading, and returns how many bytes it comes to.
-	put(buffer.Entry) (int, error)
-	// flush returns once all readings so far are safe, with a note for the cursor.
-	flush() (note []byte, err error)
-	close()
-}
-
-// breakable is a sink that can fail while it is idle. Its next flush says why.
-type breakable interface{ broken() <-chan struct{} }
-
-// brokenSignal is nil for a sink that is not breakable. A flush may replace it.
-func brokenSignal(out sink) <-chan struct{} {
-	if b, ok := out.(breakable); ok {
-		return b.broken()
+// outputSettings converts the public Config to the form that the outputs use.
+func (u *Upstream) outputSettings() output.Settings {
+	cfg := u.cfg
+	return output.Settings{
+		Format:   string(cfg.Format),
+		Security: cfg.Security.options(),
+		Broker:   broker.Settings(cfg.Broker),
+		Rotation: file.Rotation{Size: cfg.IPFIX.RotateSize, Every: cfg.IPFIX.RotateEvery, Keep: cfg.IPFIX.Keep},
 	}
-	return nil
 }
 
-// sinkCourier moves the cursor whenever its sink has flushed.
-type sinkCourier struct {
-	*Upstream
-	open func(context.Context, target) (sink, error)
+func (u *Upstream) sinkEnv() sink.Env {
+	return sink.Env{
+		Node:         u.env.Node,
+		Log:          u.env.Log,
+		Stdout:       u.env.Stdout,
+		JSON:         jsonl.Options{Catalogue: u.env.Catalogue, Enterprise: u.env.Enterprise, Name: u.env.MeterName},
+		IPFIX:        u.ipfixOptions(),
+		Meter:        u.describeMeter,
+		Cursor:       u.cursor,
+		Confirm:      func(before buffer.Offset, note []byte) error { return u.status.confirm(before, note, 0) },
+		ResetBackoff: u.failover.resetBackoff,
+		TooLarge:     u.status.tooLarge,
+	}
+}
+
+// sinkDeliverer gives readings to a sink in batches, and confirms each batch when
+// the sink has flushed it.
+type sinkDeliverer struct {
+	open     sink.Opener
+	backlog  *backlog
+	failover *failover
+	pacer    *pacer
+	status   *statusTracker
 }
 
 // unflushed describes what a sink has taken since its last flush.
@@ -51,48 +58,53 @@ type unflushed struct {
 	due             time.Time
 }
 
-func (c *sinkCourier) session(ctx context.Context, to target) error {
-	err := c.deliver(ctx, to)
-	if errors.Is(err, syscall.ENOSPC) {
+func (d *sinkDeliverer) session(ctx context.Context, to target) error {
+	err := d.deliver(ctx, to)
+	switch {
+	case errors.Is(err, sink.ErrReopen):
+		return errMove
+	case errors.Is(err, syscall.ENOSPC):
 		return fmt.Errorf("%w; make room on that drive, as by moving files away", err)
 	}
 	return err
 }
 
-func (c *sinkCourier) deliver(ctx context.Context, to target) error {
-	out, err := c.open(ctx, to)
+// deliver fills a batch, flushes it when it is full or due, and waits for more readings.
+func (d *sinkDeliverer) deliver(ctx context.Context, to target) error {
+	out, err := d.open(ctx, to.url, to.addr)
 	if err != nil {
 		return err
 	}
-	defer out.close()
-	if c.state() == Connecting || c.cursor.Stats().Backlog == 0 {
-		c.up(to)
+	defer out.Close()
+	// After a failure, a sink with a backlog is up only once it has stored something.
+	if d.status.state() == Connecting || d.backlog.cursor.Stats().Backlog == 0 {
+		d.status.up(to)
 	}
-	leave, stop := c.route.watch(ctx, to)
+	leave, stop := d.failover.watch(ctx, to)
 	defer stop()
 	timer := time.NewTimer(0)
 	defer timer.Stop()
-	reader := c.newSource()
+	reader := d.backlog.newReader()
 	var batch unflushed
-	var stopAt time.Time
+	var stopAt time.Time // It is set when the context ends.
 	for {
 		if ctx.Err() != nil && stopAt.IsZero() {
-			stopAt = time.Now().Add(sinkStopTime)
+			stopAt = time.Now().Add(sink.DrainTime)
 		}
-		more, err := c.fill(out, reader, &batch)
+		full, err := d.fill(out, reader, &batch)
 		if err != nil {
 			return err
 		}
-		moving := closed(leave)
-		if more || moving || closed(brokenSignal(out)) || !stopAt.IsZero() || !time.Now().Before(batch.due) {
-			if err := c.flush(out, reader.Offset(), batch, to); err != nil {
+		moving := signalled(leave)
+		if full || moving || signalled(out.NeedsFlush()) || !stopAt.IsZero() || !time.Now().Before(batch.due) {
+			if err := d.flush(out, reader.Offset(), batch, to); err != nil {
 				return err
 			}
 			batch = unflushed{}
 		}
-		ready := c.pacer.ready(time.Now())
+		ready := d.pacer.ready(time.Now())
 		switch {
-		case !stopAt.IsZero() && (!more || time.Now().After(stopAt) || !ready.IsZero()):
+		case !stopAt.IsZero() && (!full || time.Now().After(stopAt) || !ready.IsZero()):
 			return ctx.Err()
 		case moving:
 			return errMove
@@ -100,13 +112,13 @@ func (c *sinkCourier) deliver(ctx context.Context, to target) error {
 			if !idle.Sleep(ctx, time.Until(ready)) {
 				return ctx.Err()
 			}
-		case !more:
+		case !full:
 			setTimer(timer, batch.due)
 			select {
 			case <-timer.C:
-			case <-c.committed:
+			case <-d.backlog.committed:
 			case <-leave:
-			case <-brokenSignal(out):
+			case <-out.NeedsFlush():
 			case <-ctx.Done():
 			}
 		}
@@ -114,38 +126,40 @@ func (c *sinkCourier) deliver(ctx context.Context, to target) error {
 }
 
 // fill gives the sink readings, and reports whether the batch is full.
-func (c *sinkCourier) fill(out sink, reader *source, batch *unflushed) (bool, error) {
-	limit := sinkBatch
-	if c.cfg.Rate > 0 {
-		limit = int(min(sinkBatch, c.cfg.Rate/10+1))
+func (d *sinkDeliverer) fill(out sink.Sink, reader *backlogReader, batch *unflushed) (bool, error) {
+	limit := sink.MaxBatch
+	if d.pacer.rate > 0 {
+		limit = int(min(sink.MaxBatch, d.pacer.rate/10+1))
 	}
 	for batch.bytes < limit {
 		e, ok := reader.Next()
 		if !ok {
 			return false, reader.Err()
 		}
-		n, err := out.put(e)
+		n, err := out.Put(e)
 		if err != nil {
 			return false, err
 		}
-		if due := c.dueAt(e); batch.readings == 0 || due.Before(batch.due) {
+		if due := d.backlog.dueAt(e); batch.readings == 0 || due.Before(batch.due) {
 			batch.due = due
 		}
-		batch.readings, batch.bytes = batch.readings+1, batch.bytes+n
+		batch.readings++
+		batch.bytes += n
 	}
 	return true, nil
 }
 
-func (c *sinkCourier) flush(out sink, before buffer.Offset, batch unflushed, to target) error {
-	note, err := out.flush()
+// flush has the sink store its batch, and confirms the readings before an offset.
+func (d *sinkDeliverer) flush(out sink.Sink, before buffer.Offset, batch unflushed, to target) error {
+	note, err := out.Flush()
 	if err != nil {
 		return err
 	}
 	if batch.bytes > 0 {
-		c.pacer.spend(time.Now(), batch.bytes)
-		c.sent(batch.bytes, batch.readings)
-		c.up(to)
-		c.proven()
+		d.pacer.spend(time.Now(), batch.bytes)
+		d.status.sent(batch.bytes, batch.readings)
+		d.status.up(to)
+		d.failover.resetBackoff()
 	}
-	return c.confirm(before, note, 0)
+	return d.status.confirm(before, note, 0)
 }

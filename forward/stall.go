@@ -13,12 +13,12 @@ const DefaultStallTimeout = 2 * time.Minute
 // maxRestartPause bounds the time between two new sessions of a stalled upstream.
 const maxRestartPause = time.Hour
 
-// stallDetector decides when a backlog has stood still for too long.
+// stallDetector decides when a backlog has not moved for too long.
 type stallDetector struct {
 	// limit is the longest that a healthy upstream takes to pass a reading.
 	limit time.Duration
 
-	// since is when the backlog was first seen to wait with this many passed. It is
+	// since is when the count in passed was first seen while there was a backlog. It is
 	// zero while nothing is expected to move.
 	since  time.Time
 	passed uint64
@@ -38,25 +38,27 @@ func (c Config) stallLimit() time.Duration {
 
 // parentDelay is how long a parent may take to confirm: one commit interval, and
 // another until the child asks again if the acknowledgement is lost.
-func (u *Upstream) parentDelay() time.Duration {
-	u.mu.Lock()
-	defer u.mu.Unlock()
-	return 2 * u.parentCommit
+func (t *statusTracker) parentDelay() time.Duration {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return 2 * t.parentCommit
 }
 
 // passed counts the readings that no longer wait, evicted ones aside.
 func (s Status) passed() uint64 { return s.Delivered + s.TooLarge + s.Expired + s.Withheld }
 
 // observe reports whether the session should be ended. An upstream that is down or
-// busy is a problem already, and one that a new session does not cure.
+// busy is a problem already, and one that a new session does not fix.
 func (d *stallDetector) observe(now time.Time, s Status) bool {
 	switch {
 	case s.Backlog == 0 || s.State == Down || s.Busy:
 		d.since = time.Time{}
 	case d.since.IsZero() || s.passed() > d.passed:
-		d.since, d.pause = now, d.limit
+		d.since = now
+		d.pause = d.limit
 	case now.Sub(d.since) >= max(d.pause, d.limit):
-		d.since, d.pause = now, max(min(2*d.pause, maxRestartPause), d.limit)
+		d.since = now
+		d.pause = max(min(2*d.pause, maxRestartPause), d.limit)
 		return true
 	}
 	d.passed = s.passed()
@@ -74,13 +76,13 @@ func (u *Upstream) watchProgress(ctx context.Context) {
 		case <-ctx.Done():
 			return
 		case <-u.cursor.Ready():
-			idle.Wake(u.committed)
+			idle.Wake(u.backlog.committed)
 			if next == nil {
 				next = time.After(interval)
 			}
 		case <-next:
-			status := u.counts()
-			detector.limit = u.cfg.stallLimit() + u.parentDelay()
+			status := u.status.counts()
+			detector.limit = u.cfg.stallLimit() + u.status.parentDelay()
 			if detector.observe(time.Now(), status) {
 				u.stall(status)
 			}
@@ -92,16 +94,19 @@ func (u *Upstream) watchProgress(ctx context.Context) {
 	}
 }
 
-// stall ends the session, and has the status say so until a reading is passed.
+// stall ends the session, and marks the upstream as stalled until a reading is passed.
 // A session on a file or pipe goes on, as a new one could only repeat lines.
 func (u *Upstream) stall(s Status) {
-	restart := u.route.urls[0].Network()
+	restart := u.failover.urls[0].Network()
 	if !s.Stalled {
 		u.env.Log.Warn().Uint64("backlog", s.Backlog).Bool("new_session", restart).Msg("readings are due and do not move")
 	}
+	u.status.update(func(current *Status) {
+		current.Stalled = true
+		u.status.stalledAt = s.passed()
+	})
 	u.mu.Lock()
 	defer u.mu.Unlock()
-	u.status.Stalled, u.stalledAt = true, s.passed()
 	if restart && u.endSession != nil {
 		u.endSession()
 	}
@@ -114,7 +119,7 @@ func (u *Upstream) runSession(ctx context.Context, to target) error {
 	u.mu.Lock()
 	u.endSession = end
 	u.mu.Unlock()
-	err := u.courier.session(session, to)
+	err := u.deliverer.session(session, to)
 	if session.Err() != nil {
 		return errStalled
 	}

@@ -10,15 +10,15 @@ import (
 	"github.com/tinyipfix/concentrator/internal/transport"
 )
 
-// stuckCourier says that it is up, and sends nothing.
-type stuckCourier struct {
-	*Upstream
-	began []time.Time
+// stuckDeliverer says that it is up, and sends nothing.
+type stuckDeliverer struct {
+	status *statusTracker
+	began  []time.Time
 }
 
-func (c *stuckCourier) session(ctx context.Context, to target) error {
+func (c *stuckDeliverer) session(ctx context.Context, to target) error {
 	c.began = append(c.began, time.Now())
-	c.up(to)
+	c.status.up(to)
 	<-ctx.Done()
 	return ctx.Err()
 }
@@ -26,9 +26,9 @@ func (c *stuckCourier) session(ctx context.Context, to target) error {
 func TestAStalledUpstreamStartsNewSessionsEverLessOften(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		u := withBacklog(t, 10, Config{MaxDelay: time.Minute})
-		u.route.urls[0], _ = transport.ParseURL("udp://127.0.0.1:1", transport.UDP)
-		stuck := &stuckCourier{Upstream: u}
-		u.courier = stuck
+		u.failover.urls[0], _ = transport.ParseURL("udp://127.0.0.1:1", transport.UDP)
+		stuck := &stuckDeliverer{status: u.status}
+		u.deliverer = stuck
 		start := time.Now()
 		ctx, stop := context.WithTimeout(t.Context(), 3*time.Hour)
 		defer stop()
@@ -44,7 +44,7 @@ func TestAStalledUpstreamStartsNewSessionsEverLessOften(t *testing.T) {
 		if !u.Status().Stalled {
 			t.Error("the status does not say that it has stalled")
 		}
-		if err := u.confirm(1, nil, 0); err != nil || u.Status().Stalled {
+		if err := u.status.confirm(1, nil, 0); err != nil || u.Status().Stalled {
 			t.Errorf("it is still stalled after a reading was delivered: %v", err)
 		}
 	})

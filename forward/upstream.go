@@ -4,6 +4,12 @@
 //
 // Make an [Upstream] with [New] from a cursor and a [Config], and call its Run. The
 // caller goes on committing the ring, which is what saves the cursor.
+//
+// Run retries and fails over. Each attempt is a session, which confirms readings in
+// one of three ways:
+//   - when a parent acknowledges them (acknowledged.go);
+//   - on indirect evidence that a plain collector has them (plain.go);
+//   - when a file or a broker has stored them (sink.go).
 package forward
 
 import (
@@ -13,10 +19,12 @@ import (
 	"fmt"
 	"net"
 	"os"
+	"slices"
 	"sync"
 	"time"
 
 	"github.com/tinyipfix/concentrator/buffer"
+	"github.com/tinyipfix/concentrator/internal/output"
 	"github.com/tinyipfix/concentrator/internal/transport"
 	"github.com/tinyipfix/concentrator/internal/transport/credentials"
 	"github.com/tinyipfix/concentrator/internal/util/idle"
@@ -32,8 +40,8 @@ var errLeave = fmt.Errorf("%w at another address", errMove)
 // errStalled ends a session whose backlog does not move.
 var errStalled = errors.New("the session has stalled")
 
-// courier is one way of delivering.
-type courier interface {
+// deliverer is one way of delivering and confirming readings.
+type deliverer interface {
 	// session delivers to one target until that fails or the context ends.
 	session(ctx context.Context, to target) error
 }
@@ -41,34 +49,22 @@ type courier interface {
 // Upstream delivers one cursor's readings.
 type Upstream struct {
 	// These do not change after New.
-	cfg     Config
-	env     Env
-	cursor  *buffer.Cursor
-	courier courier
-	// committed signals to the session that the ring has made a commit.
-	committed chan struct{}
+	cfg       Config
+	env       Env
+	cursor    *buffer.Cursor
+	status    *statusTracker
+	deliverer deliverer
 	// credentials has an entry for each URL if they are encrypted.
 	credentials []*credentials.Client
 
-	// These belong to Run.
-	route *route
-	pacer pacer
-	retry backoff
-	// fresh is the offset of the first reading that has never been read.
-	fresh buffer.Offset
-	// expiredBefore and tooLargeBefore are past the last reading that was counted so.
-	expiredBefore, tooLargeBefore buffer.Offset
+	// These belong to the goroutine of Run.
+	backlog  *backlog
+	failover *failover
+	pacer    pacer
 
-	mu     sync.Mutex
-	status Status // Only the fields that the cursor does not have.
-	// settled counts the unconfirmed readings that show as delivered.
-	settled uint64
-	speed   speedometer
-	// stalledAt is how many readings had been passed when it last stalled.
-	stalledAt  uint64
+	// mu guards endSession, which cancels the current session.
+	mu         sync.Mutex
 	endSession context.CancelFunc
-	// parentCommit is the commit interval that the last parent announced.
-	parentCommit time.Duration
 }
 
 // New returns an upstream for the cursor, which no one else may confirm.
@@ -86,82 +82,90 @@ func New(cursor *buffer.Cursor, cfg Config, env Env) (*Upstream, error) {
 		env.Report = func(string) {}
 	}
 	env.Log = env.Log.With().Str("upstream", cursor.Name()).Logger()
-	cfg = cfg.withDefaults()
-	u := &Upstream{cfg: cfg, env: env, cursor: cursor, committed: make(chan struct{}, 1), pacer: pacer{rate: cfg.Rate}}
-	if err := u.prepareRoute(); err != nil {
+	u := &Upstream{cfg: cfg.withDefaults(), env: env, cursor: cursor, pacer: pacer{rate: cfg.Rate}}
+	if err := u.prepare(); err != nil {
 		return nil, fmt.Errorf("upstream %s: %w", cursor.Name(), err)
-	}
-	first := u.route.urls[0]
-	u.status = Status{Name: cursor.Name(), URL: first.String(), State: Connecting}
-	switch {
-	case first.Scheme.Broker():
-		var err error
-		u.courier, err = u.newBrokerCourier(first.Scheme)
-		if err != nil {
-			return nil, fmt.Errorf("upstream %s: %w", cursor.Name(), err)
-		}
-	case cfg.Format == JSON && first.Scheme == transport.Stdout:
-		u.courier = &sinkCourier{u, u.openStdout}
-	case cfg.Format == JSON && first.Scheme == transport.File:
-		u.courier = &sinkCourier{u, u.openFile}
-	case cfg.Format == IPFIX && first.Scheme == transport.File:
-		u.courier = &sinkCourier{u, u.openIPFIXFile}
-	case cfg.Format != JSON && first.Network() && cfg.Delivery != Acknowledged:
-		u.courier = newPlainCourier(u)
-	case cfg.Format == TinyIPFIX && first.Network() && cfg.Delivery == Acknowledged:
-		u.courier = newLinkCourier(u)
-	default:
-		return nil, fmt.Errorf("upstream %s: cannot send format %q with delivery %q to %s", cursor.Name(), cfg.Format, cfg.Delivery, first)
 	}
 	return u, nil
 }
 
-// prepareRoute checks the settings against the URLs, and loads their credentials.
-func (u *Upstream) prepareRoute() (err error) {
-	u.route, err = newRoute(u.cfg, u.env.Resolver)
+// prepare checks the settings, and builds the upstream's parts.
+func (u *Upstream) prepare() (err error) {
+	u.failover, err = newFailover(u.cfg, u.env.Resolver)
 	if err != nil {
 		return err
 	}
-	u.route.rests = u.awaitRest
-	if err := u.cfg.check(u.route.urls[0].Scheme); err != nil {
+	u.failover.awaitEndOfHours = u.awaitEndOfHours
+	url := u.failover.urls[0]
+	if err := u.cfg.check(url.Scheme); err != nil {
 		return err
 	}
-	u.credentials, err = loadCredentials(u.cfg.Security, u.route.urls)
+	u.credentials, err = loadCredentials(u.cfg.Security, u.failover.urls)
+	if err != nil {
+		return err
+	}
+	u.status = newStatusTracker(u.cursor, url, u.cfg.PacketSize, u.env)
+	u.backlog = newBacklog(u.cursor, u.cfg, u.env, u.status)
+	u.deliverer, err = u.newDeliverer(url)
 	return err
+}
+
+// newDeliverer chooses the way of delivering from the URL's row in the table of outputs.
+func (u *Upstream) newDeliverer(url transport.URL) (deliverer, error) {
+	out := output.For(url.Scheme)
+	acknowledged := out.IsCollector() && u.cfg.Delivery == Acknowledged
+	switch {
+	case !slices.Contains(out.Formats, string(u.cfg.Format)), acknowledged && u.cfg.Format != TinyIPFIX:
+		return nil, fmt.Errorf("cannot send format %q with delivery %q to %s", u.cfg.Format, u.cfg.Delivery, url)
+	case acknowledged:
+		return newLinkDeliverer(u), nil
+	case out.IsCollector():
+		return newPlainDeliverer(u), nil
+	}
+	open, err := out.New(url.Scheme, u.outputSettings(), u.sinkEnv())
+	if err != nil {
+		return nil, err
+	}
+	return &sinkDeliverer{open: open, backlog: u.backlog, failover: u.failover, pacer: &u.pacer, status: u.status}, nil
 }
 
 // Run delivers until the context ends, and retries after every failure. It then
 // takes up to StopTime to learn what has arrived. The rest is sent again later.
 func (u *Upstream) Run(ctx context.Context) {
-	// A session that is finishing still needs to hear of commits.
+	// A session that is finishing still needs to be told of commits.
 	watching, stopWatching := context.WithCancel(context.Background())
 	var watcher sync.WaitGroup
 	watcher.Go(func() { u.watchProgress(watching) })
 	defer watcher.Wait()
 	defer stopWatching()
 
-	for u.rest(ctx); ctx.Err() == nil; u.rest(ctx) {
-		to, err := u.route.next(ctx)
-		if wait := u.route.reconnectWait(to); err == nil && wait > 0 {
-			// After a failure, another address is better than a wait.
-			if u.state() != Down || u.route.exhausted() {
-				idle.Sleep(ctx, u.route.nextReconnect())
-				u.route.rewind()
+	for {
+		u.waitForHours(ctx)
+		if ctx.Err() != nil {
+			return
+		}
+		to, err := u.failover.next(ctx)
+		if wait := u.failover.reconnectWait(to); err == nil && wait > 0 {
+			// It is too soon to reconnect to this address. After a failure, try the other
+			// addresses before waiting.
+			if u.status.state() != Down || u.failover.exhausted() {
+				idle.Sleep(ctx, u.failover.nextReconnect())
+				u.failover.rewind()
 			}
 			continue
 		}
 		if err == nil {
-			u.route.connecting(to)
+			u.failover.connecting(to)
 			err = u.runSession(ctx, to)
 		}
 		switch {
 		case ctx.Err() != nil, errors.Is(err, errStalled):
 		case errors.Is(err, errMove):
-			u.route.rewind()
+			u.failover.rewind()
 		default:
-			u.down(err)
-			if u.route.exhausted() {
-				idle.Sleep(ctx, u.retry.next())
+			u.status.down(err)
+			if u.failover.exhausted() {
+				idle.Sleep(ctx, u.failover.backoff.next())
 			}
 		}
 	}
@@ -170,9 +174,6 @@ func (u *Upstream) Run(ctx context.Context) {
 // StopTime is the longest that Run goes on after its context has ended, unless
 // it is stuck in a write to a file or pipe.
 const StopTime = 4 * time.Second
-
-// dueAt returns when a packet that holds the entry must leave.
-func (u *Upstream) dueAt(e buffer.Entry) time.Time { return e.Arrived.Add(u.cfg.MaxDelay) }
 
 // earliest returns the first of the times that are not zero.
 func earliest(times ...time.Time) (first time.Time) {
@@ -190,5 +191,18 @@ func setTimer(timer *time.Timer, t time.Time) {
 		timer.Stop()
 	} else {
 		timer.Reset(time.Until(t))
+	}
+}
+
+// reached reports whether a deadline has come. The zero time never does.
+func reached(deadline, now time.Time) bool { return !deadline.IsZero() && !now.Before(deadline) }
+
+// signalled reports, without blocking, whether a channel is closed or has a value to take.
+func signalled(c <-chan struct{}) bool {
+	select {
+	case <-c:
+		return true
+	default:
+		return false
 	}
 }

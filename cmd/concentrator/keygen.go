@@ -10,7 +10,7 @@ import (
 	"github.com/tinyipfix/concentrator/internal/transport/credentials"
 )
 
-// Nobody visits a gateway to renew its certificate.
+// The defaults are long, because a gateway is rarely visited to renew its certificate.
 const (
 	defaultCADays   = 30 * 365
 	defaultCertDays = 20 * 365
@@ -52,9 +52,11 @@ func keygenPSKCommand(dir *string) *cobra.Command {
 				return err
 			}
 			out := cmd.OutOrStdout()
-			fmt.Fprintf(out, "Copy %s to the parent, put this in its dtls:// listener, and reload it:\n    psk_file: %s\n", folder.Path(list), list)
+			fmt.Fprintf(out, "Copy %s to the parent, put this in its dtls:// listener, and reload it:\n    psk_file: %s\n",
+				folder.Path(list), list)
 			for _, identity := range identities {
-				fmt.Fprintf(out, "Copy %s to %s, and put this in its upstream:\n    psk_file: %[2]s.psk\n", folder.Path(identity+".psk"), identity)
+				fmt.Fprintf(out, "Copy %s to %s, and put this in its upstream:\n    psk_file: %[2]s.psk\n",
+					folder.Path(identity+".psk"), identity)
 			}
 			return nil
 		},
@@ -111,6 +113,7 @@ func keygenCertCommand(dir *string) *cobra.Command {
 		},
 	}
 	cmd.Flags().IntVar(&days, "days", defaultCertDays, "how long the certificates are valid, at most as long as the CA")
-	cmd.Flags().StringSliceVar(&hosts, "host", nil, "a further DNS `name` or address by which children reach the node; can be repeated")
+	cmd.Flags().StringSliceVar(&hosts, "host", nil,
+		"a further DNS `name` or address by which children reach the node; can be repeated")
 	return cmd
 }

@@ -21,7 +21,8 @@ func TestBrokerCredentialsFollowTheFileAndDoNotHoldIt(t *testing.T) {
 			if err != nil {
 				t.Fatal(err)
 			}
-			if seen[c.Upstreams[0].Credentials] = true; strings.Contains(fmt.Sprintf("%+v", c), secret) {
+			seen[c.Upstreams[0].Credentials] = true
+			if strings.Contains(fmt.Sprintf("%+v", c), secret) {
 				t.Errorf("%s: the config holds the secret", keys)
 			}
 		}

@@ -2,19 +2,20 @@ package config
 
 import (
 	"os"
+	"slices"
 	"time"
 
 	"github.com/tinyipfix/concentrator/buffer"
 	"github.com/tinyipfix/concentrator/forward"
+	"github.com/tinyipfix/concentrator/internal/output/file"
 	"github.com/tinyipfix/concentrator/internal/transport"
 )
 
-// ipfixKeys ends in those that are only for files.
-var ipfixKeys = []string{"domains", "type_records", "reconnect_interval", "rotate_size", "rotate_every", "keep"}
+var ipfixKeys = []string{"domains", "type_records", "reconnect_interval"}
 
 func readIPFIX(s section, format forward.Format, url transport.URL) (o forward.IPFIXOptions) {
 	if format != forward.IPFIX {
-		for _, key := range ipfixKeys {
+		for _, key := range slices.Concat(ipfixKeys, file.RotationKeys) {
 			s.get(key).refuse("this is only for 'format: ipfix'")
 		}
 		return o
@@ -27,9 +28,6 @@ func readIPFIX(s section, format forward.Format, url transport.URL) (o forward.I
 		s.get("reconnect_interval").refuse("this is only for tcp://, tls:// and sctp://")
 	}
 	if url.Scheme != transport.File {
-		for _, key := range ipfixKeys[3:] {
-			s.get(key).refuse("this is only for a file:// url")
-		}
 		return o
 	}
 	if info, err := os.Stat(url.Path); err == nil && !info.Mode().IsRegular() {
@@ -42,14 +40,4 @@ func readIPFIX(s section, format forward.Format, url transport.URL) (o forward.I
 	}
 	o.Keep = whole(s.get("keep"), 0, 1, 1000000)
 	return o
-}
-
-// defaultTemplateEvery puts the template in every IPFIX datagram. A collector that
-// restarts between two of them gives no sign, and would drop readings until the
-// next template. On a radio that would cost too much.
-func defaultTemplateEvery(format forward.Format) int {
-	if format == forward.IPFIX {
-		return 1
-	}
-	return 64
 }

@@ -1,10 +1,8 @@
 package config
 
 import (
-	"cmp"
 	"errors"
 
-	"github.com/tinyipfix/concentrator/forward"
 	"github.com/tinyipfix/concentrator/internal/transport"
 	"github.com/tinyipfix/concentrator/internal/transport/credentials"
 )
@@ -12,8 +10,8 @@ import (
 // securityKeys are shared by listeners and upstreams.
 var securityKeys = []string{"psk_file", "cert_file", "key_file", "ca_file", "connection_id"}
 
-// keyFiles reads the credentials, and reports whether the scheme takes any. An
-// unencrypted url with a key is refused, lest the user think it is protected.
+// keyFiles reads the paths of the credentials, and reports whether the scheme takes any. It
+// refuses them on an unencrypted url, so that the user does not believe it is protected.
 func (s section) keyFiles(scheme transport.Scheme, nameKey string) (credentials.Files, bool) {
 	if scheme != transport.DTLS {
 		s.get("connection_id").refuse("this is only for dtls://")
@@ -32,6 +30,7 @@ func (s section) keyFiles(scheme transport.Scheme, nameKey string) (credentials.
 	}, true
 }
 
+// failKeyFile records an error, unless it is nil, at the key whose file caused it.
 func (s section) failKeyFile(err error) {
 	if file, ok := errors.AsType[*credentials.FileError](err); ok {
 		s.get(file.Key).fail(err.Error())
@@ -58,23 +57,11 @@ func readServer(s section, scheme transport.Scheme) *credentials.Server {
 	return server
 }
 
-// readClient also returns a fingerprint of the credentials.
-func readClient(s section, url transport.URL) (security forward.Security, fingerprint [32]byte) {
-	files, ok := s.keyFiles(url.Scheme, "server_name")
+// readClient reads the keys for DTLS and TLS of an upstream.
+func readClient(s section, scheme transport.Scheme) credentials.ClientOptions {
+	files, ok := s.keyFiles(scheme, "server_name")
 	if !ok || s.doc.skipFiles {
-		return security, fingerprint
+		return credentials.ClientOptions{}
 	}
-	security = forward.Security{
-		PSKFile: files.PSK, CertFile: files.Cert, KeyFile: files.Key, CAFile: files.CA,
-		ServerName: s.get("server_name").str(), ConnectionID: s.get("connection_id").boolean(false),
-	}
-	load := credentials.LoadClient
-	if url.Scheme == transport.TLS {
-		load = credentials.LoadTLSClient
-	}
-	client, err := load(files, cmp.Or(security.ServerName, url.Host))
-	if s.failKeyFile(err); err != nil {
-		return security, fingerprint
-	}
-	return security, client.Fingerprint()
+	return credentials.ClientOptions{Files: files, ServerName: s.get("server_name").str(), ConnectionID: s.get("connection_id").boolean(false)}
 }

@@ -12,6 +12,7 @@ import (
 	"github.com/tinyipfix/concentrator/forward"
 	"github.com/tinyipfix/concentrator/internal/ingest"
 	"github.com/tinyipfix/concentrator/internal/link"
+	"github.com/tinyipfix/concentrator/internal/output"
 	"github.com/tinyipfix/concentrator/internal/transport"
 	"github.com/tinyipfix/concentrator/internal/transport/dtls"
 	"github.com/tinyipfix/concentrator/policy"
@@ -30,22 +31,29 @@ type Upstream struct {
 	forward.Config
 	Readings ingest.Selection
 	Meters   policy.Meters
-	// Credentials changes when the content of a key file does.
+	// Credentials is a fingerprint that changes when the content of a key file does.
 	Credentials [32]byte
 }
 
-var (
-	// plainKeys are for upstreams that do not acknowledge.
-	plainKeys    = []string{"template_every", "template_interval", "settle", "renew", "probe"}
-	upstreamKeys = slices.Concat([]string{
-		"name", "url", "fallback", "failback", "format", "delivery", "packet_size", "max_delay", "rate", "stall_timeout", "server_name",
-	}, selectionKeys, plainKeys, compressedKeys, ipfixKeys, securityKeys, brokerKeys)
-)
+// upstreamKeys returns every key that an upstream can have.
+func upstreamKeys() []string {
+	keys := slices.Concat([]string{
+		"name", "url", "fallback", "failback", "format", "max_delay", "rate", "stall_timeout", "server_name",
+	}, selectionKeys, compressedKeys, ipfixKeys, securityKeys)
+	for _, out := range output.All {
+		for _, key := range out.Keys {
+			if !slices.Contains(keys, key) {
+				keys = append(keys, key)
+			}
+		}
+	}
+	return keys
+}
 
 func readUpstreams(v value, c *Config) []Upstream {
 	var upstreams []Upstream
 	for _, item := range v.items(maxUpstreams) {
-		s := item.section(upstreamKeys...)
+		s := item.section(upstreamKeys()...)
 		s.get("url").need("udp://192.168.1.1:4739")
 		url, ok := s.get("url").destination()
 		if !ok {
@@ -63,7 +71,7 @@ func readUpstreams(v value, c *Config) []Upstream {
 		if url.Scheme == transport.File && url.Path == c.Buffer.Path {
 			s.get("url").fail("this is the buffer's own file; choose another")
 		}
-		if u.Delivery == forward.Plain && slices.ContainsFunc(c.Listeners, func(l Listener) bool { return hears(l.URL, url) }) {
+		if u.Delivery == forward.Plain && slices.ContainsFunc(c.Listeners, func(l Listener) bool { return receives(l.URL, url) }) {
 			s.get("url").fail("this is one of the node's own listeners, so readings would go round for ever; give the receiver's address")
 		}
 		upstreams = append(upstreams, u)
@@ -87,54 +95,45 @@ func readUpstream(s section, url transport.URL) Upstream {
 	u.Failback = s.get("failback").duration(5*time.Minute, 0, 30*day)
 	u.StallTimeout = s.get("stall_timeout").duration(forward.DefaultStallTimeout, time.Second, day)
 	readSelection(s, &u)
-	if readBroker(s, &u, url.Scheme) {
-		readIPFIX(s, u.Format, url)
-		return u
-	}
-	u.Security, u.Credentials = readClient(s, url)
 
-	u.Format = readFormat(s.get("format"), url.Scheme)
-	u.Compressed = readCompressed(s, u.Format)
-	u.IPFIX = readIPFIX(s, u.Format, url)
-	if !url.Network() {
-		for _, key := range append([]string{"delivery", "packet_size"}, plainKeys...) {
-			s.get(key).refuse("this is only for TinyIPFIX and IPFIX over a network")
-		}
-		u.MaxDelay, u.Rate = s.get("max_delay").duration(0, 0, day), s.get("rate").rate(0)
-		return u
+	out := output.For(url.Scheme)
+	u.Format = readFormat(s.get("format"), url.Scheme, out.Formats)
+	readOutput(s, &u, url, out)
+	// An output that reads its own keys ignores those of Compressed IPFIX.
+	if out.ReadKeys == nil {
+		u.Compressed = readCompressed(s, u.Format)
 	}
-	readDelivery(s, &u)
-	limits := packetLimits(u, url.Scheme)
-	u.PacketSize = int(s.get("packet_size").size(buffer.Size(u.DefaultPacketSize()), limits.least, limits.most))
-	u.MaxDelay = s.get("max_delay").duration(limits.delay, 0, day)
-	u.Rate = s.get("rate").rate(limits.rate)
+	u.IPFIX = readIPFIX(s, u.Format, url)
+	refuseOtherOutputs(s, out)
+
+	defaults := out.DefaultsFor(url.Scheme, string(u.Format))
+	if out.IsCollector() {
+		readDelivery(s, &u)
+		least, most := packetLimits(u, url.Scheme)
+		u.PacketSize = int(s.get("packet_size").size(buffer.Size(defaults.PacketSize), least, most))
+	}
+	u.MaxDelay = s.get("max_delay").duration(defaults.MaxDelay, 0, day)
+	u.Rate = s.get("rate").rate(forward.Rate(defaults.Rate))
 	if u.Delivery == forward.Plain {
-		readPlain(s, &u, url.Scheme)
+		readPlain(s, &u, url.Scheme, defaults)
 	}
 	return u
 }
 
-// readFormat knows which formats go over which scheme. The first is the default.
-func readFormat(v value, scheme transport.Scheme) forward.Format {
-	all := []forward.Format{forward.TinyIPFIX, forward.IPFIX, forward.Compressed, forward.JSON}
-	allowed := all[:3]
-	switch scheme {
-	case transport.Stdout:
-		allowed = []forward.Format{forward.JSON}
-	case transport.File:
-		allowed = []forward.Format{forward.JSON, forward.IPFIX}
-	default:
+// readFormat reads one of the allowed formats. The first is the default.
+func readFormat(v value, scheme transport.Scheme, allowed []string) forward.Format {
+	choices := map[string]string{}
+	for _, out := range output.All {
+		for _, format := range out.Formats {
+			choices[format] = format
+		}
 	}
-	choices := map[string]forward.Format{}
-	for _, f := range all {
-		choices[string(f)] = f
+	format := choice(v, allowed[0], choices)
+	if !slices.Contains(allowed, format) {
+		v.fail(fmt.Sprintf("%s cannot go over %s; choose from %s, or another url", format, scheme, strings.Join(allowed, " ")))
+		format = allowed[0]
 	}
-	f := choice(v, allowed[0], choices)
-	if !slices.Contains(allowed, f) {
-		v.fail(fmt.Sprintf("%s cannot go over %s; choose from %s, or another url", f, scheme, strings.Trim(fmt.Sprint(allowed), "[]")))
-		return allowed[0]
-	}
-	return f
+	return forward.Format(format)
 }
 
 func readDelivery(s section, u *Upstream) {
@@ -147,46 +146,35 @@ func readDelivery(s section, u *Upstream) {
 		v.fail("this is required; add 'delivery: acknowledged' if the receiver is a concentrator, " +
 			"or 'delivery: plain' for any other collector")
 	case u.Delivery == forward.Acknowledged:
-		for _, key := range plainKeys {
+		for _, key := range output.PlainKeys {
 			s.get(key).refuse("acknowledged delivery does not need this")
 		}
 	}
 }
 
-// packets holds the defaults and bounds that follow from a format and a scheme.
-type packets struct {
-	least, most buffer.Size
-	delay       time.Duration
-	rate        forward.Rate
-}
-
-// packetLimits takes the compact formats over datagrams to be for a radio, and
-// all else for a wire.
-func packetLimits(u Upstream, scheme transport.Scheme) packets {
-	p := packets{least: 16, most: 1472, delay: 30 * time.Second, rate: forward.Rate(4 * buffer.KiB)}
+// packetLimits returns the bounds of packet_size.
+func packetLimits(u Upstream, scheme transport.Scheme) (least, most buffer.Size) {
+	least, most = 16, 1472
 	switch {
 	case u.Format == forward.IPFIX:
-		p = packets{least: 256, most: 65507, delay: time.Second, rate: forward.Rate(256 * buffer.KiB)}
+		least, most = 256, 65507
 	case u.Delivery == forward.Acknowledged:
-		p.least = link.MinSize
+		least = link.MinSize
 	}
 	if scheme == transport.DTLS {
-		p.least += buffer.Size(dtls.Overhead(u.Security.ConnectionID))
-		p.most = min(p.most, 8*buffer.KiB)
+		least += buffer.Size(dtls.Overhead(u.Security.ConnectionID))
+		most = min(most, 8*buffer.KiB)
 	}
-	if scheme.Reliable() {
-		p.rate = 0
-	}
-	return p
+	return least, most
 }
 
-func readPlain(s section, u *Upstream, scheme transport.Scheme) {
+func readPlain(s section, u *Upstream, scheme transport.Scheme, defaults output.Defaults) {
 	if scheme.Reliable() {
 		for _, key := range []string{"template_every", "template_interval"} {
 			s.get(key).refuse("a connection needs each template only once")
 		}
 	} else {
-		u.TemplateEvery = whole(s.get("template_every"), defaultTemplateEvery(u.Format), 0, 1000000)
+		u.TemplateEvery = whole(s.get("template_every"), defaults.TemplateEvery, 0, 1000000)
 		u.TemplateInterval = s.get("template_interval").duration(10*time.Minute, 0, 30*day)
 	}
 	u.Settle = s.get("settle").duration(0, 10*time.Millisecond, time.Hour)
@@ -230,8 +218,9 @@ func (v value) command() []string {
 	return args
 }
 
+// destination reads a URL to send to.
 func (v value) destination() (transport.URL, bool) {
-	u, ok := v.url(transport.SendSchemes())
+	u, ok := v.url(output.Schemes())
 	if addr, err := netip.ParseAddr(u.Host); ok && u.Network() {
 		switch {
 		case u.Host == "" || u.Port == 0 || addr.IsUnspecified():
@@ -243,8 +232,8 @@ func (v value) destination() (transport.URL, bool) {
 	return u, ok
 }
 
-// hears reports whether a listener plainly gets what is sent to the URL.
-func hears(listener, to transport.URL) bool {
+// receives reports whether a listener would obviously get what is sent to the URL.
+func receives(listener, to transport.URL) bool {
 	bound, _ := netip.ParseAddr(listener.Host) // A name is neither unspecified nor loopback.
 	target, _ := netip.ParseAddr(to.Host)
 	local := target.IsLoopback() || to.Host == "localhost"

@@ -1,5 +1,8 @@
-// Package broker publishes messages to an MQTT broker or a NATS JetStream server,
-// and says which of them the server has confirmed. It does not reconnect.
+// Package broker is the output for MQTT and NATS JetStream. It publishes each reading
+// as a JSON message, and confirms it when the server has.
+//
+// sink.go has the sink, and config.go reads the config keys. Conn publishes batches over
+// one connection, with mqtt.go and nats.go for the protocols. The lite build leaves those two out.
 package broker
 
 import (
@@ -24,8 +27,8 @@ const (
 	NATS Protocol = "NATS"
 )
 
-// ProtocolOf returns what a broker's scheme stands for, and whether it is over TLS.
-func ProtocolOf(s transport.Scheme) (p Protocol, secured bool) {
+// protocolOf returns a scheme's protocol, and whether it runs over TLS.
+func protocolOf(s transport.Scheme) (p Protocol, encrypted bool) {
 	if s == transport.MQTT || s == transport.MQTTS {
 		return MQTT, s == transport.MQTTS
 	}
@@ -62,7 +65,7 @@ type Message struct {
 	Retain bool
 
 	Outcome Outcome
-	// IDReplaced says that it went under another ID, so a stream may hold it twice.
+	// IDReplaced says that the message was sent under another ID, so a stream may hold it twice.
 	IDReplaced bool
 }
 
@@ -70,17 +73,17 @@ func (m *Message) size() int { return len(m.Topic) + len(m.Payload) }
 
 var errTooLarge = errors.New("too large for the server")
 
-// wire is a protocol on an open connection. Answers go to Conn.answer.
-type wire interface {
+// driver speaks one protocol on an open connection. It passes answers to Conn.answer.
+type driver interface {
 	// send may hold the message back until flush. It can return errTooLarge.
 	send(tag uint16, m *Message) error
 	flush() error
-	// silence explains why the server may have left a message unanswered.
-	silence(topic string) error
-	leave()
+	// timeoutError explains why the server may have left a message unanswered.
+	timeoutError(topic string) error
+	disconnect()
 }
 
-// answer is the server's verdict on the message with a tag.
+// answer is the server's reply to the message with this tag.
 type answer struct {
 	tag uint16
 	err error
@@ -89,16 +92,17 @@ type answer struct {
 // Conn is a connection. Only Abort, Broken and Err may be called concurrently.
 type Conn struct {
 	socket net.Conn
-	// life ends with the first failure, which is its cause.
-	life    context.Context
-	end     context.CancelCauseFunc
+	// ctx is cancelled by the first failure, which becomes its cause.
+	ctx     context.Context
+	cancel  context.CancelCauseFunc
 	workers sync.WaitGroup
 	answers chan answer
 
 	// The protocol sets these while it connects.
-	wire     wire
-	window   int
-	patience time.Duration
+	driver driver
+	window int
+	// timeout is how long the server may take to answer.
+	timeout time.Duration
 	// lockstep is for a server that can lose one message and take the next. A
 	// series then keeps its order only by waiting for each answer.
 	lockstep bool
@@ -109,8 +113,8 @@ type Conn struct {
 	ids     *replacementIDs
 }
 
-// Dial connects and logs in. The context bounds only that. The host is the name
-// behind the address, and id tells this client from all others.
+// Dial connects and logs in. The context limits only these two steps. host is the name
+// that addr was resolved from, and id is the client ID.
 func (c *Client) Dial(ctx context.Context, addr netip.AddrPort, host, id string) (*Conn, error) {
 	conn, err := c.dial(ctx, addr, host, id)
 	if errors.Is(err, errInfoFirst) {
@@ -128,16 +132,17 @@ var errInfoFirst = errors.New("the server does not begin with TLS")
 
 func (c *Client) dial(ctx context.Context, addr netip.AddrPort, host, id string) (*Conn, error) {
 	ctx, cancel := context.WithTimeoutCause(ctx, connectTimeout,
-		fmt.Errorf("%s did not answer within %s; check that it is a running %s server, and whether it wants TLS", addr, connectTimeout, c.protocol))
+		fmt.Errorf("%s did not answer within %s; check that it is a running %s server, and whether it wants TLS",
+			addr, connectTimeout, c.protocol))
 	defer cancel()
 	socket, err := new(net.Dialer).DialContext(ctx, "tcp", addr.String())
 	if err != nil {
 		return nil, err
 	}
 	conn := &Conn{socket: socket, answers: make(chan answer, maxWindow), window: maxWindow, ids: &c.ids}
-	conn.life, conn.end = context.WithCancelCause(context.Background())
+	conn.ctx, conn.cancel = context.WithCancelCause(context.Background())
 	defer context.AfterFunc(ctx, func() { conn.Abort(context.Cause(ctx)) })()
-	if err := c.greet(conn, host, id); err != nil {
+	if err := c.login(conn, host, id); err != nil {
 		if ctx.Err() != nil {
 			err = context.Cause(ctx)
 		}
@@ -148,27 +153,27 @@ func (c *Client) dial(ctx context.Context, addr netip.AddrPort, host, id string)
 	return conn, nil
 }
 
-// Abort ends the connection for a reason, unless it has ended already. It frees a
-// Publish that is stuck.
+// Abort ends the connection for a reason, unless it has ended already. It unblocks
+// a Publish that is waiting.
 func (c *Conn) Abort(reason error) {
 	if errors.Is(reason, io.EOF) {
 		reason = errors.New("the server closed the connection; its log may say why")
 	}
-	c.end(reason)
-	_ = c.socket.Close() // Only answers say what has arrived.
+	c.cancel(reason)
+	_ = c.socket.Close() // Only the answers show what has arrived, so this error does not matter.
 }
 
 // Broken is closed when the connection has ended.
-func (c *Conn) Broken() <-chan struct{} { return c.life.Done() }
+func (c *Conn) Broken() <-chan struct{} { return c.ctx.Done() }
 
 // Err says why the connection has ended, or is nil.
-func (c *Conn) Err() error { return context.Cause(c.life) }
+func (c *Conn) Err() error { return context.Cause(c.ctx) }
 
-// Close says goodbye if that takes no time.
+// Close disconnects in an orderly way if that is quick, and otherwise aborts.
 func (c *Conn) Close() {
 	limit := time.AfterFunc(100*time.Millisecond, func() { c.Abort(net.ErrClosed) })
 	defer limit.Stop()
-	c.wire.leave()
+	c.driver.disconnect()
 	c.Abort(net.ErrClosed)
 	c.workers.Wait()
 }
@@ -176,6 +181,6 @@ func (c *Conn) Close() {
 func (c *Conn) answer(tag uint16, err error) {
 	select {
 	case c.answers <- answer{tag, err}:
-	case <-c.life.Done():
+	case <-c.ctx.Done():
 	}
 }

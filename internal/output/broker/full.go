@@ -2,12 +2,14 @@
 
 package broker
 
-// Available says why this build cannot speak the protocol, or is nil.
-func Available(Protocol) error { return nil }
+import "github.com/tinyipfix/concentrator/internal/transport"
 
-func (c *Client) greet(conn *Conn, host, id string) error {
+// Available returns nil, because the full build has both protocols.
+func Available(transport.Scheme) error { return nil }
+
+func (c *Client) login(conn *Conn, host, id string) error {
 	if c.protocol == MQTT {
-		return c.greetMQTT(conn, host, id)
+		return c.loginMQTT(conn, host, id)
 	}
-	return c.greetNATS(conn, host, id)
+	return c.loginNATS(conn, host, id)
 }

@@ -2,13 +2,22 @@
 
 package broker
 
-import "fmt"
+import (
+	"fmt"
 
-// Available says why this build cannot speak the protocol, or is nil.
-func Available(p Protocol) error {
+	"github.com/tinyipfix/concentrator/internal/transport"
+)
+
+// Available returns an error, because the lite build has neither protocol.
+func Available(scheme transport.Scheme) error {
+	protocol, _ := protocolOf(scheme)
+	return unavailable(protocol)
+}
+
+func unavailable(p Protocol) error {
 	return fmt.Errorf("this is the lite build, which has no %s; install the full build, or send to a concentrator that runs it", p)
 }
 
-func (c *Client) greet(*Conn, string, string) error { return Available(c.protocol) }
+func (c *Client) login(*Conn, string, string) error { return unavailable(c.protocol) }
 
-func checkCredentials([]byte) error { return Available(NATS) }
+func checkCredentials([]byte) error { return unavailable(NATS) }

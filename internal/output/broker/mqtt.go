@@ -16,17 +16,17 @@ import (
 )
 
 const (
-	mqttPatience = 10 * time.Second
-	// mqttMaxIncoming is the most that a length of two bytes can say.
+	mqttTimeout = 10 * time.Second
+	// mqttMaxIncoming is the largest packet whose length fits in two bytes.
 	mqttMaxIncoming = 1<<14 - 1
-	// mqttFailure is the least reason code that means one.
+	// mqttFailure is the lowest reason code that reports a failure.
 	mqttFailure = 0x80
 )
 
-// mqttWire speaks MQTT 5, the first version in which a broker can refuse a
+// mqttDriver speaks MQTT 5, the first version in which a broker can refuse a
 // message. It uses only paho's codec: paho's client either waits for each answer
 // or does not pass on the refusals.
-type mqttWire struct {
+type mqttDriver struct {
 	conn *Conn
 	in   *bufio.Reader
 	// maxPacket is the broker's limit, or 0.
@@ -38,9 +38,9 @@ type mqttWire struct {
 	out *bufio.Writer
 }
 
-func (c *Client) greetMQTT(conn *Conn, host, id string) error {
+func (c *Client) loginMQTT(conn *Conn, host, id string) error {
 	socket := conn.socket
-	if config := c.tlsFor(host); config != nil {
+	if config := c.tls.Config(host); config != nil {
 		secured := tls.Client(socket, config)
 		if err := secured.Handshake(); err != nil {
 			if _, ok := errors.AsType[*tls.CertificateVerificationError](err); ok {
@@ -50,7 +50,7 @@ func (c *Client) greetMQTT(conn *Conn, host, id string) error {
 		}
 		socket = secured
 	}
-	w := &mqttWire{conn: conn, in: bufio.NewReader(socket), out: bufio.NewWriter(socket)}
+	w := &mqttDriver{conn: conn, in: bufio.NewReader(socket), out: bufio.NewWriter(socket)}
 	offer, err := w.connect(c, id)
 	if err != nil {
 		return err
@@ -69,16 +69,17 @@ func (c *Client) greetMQTT(conn *Conn, host, id string) error {
 	if offer.ServerKeepAlive != nil && *offer.ServerKeepAlive > 0 {
 		interval = min(interval, time.Duration(*offer.ServerKeepAlive)*time.Second/2)
 	}
-	conn.wire, conn.patience = w, mqttPatience
-	conn.workers.Go(func() { conn.Abort(w.listen(interval + mqttPatience)) })
+	conn.driver = w
+	conn.timeout = mqttTimeout
+	conn.workers.Go(func() { conn.Abort(w.listen(interval + mqttTimeout)) })
 	conn.workers.Go(func() { conn.Abort(w.ping(interval)) })
 	return nil
 }
 
-// connect asks for no stored session: the buffer is what remembers.
-func (w *mqttWire) connect(c *Client, id string) (*packets.Properties, error) {
+// connect asks for no stored session: the buffer holds whatever is unconfirmed.
+func (w *mqttDriver) connect(c *Client, id string) (*packets.Properties, error) {
 	password := c.secrets().password
-	err := w.say(&packets.Connect{
+	err := w.writePacket(&packets.Connect{
 		ProtocolName: "MQTT", ProtocolVersion: 5, ClientID: id, CleanStart: true, KeepAlive: uint16(2 * pingInterval / time.Second),
 		Username: c.username, UsernameFlag: c.username != "", Password: password, PasswordFlag: len(password) > 0,
 		Properties: &packets.Properties{MaximumPacketSize: new(uint32(mqttMaxIncoming))},
@@ -101,15 +102,16 @@ func (w *mqttWire) connect(c *Client, id string) (*packets.Properties, error) {
 	}
 	ack := packet.(*packets.Connack) // Its first byte says so.
 	if ack.ReasonCode != packets.ConnackSuccess {
-		return nil, mqttRefusal("refused the connection", ack.ReasonCode, ack.Properties, "check username and password_file, cert_file or client_id")
+		return nil, mqttRefusal("refused the connection", ack.ReasonCode, ack.Properties,
+			"check username and password_file, cert_file or client_id")
 	}
 	return ack.Properties, nil
 }
 
-func (w *mqttWire) read() (packets.Packet, error) {
-	// The codec allocates whatever length it is told.
+func (w *mqttDriver) read() (packets.Packet, error) {
+	// The codec allocates whatever length the packet claims, so check that first.
 	if head, _ := w.in.Peek(2); len(head) == 2 && head[1] >= 0x80 {
-		if head, _ = w.in.Peek(3); len(head) == 3 && head[2] >= 0x80 {
+		if head, _ := w.in.Peek(3); len(head) == 3 && head[2] >= 0x80 {
 			return nil, errors.New("the broker sent a packet that is too large to be an answer")
 		}
 	}
@@ -120,16 +122,17 @@ func (w *mqttWire) read() (packets.Packet, error) {
 	return packet.Content, nil
 }
 
-func (w *mqttWire) listen(silence time.Duration) error {
-	const mend = "let this user or client_id publish there in the broker's access list"
+func (w *mqttDriver) listen(idleTimeout time.Duration) error {
+	const hint = "let this user or client_id publish there in the broker's access list"
 	for {
-		if err := w.conn.socket.SetReadDeadline(time.Now().Add(silence)); err != nil {
+		if err := w.conn.socket.SetReadDeadline(time.Now().Add(idleTimeout)); err != nil {
 			return err
 		}
 		packet, err := w.read()
 		if errors.Is(err, os.ErrDeadlineExceeded) {
 			return errors.New("the broker has stopped answering; check it and the link")
-		} else if err != nil {
+		}
+		if err != nil {
 			return err
 		}
 		switch p := packet.(type) {
@@ -138,32 +141,33 @@ func (w *mqttWire) listen(silence time.Duration) error {
 			case p.ReasonCode == packets.DisconnectPacketTooLarge: // Mosquitto's message_size_limit.
 				err = errTooLarge
 			case p.ReasonCode >= mqttFailure:
-				err = mqttRefusal("refused the reading", p.ReasonCode, p.Properties, mend)
+				err = mqttRefusal("refused the reading", p.ReasonCode, p.Properties, hint)
 			}
 			w.conn.answer(p.PacketID, err)
 		case *packets.Disconnect:
 			if p.ReasonCode == packets.DisconnectPacketTooLarge {
 				return errEndedTooLarge
 			}
-			return mqttRefusal("ended the connection", p.ReasonCode, p.Properties, mend)
+			return mqttRefusal("ended the connection", p.ReasonCode, p.Properties, hint)
 		}
 	}
 }
 
-func (w *mqttWire) ping(interval time.Duration) error {
-	for ticks := time.Tick(interval); ; {
+func (w *mqttDriver) ping(interval time.Duration) error {
+	ticks := time.Tick(interval)
+	for {
 		select {
 		case <-w.conn.Broken():
 			return nil
 		case <-ticks:
-			if err := w.say(&packets.Pingreq{}); err != nil {
+			if err := w.writePacket(&packets.Pingreq{}); err != nil {
 				return err
 			}
 		}
 	}
 }
 
-func (w *mqttWire) say(p packets.Packet) error {
+func (w *mqttDriver) writePacket(p packets.Packet) error {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	if _, err := p.WriteTo(w.out); err != nil {
@@ -172,7 +176,7 @@ func (w *mqttWire) say(p packets.Packet) error {
 	return w.out.Flush()
 }
 
-func (w *mqttWire) send(tag uint16, m *Message) error {
+func (w *mqttDriver) send(tag uint16, m *Message) error {
 	if m.Retain && !w.canRetain {
 		return errors.New("the broker does not retain messages; remove retain, or allow it there")
 	}
@@ -190,24 +194,24 @@ func (w *mqttWire) send(tag uint16, m *Message) error {
 	return err
 }
 
-func (w *mqttWire) flush() error {
+func (w *mqttDriver) flush() error {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	return w.out.Flush()
 }
 
-func (*mqttWire) silence(string) error {
-	return fmt.Errorf("the broker has confirmed nothing for %s; check it and the link", mqttPatience)
+func (*mqttDriver) timeoutError(string) error {
+	return fmt.Errorf("the broker has confirmed nothing for %s; check it and the link", mqttTimeout)
 }
 
-func (w *mqttWire) leave() { _ = w.say(&packets.Disconnect{}) } // It only keeps the broker's log calm.
+func (w *mqttDriver) disconnect() { _ = w.writePacket(&packets.Disconnect{}) } // It only avoids a warning in the broker's log.
 
-// mqttRefusal explains a reason code. The mend is for a lack of rights.
-func mqttRefusal(what string, code byte, properties *packets.Properties, mend string) error {
+// mqttRefusal explains a reason code. The hint is added if the code means "not authorized".
+func mqttRefusal(what string, code byte, properties *packets.Properties, hint string) error {
 	why := "its log may say why"
 	switch code {
 	case packets.ConnackBadUsernameOrPassword, packets.ConnackNotAuthorized, packets.ConnackBanned:
-		why = "not authorized; " + mend
+		why = "not authorized; " + hint
 	case packets.ConnackInvalidClientID:
 		why = "it does not allow this client ID; set client_id to one that it does"
 	case packets.DisconnectSessionTakenOver:

@@ -20,9 +20,9 @@ import (
 )
 
 const (
-	// natsPatience is short because a cluster that is electing a leader drops
-	// messages in silence, and because a repeat does no harm.
-	natsPatience = 5 * time.Second
+	// natsTimeout is short because a cluster that is electing a leader drops
+	// messages without an error, and because a repeat does no harm.
+	natsTimeout = 5 * time.Second
 	// natsTooLarge is JetStream's code for a message over the stream's max_msg_size.
 	natsTooLarge = 10054
 	// natsIDInProcess is its code for an ID whose message it has not stored yet.
@@ -32,8 +32,8 @@ const (
 var errNoStream = errors.New("no JetStream stream takes this subject, or its cluster has no leader just now; " +
 	"create a stream whose subjects include it, as in: nats stream add READINGS --subjects 'concentrator.>' --dupe-window 24h")
 
-// natsWire publishes to JetStream, which is a request whose reply comes from the stream.
-type natsWire struct {
+// natsDriver publishes to JetStream, which is a request whose reply comes from the stream.
+type natsDriver struct {
 	client *nats.Conn
 	// inbox and a tag make the subject of a reply.
 	inbox string
@@ -45,20 +45,26 @@ type dialed struct{ socket net.Conn }
 
 func (d dialed) Dial(string, string) (net.Conn, error) { return d.socket, nil }
 
-func (c *Client) greetNATS(conn *Conn, host, id string) error {
+func (c *Client) loginNATS(conn *Conn, host, id string) error {
 	s := c.secrets()
 	options := nats.GetDefaultOptions()
-	// If the server wants TLS the library tries it unasked. No certificate has this name.
-	options.Url, options.CustomDialer, options.SkipHostLookup = "nats://server.invalid", dialed{conn.socket}, true
-	options.Name, options.AllowReconnect, options.IgnoreDiscoveredServers = id, false, true
-	options.Timeout, options.PingInterval, options.MaxPingsOut = 2*connectTimeout, pingInterval, 1
+	// If the server wants TLS, the library starts it even for nats://. No certificate has
+	// this name, so that attempt fails and is reported.
+	options.Url = "nats://server.invalid"
+	options.CustomDialer = dialed{conn.socket}
+	options.SkipHostLookup = true
+	options.Name = id
+	options.AllowReconnect = false
+	options.IgnoreDiscoveredServers = true
+	options.Timeout = 2 * connectTimeout
+	options.PingInterval, options.MaxPingsOut = pingInterval, 1
 	options.User, options.Password, options.Token = c.username, string(s.password), string(s.token)
 	options.ClosedCB = func(client *nats.Conn) { conn.Abort(explainNATS(cmp.Or(client.LastError(), io.EOF))) }
 	options.AsyncErrorCB = func(_ *nats.Conn, _ *nats.Subscription, err error) { conn.Abort(explainNATS(err)) }
-	options.TLSConfig = c.tlsFor(host)
+	options.TLSConfig = c.tls.Config(host)
 	options.Secure = options.TLSConfig != nil
-	// A server with handshake_first is silent until the handshake. Any other shows
-	// at once that it is not one.
+	// A server with handshake_first sends nothing before the handshake, so that is tried
+	// first. Any other server fails it at once, and Dial then tries the other order.
 	options.TLSHandshakeFirst = options.Secure && !c.infoFirst
 	if s.credentials != nil {
 		options.UserJWT = func() (string, error) { return nkeys.ParseDecoratedJWT(bytes.Clone(s.credentials)) }
@@ -83,24 +89,26 @@ func (c *Client) greetNATS(conn *Conn, host, id string) error {
 	case err != nil:
 		return explainNATS(err)
 	}
-	w := &natsWire{client: client, inbox: nats.NewInbox() + ".", ids: conn.ids}
+	w := &natsDriver{client: client, inbox: nats.NewInbox() + ".", ids: conn.ids}
 	_, err = client.Subscribe(w.inbox+"*", func(reply *nats.Msg) {
 		tag, err := strconv.ParseUint(strings.TrimPrefix(reply.Subject, w.inbox), 10, 16)
-		if ok, verdict := natsVerdict(reply); ok && err == nil {
-			conn.answer(uint16(tag), verdict)
+		if ok, result := parseAck(reply); ok && err == nil {
+			conn.answer(uint16(tag), result)
 		}
 	})
 	if err != nil {
 		client.Close()
 		return explainNATS(err)
 	}
-	conn.wire, conn.patience, conn.lockstep = w, natsPatience, true
+	conn.driver = w
+	conn.timeout = natsTimeout
+	conn.lockstep = true
 	return nil
 }
 
-// natsVerdict reports false for a reply that is not JetStream's: any subscriber
+// parseAck reports false for a reply that is not JetStream's: any subscriber
 // can reply, but has stored nothing.
-func natsVerdict(reply *nats.Msg) (bool, error) {
+func parseAck(reply *nats.Msg) (bool, error) {
 	if len(reply.Data) == 0 && reply.Header.Get("Status") == "503" {
 		return true, errNoStream
 	}
@@ -126,12 +134,14 @@ func natsVerdict(reply *nats.Msg) (bool, error) {
 	case ack.Error.Code == natsTooLarge:
 		return true, errTooLarge
 	}
-	return true, fmt.Errorf("the stream refused the reading (code %d, %.200q); check its limits and the server's storage", ack.Error.Code, ack.Error.Description)
+	return true, fmt.Errorf("the stream refused the reading (code %d, %.200q); check its limits and the server's storage",
+		ack.Error.Code, ack.Error.Description)
 }
 
-func (w *natsWire) send(tag uint16, m *Message) error {
+func (w *natsDriver) send(tag uint16, m *Message) error {
 	err := w.client.PublishMsg(&nats.Msg{
-		Subject: m.Topic, Reply: w.inbox + strconv.Itoa(int(tag)), Header: nats.Header{nats.MsgIdHdr: {w.ids.current(m.ID)}}, Data: m.Payload,
+		Subject: m.Topic, Reply: w.inbox + strconv.Itoa(int(tag)),
+		Header: nats.Header{nats.MsgIdHdr: {w.ids.current(m.ID)}}, Data: m.Payload,
 	})
 	switch {
 	case errors.Is(err, nats.ErrMaxPayload):
@@ -143,17 +153,18 @@ func (w *natsWire) send(tag uint16, m *Message) error {
 }
 
 // flush has nothing to do, as the library writes as soon as it can.
-func (*natsWire) flush() error { return nil }
+func (*natsDriver) flush() error { return nil }
 
-func (*natsWire) silence(subject string) error {
-	return fmt.Errorf("JetStream has confirmed nothing for %s; check the server and the link, and that a stream with a leader takes subjects such as %s", natsPatience, subject)
+func (*natsDriver) timeoutError(subject string) error {
+	return fmt.Errorf("JetStream has confirmed nothing for %s; check the server and the link, "+
+		"and that a stream with a leader takes subjects such as %s", natsTimeout, subject)
 }
 
-func (w *natsWire) leave() { w.client.Close() }
+func (w *natsDriver) disconnect() { w.client.Close() }
 
-// explainNATS quotes what may be the server's text.
+// explainNATS adds a hint to an error. It quotes the text, which may come from the server.
 func explainNATS(err error) error {
-	var mend string
+	var hint string
 	switch text := strings.ToLower(err.Error()); {
 	case errors.Is(err, nats.ErrSecureConnWanted):
 		return errors.New("the server does not offer TLS; turn it on there, or write nats:// to send in the clear")
@@ -162,13 +173,13 @@ func explainNATS(err error) error {
 	case errors.Is(err, io.EOF), strings.Contains(text, "tls: "):
 		return err
 	case strings.Contains(text, "permissions violation"):
-		mend = "let this user publish to the subject, and subscribe to _INBOX.>"
+		hint = "let this user publish to the subject, and subscribe to _INBOX.>"
 	case strings.Contains(text, "authorization"), strings.Contains(text, "authentication"):
-		mend = "check username and password_file, token_file or credentials_file"
+		hint = "check username and password_file, token_file or credentials_file"
 	default:
-		mend = "check that this is a NATS server's client port; its log may say more"
+		hint = "check that this is a NATS server's client port; its log may say more"
 	}
-	return fmt.Errorf("%.300q; %s", err.Error(), mend)
+	return fmt.Errorf("%.300q; %s", err.Error(), hint)
 }
 
 // checkCredentials tests the content of a .creds file.

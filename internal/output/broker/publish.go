@@ -12,8 +12,9 @@ import (
 // now marked TooLarge. The rest of the batch can go on a new connection at once.
 var ErrReconnect = errors.New("the server ended the connection over a message that is too large")
 
-// errEndedTooLarge is the same end, before it is known which message caused it.
-var errEndedTooLarge = errors.New("the broker ended the connection (code 0x95): a message is too large for it; raise its limit on the size of a packet")
+// errEndedTooLarge is such a disconnect before it is known which message caused it.
+var errEndedTooLarge = errors.New("the broker ended the connection (code 0x95): a message is too large for it; " +
+	"raise its limit on the size of a packet")
 
 // refusal is a server's reason for not taking a message.
 type refusal struct{ error }
@@ -41,7 +42,7 @@ func (c *Conn) Publish(batch []Message) error {
 
 func (c *Conn) publish(batch []Message) error {
 	// This also ends a write to a server that has stopped reading.
-	watchdog := time.AfterFunc(c.patience, func() { c.Abort(c.wire.silence(batch[0].Topic)) })
+	watchdog := time.AfterFunc(c.timeout, func() { c.Abort(c.driver.timeoutError(batch[0].Topic)) })
 	defer watchdog.Stop()
 	q := newQueue(batch, c.lockstep)
 	for len(q.ready) > 0 || len(q.waiting) > 0 {
@@ -52,7 +53,7 @@ func (c *Conn) publish(batch []Message) error {
 		for first := true; len(q.waiting) > 0 && (first || len(c.answers) > 0); first = false {
 			a, err := c.nextAnswer()
 			if errors.Is(err, errEndedTooLarge) && len(q.waiting) == 1 {
-				q.passOver(q.lastSent)
+				q.skipTooLarge(q.lastSent)
 				return ErrReconnect
 			}
 			if err != nil {
@@ -67,7 +68,7 @@ func (c *Conn) publish(batch []Message) error {
 			if err != nil {
 				return err
 			}
-			watchdog.Reset(c.patience)
+			watchdog.Reset(c.timeout)
 		}
 	}
 	return nil
@@ -85,35 +86,36 @@ func (c *Conn) sendReady(q *queue) error {
 		}
 		q.ready = q.ready[1:]
 		c.lastTag = c.lastTag%math.MaxUint16 + 1 // MQTT forbids 0.
-		err := c.wire.send(c.lastTag, &q.batch[i])
+		err := c.driver.send(c.lastTag, &q.batch[i])
 		switch {
 		case errors.Is(err, errTooLarge):
 			q.finish(i, TooLarge)
 		case err != nil:
 			return err
 		default:
-			q.waiting[c.lastTag], q.lastSent = i, i
+			q.waiting[c.lastTag] = i
+			q.lastSent = i
 		}
 	}
-	return c.wire.flush()
+	return c.driver.flush()
 }
 
-// apply acts on the server's verdict on a message.
-func (c *Conn) apply(q *queue, i int, verdict error) error {
+// apply acts on the server's answer to a message.
+func (c *Conn) apply(q *queue, i int, result error) error {
 	m := &q.batch[i]
 	switch {
-	case verdict == nil:
+	case result == nil:
 		q.finish(i, Confirmed)
 		m.IDReplaced = c.ids.current(m.ID) != m.ID
 		c.largest = max(c.largest, m.size())
 		return nil
-	case errors.Is(verdict, errTooLarge):
+	case errors.Is(result, errTooLarge):
 		q.finish(i, TooLarge)
 		return nil
 	}
-	again := c.ids.replace(m.ID, verdict)
+	again := c.ids.replace(m.ID, result)
 	if !again {
-		return refusal{fmt.Errorf("%s: %w", m.Topic, verdict)}
+		return refusal{fmt.Errorf("%s: %w", m.Topic, result)}
 	}
 	q.ready = slices.Insert(q.ready, 0, i)
 	return nil
@@ -124,7 +126,7 @@ func (c *Conn) nextAnswer() (answer, error) {
 	select {
 	case a := <-c.answers:
 		return a, nil
-	case <-c.life.Done():
+	case <-c.ctx.Done():
 		if len(c.answers) > 0 {
 			return <-c.answers, nil
 		}
@@ -140,12 +142,13 @@ type queue struct {
 	// waiting holds, by tag, those that were sent and have no answer yet.
 	waiting  map[uint16]int
 	lastSent int
-	// behind holds the message that waits for another's outcome.
+	// behind maps a message to the next of its series, which waits for its outcome.
 	behind map[int]int
 }
 
 func newQueue(batch []Message, lockstep bool) *queue {
-	q, last := &queue{batch: batch, waiting: map[uint16]int{}, behind: map[int]int{}}, map[uint32]int{}
+	q := &queue{batch: batch, waiting: map[uint16]int{}, behind: map[int]int{}}
+	last := map[uint32]int{} // The latest message of each series.
 	for i, m := range batch {
 		if m.Outcome != Unconfirmed {
 			continue
@@ -167,10 +170,10 @@ func (q *queue) finish(i int, outcome Outcome) {
 	}
 }
 
-// passOver marks a message as too large, and with it all of the batch that are no
+// skipTooLarge marks a message as too large, and with it all of the batch that are no
 // smaller, as each would cost a connection. Later batches try again, because the
 // limit may have been raised.
-func (q *queue) passOver(refused int) {
+func (q *queue) skipTooLarge(refused int) {
 	topic, payload := len(q.batch[refused].Topic), len(q.batch[refused].Payload)
 	for i, m := range q.batch {
 		if m.Outcome == Unconfirmed && len(m.Topic) >= topic && len(m.Payload) >= payload {

@@ -12,7 +12,8 @@ import (
 // every retry one of these answers.
 var (
 	// errIDWithoutMessage is a duplicate with sequence 0.
-	errIDWithoutMessage = errors.New("the stream calls the reading a duplicate, but has not stored it; check its limits, and that its cluster has a majority")
+	errIDWithoutMessage = errors.New("the stream calls the reading a duplicate, but has not stored it; " +
+		"check its limits, and that its cluster has a majority")
 	// errIDInProcess is from newer servers, which can still store or forget it.
 	errIDInProcess = errors.New("the stream has not stored the reading yet; check its limits, and that its cluster has a majority")
 )
@@ -28,7 +29,7 @@ const (
 	inProcessTime = 30 * time.Second
 )
 
-// replacementIDs holds the IDs that stand in for those that a stream will not take
+// replacementIDs holds the IDs that replace those that a stream will not accept
 // again. It outlasts a connection, and holds only messages of the current batch.
 type replacementIDs struct {
 	byOriginal map[string]replacement
@@ -49,18 +50,18 @@ func (r *replacementIDs) current(original string) string {
 	return original
 }
 
-// replace gives a message a new ID if the stream's verdict calls for one. It
+// replace gives a message a new ID if the stream's answer calls for one. It
 // reports whether to send the message again at once.
-func (r *replacementIDs) replace(original string, verdict error) bool {
+func (r *replacementIDs) replace(original string, answer error) bool {
 	switch {
-	case errors.Is(verdict, errIDInProcess):
+	case errors.Is(answer, errIDInProcess):
 		if r.inProcessSince.IsZero() {
 			r.inProcessSince = time.Now()
 		}
 		if time.Since(r.inProcessSince) < inProcessTime {
 			return false
 		}
-	case !errors.Is(verdict, errIDWithoutMessage):
+	case !errors.Is(answer, errIDWithoutMessage):
 		return false
 	}
 	count := r.byOriginal[original].count + 1
@@ -89,5 +90,5 @@ func (r *replacementIDs) keepOnly(batch []Message) {
 	r.byOriginal = kept
 }
 
-// reset is for when a whole batch has its outcomes.
+// reset forgets all replacements, once every message of a batch has its outcome.
 func (r *replacementIDs) reset() { *r = replacementIDs{} }

@@ -11,8 +11,8 @@ import (
 )
 
 const (
-	meterMark = "{meter}"
-	nodeMark  = "{node}"
+	meterPlaceholder = "{meter}"
+	nodePlaceholder  = "{node}"
 	// maxPattern keeps a subject within the line that a NATS server reads.
 	maxPattern = 200
 )
@@ -33,25 +33,27 @@ func ParsePattern(p Protocol, text string) (Pattern, error) {
 	if p == NATS {
 		wildcards = "*>"
 	}
-	text = cmp.Or(text, "concentrator"+separator+meterMark)
+	text = cmp.Or(text, "concentrator"+separator+meterPlaceholder)
+	unprintable := func(r rune) bool { return r == ' ' || !unicode.IsPrint(r) }
 	switch {
-	case len(text) > maxPattern || !utf8.ValidString(text) || strings.ContainsFunc(text, func(r rune) bool { return r == ' ' || !unicode.IsPrint(r) }):
+	case len(text) > maxPattern || !utf8.ValidString(text) || strings.ContainsFunc(text, unprintable):
 		return "", fmt.Errorf("write at most %d bytes of printable text without spaces", maxPattern)
 	case strings.ContainsAny(text, wildcards):
-		return "", fmt.Errorf("%c and %c are for subscribers; write %s where the meter goes", wildcards[0], wildcards[1], meterMark)
+		return "", fmt.Errorf("%c and %c are for subscribers; write %s where the meter goes", wildcards[0], wildcards[1], meterPlaceholder)
 	case text[0] == '$':
 		return "", errors.New("a leading $ is for the server's own use; start with a word, such as concentrator")
-	case strings.Count(text, meterMark) > 1 || strings.Count(text, nodeMark) > 1:
-		return "", fmt.Errorf("write each of %s and %s only once", meterMark, nodeMark)
+	case strings.Count(text, meterPlaceholder) > 1 || strings.Count(text, nodePlaceholder) > 1:
+		return "", fmt.Errorf("write each of %s and %s only once", meterPlaceholder, nodePlaceholder)
 	}
 	for level := range strings.SplitSeq(text, separator) {
 		switch {
 		case level == "" && p == NATS:
 			return "", errors.New("a subject cannot have an empty part; remove the spare dot")
-		case strings.Contains(level, meterMark) && strings.Contains(level, nodeMark):
-			return "", fmt.Errorf("put a %q between %s and %s, or different names could run together", separator, nodeMark, meterMark)
+		case strings.Contains(level, meterPlaceholder) && strings.Contains(level, nodePlaceholder):
+			return "", fmt.Errorf("put a %q between %s and %s, or different names could run together",
+				separator, nodePlaceholder, meterPlaceholder)
 		case strings.ContainsAny(Pattern(level).fill("", ""), "{}"):
-			return "", fmt.Errorf("only %s and %s can stand in braces", meterMark, nodeMark)
+			return "", fmt.Errorf("only %s and %s can stand in braces", meterPlaceholder, nodePlaceholder)
 		}
 	}
 	return Pattern(text), nil
@@ -70,7 +72,7 @@ func (p Pattern) Topic(node, name string, id uint32) string {
 }
 
 func (p Pattern) fill(node, meter string) string {
-	return strings.Replace(strings.Replace(string(p), nodeMark, node, 1), meterMark, meter, 1)
+	return strings.Replace(strings.Replace(string(p), nodePlaceholder, node, 1), meterPlaceholder, meter, 1)
 }
 
 // escape percent-encodes all but letters, digits, - and _. That can be undone, so

@@ -13,7 +13,7 @@ import (
 
 func TestEveryNameIsOneLevelOfItsOwn(t *testing.T) {
 	t.Parallel()
-	names := rapid.OneOf(rapid.String(), rapid.StringMatching(`[0-9%3/.+#*>$ {}a]{1,4}`), rapid.Just(meterMark),
+	names := rapid.OneOf(rapid.String(), rapid.StringMatching(`[0-9%3/.+#*>$ {}a]{1,4}`), rapid.Just(meterPlaceholder),
 		rapid.Map(rapid.SliceOf(rapid.Byte()), func(b []byte) string { return string(b) })).Filter(func(s string) bool { return s != "" })
 	rapid.Check(t, func(t *rapid.T) {
 		node, name := names.Draw(t, "node"), names.Draw(t, "name")

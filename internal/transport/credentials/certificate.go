@@ -13,7 +13,7 @@ import (
 	"time"
 )
 
-// firstSetYear is a year that no clock shows once it has been set.
+// firstSetYear is the earliest year that a clock can show once it has been set.
 const firstSetYear = 2020
 
 // certificates is a node's own certificate and the CAs that it trusts.
@@ -31,7 +31,7 @@ func (c *certificates) certificate() *tls.Certificate {
 	return c.own()
 }
 
-// readCertificates does not look at dates, as the clock may be set later.
+// readCertificates does not check dates, as the clock may be set later.
 func readCertificates(f Files) (*certificates, error) {
 	for _, file := range []struct{ key, path string }{{certFile, f.Cert}, {keyFile, f.Key}, {caFile, f.CA}} {
 		if file.path == "" {
@@ -45,7 +45,7 @@ func readCertificates(f Files) (*certificates, error) {
 	return readRoots(f.CA, own)
 }
 
-// readRoots completes the certificates of a node, whose own may be nil.
+// readRoots reads the CAs, and combines them with the node's own certificate, which may be nil.
 func readRoots(path string, own *tls.Certificate) (*certificates, error) {
 	_, roots, err := readChain(path)
 	if err != nil {
@@ -89,7 +89,7 @@ func readPair(certPath, keyPath string) (*tls.Certificate, error) {
 	return &pair, nil
 }
 
-// readPEM undoes the indentation that pasting leaves.
+// readPEM reads a file, and removes any indentation that pasting has added.
 func readPEM(path string) ([]byte, error) {
 	text, err := readFile(path)
 	var clean []byte
@@ -125,7 +125,7 @@ func readChain(path string) ([]byte, []*x509.Certificate, error) {
 	return text, chain, nil
 }
 
-// role is the side that shows a certificate.
+// role is the side that presents a certificate.
 type role struct {
 	name  string
 	usage x509.ExtKeyUsage
@@ -173,7 +173,8 @@ func explainVerify(err error, r role, now time.Time) string {
 	case !ok || invalid.Reason != x509.Expired:
 		return fmt.Sprintf("is not vouched for by ca_file (%.200q); give both sides certificates from the same CA", err)
 	case now.After(invalid.Cert.NotAfter):
-		return fmt.Sprintf("expired on %s; issue a new one, or correct this node's clock, which says %s", date(invalid.Cert.NotAfter), date(now))
+		return fmt.Sprintf("expired on %s; issue a new one, or correct this node's clock, which says %s",
+			date(invalid.Cert.NotAfter), date(now))
 	case now.Year() < firstSetYear:
 		return fmt.Sprintf("cannot be checked, because this node's clock is not set: it says %s; "+
 			"set it with NTP, or use a pre-shared key (psk_file), which needs no clock", date(now))

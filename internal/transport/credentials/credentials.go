@@ -1,7 +1,7 @@
 // Package credentials loads keys and certificates, and decides who a peer is. It
-// knows nothing of the protocol that carries them.
+// does no handshakes itself.
 //
-// Secrets are held in closures, which no formatter or encoder can look into.
+// Secrets are held in closures, so that no formatter or encoder can print them.
 package credentials
 
 import (
@@ -24,7 +24,7 @@ const (
 	caFile   = "ca_file"
 )
 
-// FileError is a fault in the file that a setting names, or in the choice of
+// FileError is a problem with the file that a setting names, or in the choice of
 // files. The loaders return every error as a *FileError.
 type FileError struct {
 	// Key is "psk_file", "cert_file", "key_file" or "ca_file".
@@ -139,7 +139,7 @@ func (c *Client) VerifyServer(chain [][]byte) error {
 	return fmt.Errorf("the server's certificate is for %.64q, not %q; set server_name to one of its names", have, c.serverName)
 }
 
-// Server is what a listener needs to tell its children apart.
+// Server is what a listener needs to authenticate its children.
 type Server struct {
 	key         func(identity string) []byte
 	certs       *certificates
@@ -154,7 +154,8 @@ func LoadServer(f Files, allowNames []string) (*Server, error) {
 	var keys []psk
 	var err error
 	if f.PSK != "" {
-		if keys, err = readPSKs(f.PSK); err != nil {
+		keys, err = readPSKs(f.PSK)
+		if err != nil {
 			return nil, &FileError{pskFile, err}
 		}
 		byIdentity := make(map[string][]byte, len(keys))
@@ -165,7 +166,8 @@ func LoadServer(f Files, allowNames []string) (*Server, error) {
 	}
 	switch {
 	case f.hasCertificates():
-		if s.certs, err = readCertificates(f); err != nil {
+		s.certs, err = readCertificates(f)
+		if err != nil {
 			return nil, err
 		}
 		if len(allowNames) == 0 {
@@ -202,7 +204,7 @@ func (s *Server) HasPSK() bool { return s.key != nil }
 // Certificate returns the server's own certificate, or nil if it has none.
 func (s *Server) Certificate() *tls.Certificate { return s.certs.certificate() }
 
-// Peer is a client and what it was admitted by.
+// Peer is an authenticated client, with the key or certificate that it used.
 type Peer struct {
 	// Name is the PSK identity or the certificate's allowed name. It is printable.
 	Name    string
@@ -231,14 +233,16 @@ func (s *Server) VerifyClient(chain [][]byte) (Peer, error) {
 	}
 	have := names(leaf)
 	for _, name := range have {
-		if legible(name) && (slices.Contains(s.allowNames, "*") || slices.ContainsFunc(s.allowNames, equalTo(name))) {
+		if printableName(name) && (slices.Contains(s.allowNames, "*") || slices.ContainsFunc(s.allowNames, equalTo(name))) {
 			return Peer{Name: name, chain: chain}, nil
 		}
 	}
-	if !slices.ContainsFunc(have, legible) {
-		return Peer{}, errors.New("the client's certificate has no name that allow_names could list; reissue it with a DNS name as its subjectAltName")
+	if !slices.ContainsFunc(have, printableName) {
+		return Peer{}, errors.New("the client's certificate has no name that allow_names could list; " +
+			"reissue it with a DNS name as its subjectAltName")
 	}
-	return Peer{}, fmt.Errorf("the client's certificate is for %.64q, which is %w; add it there if it is a child of this node", have, ErrUnlistedName)
+	return Peer{}, fmt.Errorf("the client's certificate is for %.64q, which is %w; add it there if it is a child of this node",
+		have, ErrUnlistedName)
 }
 
 // Admits reports whether a peer that was admitted earlier, perhaps by other
@@ -256,8 +260,8 @@ func equalTo(name string) func(string) bool {
 	return func(other string) bool { return strings.EqualFold(name, other) }
 }
 
-// digest covers the material, not the way in which the files spell it. A private
-// key is covered by its certificate.
+// digest hashes the parsed keys and certificates, so that a change of layout or
+// comments in a file does not count. A private key is covered by its certificate.
 func digest(keys []psk, certs *certificates, names ...string) [32]byte {
 	var lines []string
 	for _, k := range keys {

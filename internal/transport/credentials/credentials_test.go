@@ -237,7 +237,7 @@ func FuzzPSKFile(f *testing.F) {
 	f.Fuzz(func(t *testing.T, text string) {
 		keys, err := parsePSKs("file", text)
 		if err != nil {
-			if !legible(err.Error()) || strings.Contains(err.Error(), "c0ffee") {
+			if !printableName(err.Error()) || strings.Contains(err.Error(), "c0ffee") {
 				t.Errorf("the error quotes the file: %q", err)
 			}
 			return

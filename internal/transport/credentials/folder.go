@@ -68,7 +68,8 @@ func (f Folder) AddPSKs(list string, identities []string) error {
 			return fmt.Errorf("the key of %s would go in the parent's list; choose another identity or another --list", identity)
 		}
 		line := newPSK(identity)
-		files, lines = append(files, newFile{identity + ".psk", line}), append(lines, line...)
+		files = append(files, newFile{identity + ".psk", line})
+		lines = append(lines, line...)
 	}
 	if err := f.create(files); err != nil {
 		return err
@@ -131,7 +132,8 @@ func expiry(now time.Time, days int) (time.Time, error) {
 	case days < 1 || days > maxDays:
 		return now, fmt.Errorf("--days must be from 1 to %d, not %d", maxDays, days)
 	case now.Year() < firstSetYear:
-		return now, fmt.Errorf("this machine's clock is not set: it says %s; set it, or make the certificates elsewhere", now.Format(time.DateOnly))
+		return now, fmt.Errorf("this machine's clock is not set: it says %s; set it, or make the certificates elsewhere",
+			now.Format(time.DateOnly))
 	}
 	return now.AddDate(0, 0, days), nil
 }
@@ -153,7 +155,8 @@ func plainName(name string) bool {
 func checkNames(names []string) error {
 	for i, name := range names {
 		if !plainName(name) || len(name) > maxIdentity {
-			return fmt.Errorf("%q cannot name a node and its files; use up to %d letters, digits, - and _, with dots between", name, maxIdentity)
+			return fmt.Errorf("%q cannot name a node and its files; use up to %d letters, digits, - and _, with dots between",
+				name, maxIdentity)
 		}
 		if slices.ContainsFunc(names[:i], equalTo(name)) {
 			return fmt.Errorf("%s is given twice; each node needs its own name", name)
@@ -198,7 +201,7 @@ func (f Folder) remove(files []newFile) {
 	}
 }
 
-// writeFile makes the file private before it writes, since a list may be older.
+// writeFile makes the file private before it writes, since an existing list of keys may be public.
 func writeFile(path string, flag int, content []byte) error {
 	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|flag, 0o600)
 	if err != nil {

@@ -45,8 +45,8 @@ func readPSKs(path string) ([]psk, error) {
 	if err != nil {
 		return nil, err
 	}
-	// A failed copy must not lock every child out. A comment alone is valid, or
-	// the last child's key could not be withdrawn.
+	// An empty file is refused, so that a failed copy does not lock every child out. A file
+	// with only a comment is valid, so that the last child's key can be revoked.
 	if trim(string(text)) == "" {
 		return nil, fmt.Errorf("%s is empty; add a line of identity:hexkey, or a # comment if a listener is to admit nobody", path)
 	}
@@ -58,7 +58,8 @@ func parsePSKs(path, text string) ([]psk, error) {
 	var keys []psk
 	lineOf := map[string]int{}
 	for i, line := range strings.Split(text, "\n") {
-		if line = trim(uncomment(line)); line == "" {
+		line = trim(stripComment(line))
+		if line == "" {
 			continue
 		}
 		k, err := parsePSK(line)
@@ -74,14 +75,14 @@ func parsePSKs(path, text string) ([]psk, error) {
 	return keys, nil
 }
 
-// blank includes the byte-order mark, which joining two files leaves in the
+// blank reports white space. That includes the byte-order mark, which joining two files leaves in the
 // middle, and the zero-width space that comes with text from a web page.
 func blank(r rune) bool { return unicode.IsSpace(r) || r == '\ufeff' || r == '\u200b' }
 
 func trim(s string) string { return strings.TrimFunc(s, blank) }
 
-// uncomment cuts at a # that starts a word.
-func uncomment(line string) string {
+// stripComment cuts at a # that starts a word.
+func stripComment(line string) string {
 	previous := ' '
 	for i, r := range line {
 		if r == '#' && blank(previous) {
@@ -93,7 +94,7 @@ func uncomment(line string) string {
 }
 
 func parsePSK(line string) (psk, error) {
-	// The last colon divides, so that an identity can be a URN or a MAC address.
+	// Split at the last colon, so that an identity can be a URN or a MAC address.
 	colon := strings.LastIndexByte(line, ':')
 	switch {
 	case strings.HasPrefix(line, "-----BEGIN"):
@@ -110,7 +111,8 @@ func parsePSK(line string) (psk, error) {
 	case err != nil:
 		return psk{}, errors.New("the key after the colon must be hex digits only (0-9, a-f); 'concentrator keygen psk' makes one")
 	case len(key) < minKey || len(key) > maxKey:
-		return psk{}, fmt.Errorf("the key has %d hex digits; it needs %d to %d, with no colons among them", 2*len(key), 2*minKey, 2*maxKey)
+		return psk{}, fmt.Errorf("the key has %d hex digits; it needs %d to %d, with no colons among them",
+			2*len(key), 2*minKey, 2*maxKey)
 	}
 	return psk{identity, key}, checkIdentity(identity)
 }
@@ -121,12 +123,12 @@ func checkIdentity(identity string) error {
 		return errors.New("the identity is empty; write identity:hexkey")
 	case len(identity) > maxIdentity:
 		return fmt.Errorf("the identity has %d bytes; shorten it to %d", len(identity), maxIdentity)
-	case !legible(identity):
+	case !printableName(identity):
 		return errors.New("the identity has a character that is not printable UTF-8; remove it, or save the file as UTF-8")
 	}
 	return nil
 }
 
-func legible(s string) bool {
+func printableName(s string) bool {
 	return s != "" && utf8.ValidString(s) && printable.Is(s)
 }

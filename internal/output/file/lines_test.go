@@ -1,4 +1,4 @@
-package forward
+package file
 
 import (
 	"fmt"
@@ -8,65 +8,68 @@ import (
 	"testing"
 
 	"github.com/tinyipfix/concentrator/buffer"
+	"github.com/tinyipfix/concentrator/internal/format/jsonl"
+	"github.com/tinyipfix/concentrator/internal/output/sink"
 	"github.com/tinyipfix/concentrator/reading"
 )
 
-// fileRig drives a file sink by hand, so that it can stop at any point.
-type fileRig struct {
-	*Upstream
+// fileFixture drives a file sink by hand, so that it can stop at any point.
+type fileFixture struct {
+	env  sink.Env
 	t    *testing.T
 	path string
-	sink sink
+	sink sink.Sink
 }
 
-func newFileRig(t *testing.T, content string) *fileRig {
+func newFileFixture(t *testing.T, content string) *fileFixture {
 	dir := t.TempDir()
-	r := &fileRig{t: t, path: filepath.Join(dir, "out.jsonl")}
+	r := &fileFixture{t: t, path: filepath.Join(dir, "out.jsonl")}
 	ring, err := buffer.Open(filepath.Join(dir, "buffer.db"), buffer.Options{MaxSize: buffer.MiB})
 	r.check(err)
 	t.Cleanup(func() { r.check(ring.Close()) })
 	cursor, err := ring.Cursor("file")
 	r.check(err)
-	r.Upstream, err = New(cursor, Config{URLs: []string{"file://" + r.path}, Format: JSON}, Env{})
-	r.check(err)
+	r.env = sink.Env{Cursor: cursor, Confirm: cursor.Confirm}
+	r.env.JSON = jsonl.Options{Catalogue: reading.NewCatalogue(), Enterprise: reading.DefaultEnterprise}
 	r.check(os.WriteFile(r.path, []byte(content), 0o600))
 	r.reopen()
 	return r
 }
 
-func (r *fileRig) check(err error) {
+func (r *fileFixture) check(err error) {
 	r.t.Helper()
 	if err != nil {
 		r.t.Fatal(err)
 	}
 }
 
-func (r *fileRig) reopen() {
+func (r *fileFixture) reopen() {
 	var err error
-	r.sink, err = r.openFile(r.t.Context(), target{url: r.route.urls[0]})
+	r.sink, err = openLines(r.t.Context(), r.path, r.env)
 	r.check(err)
-	r.t.Cleanup(r.sink.close)
+	r.t.Cleanup(r.sink.Close)
 }
 
 // write flushes a reading of each meter, and returns the note without storing it.
-func (r *fileRig) write(meters ...int) []byte {
+func (r *fileFixture) write(meters ...int) []byte {
 	layout, err := reading.NewLayout(reading.Stamp{Time: true}, nil)
 	r.check(err)
 	for _, m := range meters {
-		_, err := r.sink.put(buffer.Entry{Reading: reading.Reading{Meter: reading.MeterID(m), Layout: layout}})
+		_, err := r.sink.Put(buffer.Entry{Reading: reading.Reading{Meter: reading.MeterID(m), Layout: layout}})
 		r.check(err)
 	}
-	note, err := r.sink.flush()
+	note, err := r.sink.Flush()
 	r.check(err)
 	return note
 }
 
-func (r *fileRig) deliver(meters ...int) { r.check(r.confirm(0, r.write(meters...), 0)) }
+func (r *fileFixture) deliver(meters ...int) { r.check(r.env.Confirm(0, r.write(meters...))) }
 
-func (r *fileRig) want(suffix, want string) {
+func (r *fileFixture) want(suffix, want string) {
 	r.t.Helper()
 	got, err := os.ReadFile(r.path + suffix)
-	if r.check(err); string(got) != want {
+	r.check(err)
+	if string(got) != want {
 		r.t.Fatalf("got\n%s\nwant\n%s", got, want)
 	}
 }
@@ -83,7 +86,7 @@ func TestFileResumesAfterACrash(t *testing.T) {
 	t.Parallel()
 	line := len(linesOf(1))
 	for _, kept := range []int{0, 1, line - 1, line, line + 9, 2 * line} {
-		r := newFileRig(t, linesOf(1))
+		r := newFileFixture(t, linesOf(1))
 		r.write(2, 3)
 		r.check(os.Truncate(r.path, int64(line+kept)))
 		r.reopen()
@@ -97,7 +100,7 @@ func TestFileResumesAfterACrash(t *testing.T) {
 
 func TestFileWithForeignText(t *testing.T) {
 	t.Parallel()
-	r := newFileRig(t, "no newline")
+	r := newFileFixture(t, "no newline")
 	r.deliver(1)
 	r.want("", "no newline\n"+linesOf(1))
 }
@@ -109,7 +112,7 @@ func TestFileRotation(t *testing.T) {
 		"truncate": func(path string) error { return os.Truncate(path, 0) },
 	} {
 		t.Run(name, func(t *testing.T) {
-			r := newFileRig(t, "")
+			r := newFileFixture(t, "")
 			r.deliver(1)
 			r.check(rotate(r.path))
 			r.write(2, 3)

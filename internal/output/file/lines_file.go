@@ -1,4 +1,4 @@
-package forward
+package file
 
 import (
 	"bufio"
@@ -8,12 +8,15 @@ import (
 	"errors"
 	"hash/crc32"
 	"io"
+	"net/netip"
 	"os"
 
+	"github.com/tinyipfix/concentrator/internal/output/sink"
+	"github.com/tinyipfix/concentrator/internal/transport"
 	"github.com/tinyipfix/concentrator/internal/util/durable"
 )
 
-// fileSink appends JSON lines to a file, and follows its name when it is rotated.
+// fileSink appends JSON lines to a file, and opens the new file after a rotation.
 //
 // The cursor's note is the file's size at the confirmed reading, and a checksum
 // of the bytes before that. After a crash the file may hold more. As long as those
@@ -30,25 +33,32 @@ type fileSink struct {
 	scratch []byte
 }
 
-func (u *Upstream) openFile(ctx context.Context, to target) (sink, error) {
-	info, err := os.Stat(to.url.Path)
-	if err == nil && !info.Mode().IsRegular() {
-		return u.openStream(ctx, to.url.Path, info.Mode())
+// Lines returns the opener for JSON lines to a file, a named pipe or a device.
+func Lines(env sink.Env) sink.Opener {
+	return func(ctx context.Context, url transport.URL, _ netip.AddrPort) (sink.Sink, error) {
+		return openLines(ctx, url.Path, env)
 	}
-	s := &fileSink{lineBatch: u.newLineBatch(), path: to.url.Path}
+}
+
+func openLines(ctx context.Context, path string, env sink.Env) (sink.Sink, error) {
+	info, err := os.Stat(path)
+	if err == nil && !info.Mode().IsRegular() {
+		return openStream(ctx, path, info.Mode(), env)
+	}
+	s := &fileSink{lineBatch: newLineBatch(env), path: path}
 	if err := s.open(); err != nil {
 		return nil, err
 	}
-	if note := u.cursor.Note(); len(note) == fileNoteSize {
+	if note := env.Cursor.Note(); len(note) == fileNoteSize {
 		s.size = int64(binary.BigEndian.Uint64(note))
 		if s.size < 0 || s.size > s.info.Size() || !bytes.Equal(note, s.note()) {
 			s.size = 0 // It was rotated.
 		}
 		s.written = bufio.NewReader(io.NewSectionReader(s.file, s.size, s.info.Size()-s.size))
 	}
-	// The very first write can fail half way too.
-	if err := u.confirm(0, s.note(), 0); err != nil {
-		s.close()
+	// Save the note now, because even the first write can fail half way.
+	if err := env.Confirm(0, s.note()); err != nil {
+		s.Close()
 		return nil, err
 	}
 	return s, nil
@@ -56,7 +66,7 @@ func (u *Upstream) openFile(ctx context.Context, to target) (sink, error) {
 
 const (
 	fileNoteSize = 8 + 4
-	// fileTailSize is how many bytes tell one file from its successor.
+	// fileTailSize is how many bytes the checksum covers, to detect a rotated file.
 	fileTailSize = 512
 )
 
@@ -77,22 +87,24 @@ func (s *fileSink) open() error {
 		return errors.Join(err, file.Close())
 	}
 	if !info.Mode().IsRegular() {
-		return errors.Join(errMove, file.Close()) // The next session opens it as a stream.
+		return errors.Join(sink.ErrReopen, file.Close()) // The next session opens it as a stream.
 	}
-	// A power cut must not take a new file's name away. Not every system can do this.
+	// Sync the folder, so that a new file survives a power cut. Not every system can do this.
 	_ = durable.SyncName(s.path)
-	s.close()
-	s.file, s.info, s.size, s.written = file, info, info.Size(), nil
+	s.Close()
+	s.file, s.info = file, info
+	s.size = info.Size()
+	s.written = nil
 	return nil
 }
 
-func (s *fileSink) close() {
+func (s *fileSink) Close() {
 	if s.file != nil {
-		_ = s.file.Close() // All that counts was synced.
+		_ = s.file.Close() // Every confirmed line has been synced.
 	}
 }
 
-func (s *fileSink) flush() ([]byte, error) {
+func (s *fileSink) Flush() ([]byte, error) {
 	if len(s.text) == 0 {
 		return nil, nil
 	}
@@ -122,7 +134,7 @@ func (s *fileSink) write() (int, error) {
 	if found == whole {
 		err = s.startLine()
 	} else {
-		_, err = s.file.Seek(0, io.SeekEnd) // The line is finished, or else removed.
+		_, err = s.file.Seek(0, io.SeekEnd) // The partial line is completed below, or removed.
 	}
 	if err != nil {
 		return whole, err
@@ -166,7 +178,7 @@ func (s *fileSink) startLine() error {
 	}
 	s.size = now.Size()
 	last := []byte{'\n'}
-	_, _ = s.file.ReadAt(last, s.size-1) // Empty or unreadable is as good as ended.
+	_, _ = s.file.ReadAt(last, s.size-1) // An empty or unreadable file needs no newline.
 	if last[0] == '\n' {
 		return nil
 	}

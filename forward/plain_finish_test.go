@@ -25,9 +25,9 @@ func (*silentConn) Read([]byte) (int, error) { return 0, errors.ErrUnsupported }
 func (*silentConn) Overhead() int            { return 0 }
 func (*silentConn) Close() error             { return nil }
 
-// offLoopback returns the courier of a UDP upstream with a fallback. Each reading in
+// offLoopback returns the deliverer of a UDP upstream with a fallback. Each reading in
 // its backlog has a layout of its own.
-func offLoopback(t *testing.T, readings int, cfg Config) *plainCourier {
+func offLoopback(t *testing.T, readings int, cfg Config) *plainDeliverer {
 	t.Helper()
 	ring, err := buffer.Open(t.TempDir()+"/buffer.db", buffer.Options{MaxSize: 8 * buffer.MiB})
 	if err != nil {
@@ -47,12 +47,12 @@ func offLoopback(t *testing.T, readings int, cfg Config) *plainCourier {
 	if err := errors.Join(err, commitErr, newErr); err != nil {
 		t.Fatal(err)
 	}
-	return newPlainCourier(u)
+	return newPlainDeliverer(u)
 }
 
 // runSilently runs one session at the fallback, and returns when it last sent.
-func (c *plainCourier) runSilently(ctx context.Context) time.Time {
-	s := c.newSession(ctx, target{url: c.route.urls[1], addr: netip.MustParseAddrPort("192.0.2.2:4739"), index: 1})
+func (c *plainDeliverer) runSilently(ctx context.Context) time.Time {
+	s := c.newSession(ctx, target{url: c.failover.urls[1], addr: netip.MustParseAddrPort("192.0.2.2:4739"), index: 1})
 	conn := new(silentConn)
 	for i := range s.conns {
 		s.conns[i] = conn
@@ -61,9 +61,9 @@ func (c *plainCourier) runSilently(ctx context.Context) time.Time {
 	return conn.lastWrite
 }
 
-func expectBacklog(t *testing.T, c *plainCourier, want uint64) {
+func expectBacklog(t *testing.T, c *plainDeliverer, want uint64) {
 	t.Helper()
-	kept, shown := c.cursor.Stats().Backlog, c.Status().Backlog
+	kept, shown := c.backlog.cursor.Stats().Backlog, c.status.counts().Backlog
 	if kept != want || shown != want {
 		t.Errorf("%d readings are kept and %d shown as backlog, want %d", kept, shown, want)
 	}
@@ -109,7 +109,7 @@ func TestSessionsShorterThanTheNeighbourWindowStillFreeReadings(t *testing.T) {
 		began := time.Now()
 		lastWrite := c.runSilently(t.Context())
 		expectBacklog(t, c, 0)
-		if lastWrite.Sub(began) < neighbourTrust+neighbourProbes || time.Since(lastWrite) < defaultSettle {
+		if lastWrite.Sub(began) < neighbourReachable+neighbourProbes || time.Since(lastWrite) < defaultSettle {
 			t.Errorf("freed after %s, and %s after the last packet", time.Since(began), time.Since(lastWrite))
 		}
 	})
@@ -122,7 +122,7 @@ func TestRunningOutOfTemplateIDsWaitsForTheNeighbourWindow(t *testing.T) {
 		c, began := offLoopback(t, templateIDs+10, Config{Format: TinyIPFIX}), time.Now()
 		c.runSilently(t.Context())
 		expectBacklog(t, c, 10)
-		if took := time.Since(began); took < neighbourTrust+neighbourProbes+defaultSettle {
+		if took := time.Since(began); took < neighbourReachable+neighbourProbes+defaultSettle {
 			t.Errorf("freed after %s", took)
 		}
 		ctx, cancel := context.WithTimeout(t.Context(), time.Hour)

@@ -25,18 +25,19 @@ func (d *fakeDNS) LookupNetIP(context.Context, string, string) (addrs []netip.Ad
 	return addrs, nil
 }
 
-type routeRig struct {
-	*route
+type failoverFixture struct {
+	*failover
 	t   *testing.T
 	dns fakeDNS
 }
 
-// withRoute runs f on a fake clock. Nothing is sent to the route's targets.
-func withRoute(t *testing.T, f func(*routeRig), urls ...string) {
+// withFailover runs f on a fake clock. Nothing is sent to its targets.
+func withFailover(t *testing.T, f func(*failoverFixture), urls ...string) {
 	synctest.Test(t, func(t *testing.T) {
-		r := &routeRig{t: t}
+		r := &failoverFixture{t: t}
 		var err error
-		if r.route, err = newRoute(Config{URLs: urls, Failback: 5 * time.Minute}, &r.dns); err != nil {
+		r.failover, err = newFailover(Config{URLs: urls, Failback: 5 * time.Minute}, &r.dns)
+		if err != nil {
 			t.Fatal(err)
 		}
 		f(r)
@@ -44,7 +45,7 @@ func withRoute(t *testing.T, f func(*routeRig), urls ...string) {
 }
 
 // want checks the next address, which is empty for a failure.
-func (r *routeRig) want(addr string) target {
+func (r *failoverFixture) want(addr string) target {
 	r.t.Helper()
 	to, err := r.next(r.t.Context())
 	if (err != nil) != (addr == "") || err == nil && to.addr.Addr().String() != addr {
@@ -54,7 +55,7 @@ func (r *routeRig) want(addr string) target {
 }
 
 // wantStay checks for how long, up to an hour, a session keeps its target.
-func (r *routeRig) wantStay(to target, want time.Duration) {
+func (r *failoverFixture) wantStay(to target, want time.Duration) {
 	r.t.Helper()
 	start := time.Now()
 	leave, stop := r.watch(r.t.Context(), to)
@@ -68,8 +69,8 @@ func (r *routeRig) wantStay(to target, want time.Duration) {
 	}
 }
 
-func TestRouteKeepsTheLastGoodAddress(t *testing.T) {
-	withRoute(t, func(r *routeRig) {
+func TestFailoverKeepsTheLastGoodAddress(t *testing.T) {
+	withFailover(t, func(r *failoverFixture) {
 		r.want("")
 		r.dns.Store("::ffff:127.0.0.1")
 		r.want("127.0.0.1")
@@ -80,8 +81,8 @@ func TestRouteKeepsTheLastGoodAddress(t *testing.T) {
 	}, "udp://parent.test")
 }
 
-func TestRouteFollowsAName(t *testing.T) {
-	withRoute(t, func(r *routeRig) {
+func TestFailoverFollowsAName(t *testing.T) {
+	withFailover(t, func(r *failoverFixture) {
 		r.dns.Store("127.0.0.1")
 		to := r.want("127.0.0.1")
 		r.dns.Store(strings.Repeat("127.0.0.3 ", maxAddresses) + "127.0.0.1")
@@ -94,18 +95,19 @@ func TestRouteFollowsAName(t *testing.T) {
 	}, "udp://parent.test")
 }
 
-func TestRouteFallsBackAndReturns(t *testing.T) {
-	withRoute(t, func(r *routeRig) {
+func TestFailoverFallsBackAndReturns(t *testing.T) {
+	withFailover(t, func(r *failoverFixture) {
 		r.dns.Store("::1 127.0.0.1")
 		r.want("::1")
-		if r.want("127.0.0.1"); r.exhausted() {
+		r.want("127.0.0.1")
+		if r.exhausted() {
 			r.t.Fatal("it would pause before trying the fallback")
 		}
 		to := r.want("127.0.0.9")
 		if !r.exhausted() {
 			r.t.Fatal("it would not pause after a failed round")
 		}
-		r.worked()
+		r.resetBackoff()
 		r.wantStay(to, 5*time.Minute)
 		r.wantStay(r.want("::1"), time.Hour)
 	}, "udp://parent.test", "udp://127.0.0.9")

@@ -1,4 +1,4 @@
-package forward
+package file
 
 import (
 	"encoding/binary"
@@ -10,7 +10,7 @@ import (
 )
 
 // checkpoint ends each synced batch of an IPFIX file. The cursor reaches the disk
-// later than the file does, so after a crash the file says how far it had come.
+// later than the file does, so after a crash the file shows which readings it already has.
 type checkpoint struct {
 	// These name the last reading in the file.
 	stream buffer.Stream
@@ -26,7 +26,8 @@ const (
 	checksumSize    = 4
 )
 
-// put fills in the end of a batch. sum covers the part of it that is before tail.
+// put writes the checkpoint over the end of tail, the last bytes of a batch. sum is
+// the checksum of the part of the batch before tail.
 func (c checkpoint) put(tail []byte, sum uint32) {
 	be := binary.BigEndian
 	b := be.AppendUint64(tail[:len(tail)-ipfix.CheckpointSize], uint64(c.stream))
@@ -38,7 +39,8 @@ func (c checkpoint) put(tail []byte, sum uint32) {
 // lastCheckpoint returns the zero checkpoint if no batch is whole. It searches
 // from the end, so that damage to an early batch does not cost the later ones.
 func lastCheckpoint(file io.ReaderAt, size int64) (checkpoint, error) {
-	be, window := binary.BigEndian, make([]byte, 32*1024)
+	be := binary.BigEndian
+	window := make([]byte, 32*1024)
 	for size >= ipfix.CheckpointSize {
 		from := max(size-int64(len(window)), 0)
 		if _, err := file.ReadAt(window[:size-from], from); err != nil {
@@ -49,7 +51,10 @@ func lastCheckpoint(file io.ReaderAt, size int64) (checkpoint, error) {
 			if be.Uint64(b[checkpointEndAt:]) != uint64(size) {
 				continue
 			}
-			c := checkpoint{buffer.Stream(be.Uint64(b)), buffer.Run(be.Uint32(b[8:])), buffer.Offset(be.Uint64(b[12:])), int64(be.Uint64(b[20:])), size}
+			c := checkpoint{
+				stream: buffer.Stream(be.Uint64(b)), run: buffer.Run(be.Uint32(b[8:])), offset: buffer.Offset(be.Uint64(b[12:])),
+				start: int64(be.Uint64(b[20:])), end: size,
+			}
 			if c.start < 0 || c.start > size-ipfix.CheckpointSize {
 				continue
 			}

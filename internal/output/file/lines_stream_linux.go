@@ -1,4 +1,4 @@
-package forward
+package file
 
 import (
 	"bytes"
@@ -11,13 +11,15 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/tinyipfix/concentrator/internal/output/sink"
 )
 
 const (
 	// streamChunk is PIPE_BUF, the most that a pipe takes in one piece even when it
 	// has other writers.
 	streamChunk = 4096
-	// The kernel does not signal that a pipe is empty, so a writer looks at
+	// The kernel does not signal that a pipe is empty, so a writer checks at
 	// intervals that grow from the first of these to the last.
 	firstStreamPause = 50 * time.Microsecond
 	lastStreamPause  = 250 * time.Millisecond
@@ -124,13 +126,13 @@ func (w *streamWriter) poll(fd int32) (unread int, err error) {
 	}
 }
 
-// stopped reports whether the context ended more than sinkStopTime ago.
+// stopped reports whether the context ended more than sink.DrainTime ago.
 func (w *streamWriter) stopped() bool {
 	if w.ctx.Err() == nil {
 		return false
 	}
 	if w.stopAt.IsZero() {
-		w.stopAt = time.Now().Add(sinkStopTime)
+		w.stopAt = time.Now().Add(sink.DrainTime)
 	}
 	return time.Now().After(w.stopAt)
 }

@@ -28,7 +28,7 @@ func withBacklog(t *testing.T, readings uint32, cfg Config) *Upstream {
 		}
 	})
 	cfg.URLs, cfg.Format = []string{"stdout"}, JSON
-	u, newErr := New(cursor, cfg, Env{Clock: standingClock{now: time.Unix(storedAt, 0)}})
+	u, newErr := New(cursor, cfg, Env{Clock: fixedClock{now: time.Unix(storedAt, 0)}})
 	if err := errors.Join(cursorErr, err, commitErr, newErr); err != nil {
 		t.Fatal(err)
 	}
@@ -39,19 +39,19 @@ func TestAReadingThatExpiresBetweenSessionsIsCountedOnce(t *testing.T) {
 	t.Parallel()
 	u := withBacklog(t, 10, Config{MaxAge: time.Minute})
 	for _, c := range []struct{ second, expired uint64 }{{60, 0}, {64, 4}, {64, 4}, {100, 10}} {
-		u.env.Clock = standingClock{now: time.Unix(storedAt+int64(c.second), 0)}
-		given, s := uint64(0), u.newSource()
+		u.backlog.clock = fixedClock{now: time.Unix(storedAt+int64(c.second), 0)}
+		given, s := uint64(0), u.backlog.newReader()
 		for _, ok := s.Next(); ok; _, ok = s.Next() {
 			given++
 		}
-		if given != 10-c.expired || u.status.Expired != c.expired {
-			t.Errorf("at %d s: %d given, %d expired", c.second, given, u.status.Expired)
+		if given != 10-c.expired || u.status.current.Expired != c.expired {
+			t.Errorf("at %d s: %d given, %d expired", c.second, given, u.status.current.Expired)
 		}
 	}
 }
 
-func TestTheSourceAllocatesNothingPerReading(t *testing.T) {
-	s := withBacklog(t, 2000, Config{MaxAge: time.Hour, Location: LocationPrivacy{Omit: true}}).newSource()
+func TestTheBacklogReaderAllocatesNothingPerReading(t *testing.T) {
+	s := withBacklog(t, 2000, Config{MaxAge: time.Hour, Location: LocationPrivacy{Omit: true}}).backlog.newReader()
 	if allocations := testing.AllocsPerRun(1000, func() {
 		if _, ok := s.Next(); !ok {
 			t.Fatal("no reading")

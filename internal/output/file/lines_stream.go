@@ -1,10 +1,14 @@
-package forward
+package file
 
 import (
 	"context"
 	"errors"
 	"io/fs"
+	"net/netip"
 	"os"
+
+	"github.com/tinyipfix/concentrator/internal/output/sink"
+	"github.com/tinyipfix/concentrator/internal/transport"
 )
 
 // writeLines returns how many bytes of the whole lines in text have arrived. That
@@ -20,9 +24,16 @@ type streamSink struct {
 	opened *os.File
 }
 
-func (u *Upstream) openStdout(ctx context.Context, _ target) (sink, error) {
-	s := &streamSink{lineBatch: u.newLineBatch(), write: u.env.Stdout.Write}
-	file, ok := u.env.Stdout.(*os.File)
+// Stdout returns the opener for JSON lines to standard output.
+func Stdout(env sink.Env) sink.Opener {
+	return func(ctx context.Context, _ transport.URL, _ netip.AddrPort) (sink.Sink, error) {
+		return openStdout(ctx, env)
+	}
+}
+
+func openStdout(ctx context.Context, env sink.Env) (sink.Sink, error) {
+	s := &streamSink{lineBatch: newLineBatch(env), write: env.Stdout.Write}
+	file, ok := env.Stdout.(*os.File)
 	if !ok {
 		return s, nil
 	}
@@ -39,15 +50,15 @@ func (u *Upstream) openStdout(ctx context.Context, _ target) (sink, error) {
 }
 
 // openStream opens a named pipe or a device.
-func (u *Upstream) openStream(ctx context.Context, path string, mode fs.FileMode) (sink, error) {
+func openStream(ctx context.Context, path string, mode fs.FileMode, env sink.Env) (sink.Sink, error) {
 	file, err := openStreamFile(path, mode)
 	if err != nil {
 		return nil, err
 	}
-	return &streamSink{lineBatch: u.newLineBatch(), write: newStreamWriter(ctx, file, mode), opened: file}, nil
+	return &streamSink{lineBatch: newLineBatch(env), write: newStreamWriter(ctx, file, mode), opened: file}, nil
 }
 
-func (s *streamSink) flush() ([]byte, error) {
+func (s *streamSink) Flush() ([]byte, error) {
 	if len(s.text) == 0 {
 		return nil, nil
 	}
@@ -59,8 +70,8 @@ func (s *streamSink) flush() ([]byte, error) {
 	return nil, nil
 }
 
-func (s *streamSink) close() {
+func (s *streamSink) Close() {
 	if s.opened != nil {
-		_ = s.opened.Close() // All that counts has arrived.
+		_ = s.opened.Close() // Every confirmed line has arrived.
 	}
 }

@@ -1,4 +1,4 @@
-package forward
+package file
 
 import (
 	"errors"
@@ -16,8 +16,8 @@ import (
 // unfinished ends the name of the file that is being written.
 const unfinished = ".part"
 
-// series is the numbered files of one upstream. A number, unlike the time, orders
-// them on a node that has no clock.
+// series is the numbered files of one upstream. They have numbers and not times, so
+// that they sort correctly on a node that has no clock.
 type series struct {
 	dir, prefix, extension string
 	keep                   int
@@ -34,7 +34,7 @@ func (s series) name(number uint64) string {
 
 func (s series) path(number uint64) string { return filepath.Join(s.dir, s.name(number)) }
 
-// numbers returns, in order, those of the files whose names have the suffix added.
+// numbers returns the sorted numbers of the files whose names end in the extra suffix.
 func (s series) numbers(suffix string) (numbers []uint64, err error) {
 	entries, err := os.ReadDir(s.dir)
 	if errors.Is(err, fs.ErrNotExist) {
@@ -65,12 +65,13 @@ func checkName(file *os.File) error {
 	}
 	named, err := os.Stat(file.Name())
 	if err != nil || !os.SameFile(opened, named) {
-		return fmt.Errorf("%s was moved or deleted while it was being written; take only files that do not end in %s", file.Name(), unfinished)
+		return fmt.Errorf("%s was moved or deleted while it was being written; take only files that do not end in %s",
+			file.Name(), unfinished)
 	}
 	return nil
 }
 
-// syncNames keeps a power cut from taking a name away. Not every system can.
+// syncNames syncs the folder, so that new names survive a power cut. Not every system can.
 func (s series) syncNames() { _ = durable.SyncName(s.path(0)) }
 
 // finish closes a file, with only its first size bytes, under its final name.
@@ -114,11 +115,12 @@ func (s series) recover() (uint64, checkpoint, error) {
 			return 0, checkpoint{}, err
 		}
 	}
-	if numbers, err = s.numbers(""); err != nil || len(numbers) == 0 {
+	numbers, err = s.numbers("")
+	if err != nil || len(numbers) == 0 {
 		return 0, checkpoint{}, err
 	}
 	newest := numbers[len(numbers)-1]
-	last, _ := readCheckpoint(s.path(newest)) // A finished file is the user's. Without it, readings may be repeated.
+	last, _ := readCheckpoint(s.path(newest)) // The user may have changed it. At worst, readings are repeated.
 	return newest, last, nil
 }
 

@@ -1,4 +1,4 @@
-package forward
+package file
 
 import (
 	"bytes"
@@ -9,26 +9,25 @@ import (
 
 	"github.com/tinyipfix/concentrator/buffer"
 	"github.com/tinyipfix/concentrator/internal/format/jsonl"
+	"github.com/tinyipfix/concentrator/internal/output/sink"
 )
 
 // lineBatch holds the JSON lines that a sink has taken since its last flush.
 type lineBatch struct {
-	upstream *Upstream
-	encoder  *jsonl.Encoder
-	text     []byte
+	env     sink.Env
+	encoder *jsonl.Encoder
+	text    []byte
 	// offsets has the offset of each line's reading.
 	offsets []buffer.Offset
 }
 
-func (u *Upstream) newLineEncoder() *jsonl.Encoder {
-	return jsonl.NewEncoder(jsonl.Options{Catalogue: u.env.Catalogue, Enterprise: u.env.Enterprise, Name: u.env.MeterName})
+func newLineBatch(env sink.Env) lineBatch {
+	return lineBatch{env: env, encoder: jsonl.NewEncoder(env.JSON)}
 }
 
-func (u *Upstream) newLineBatch() lineBatch {
-	return lineBatch{upstream: u, encoder: u.newLineEncoder()}
-}
+func (*lineBatch) NeedsFlush() <-chan struct{} { return nil }
 
-func (b *lineBatch) put(e buffer.Entry) (int, error) { //nolint:unparam // It is the put of a sink.
+func (b *lineBatch) Put(e buffer.Entry) (int, error) {
 	before := len(b.text)
 	if b.encoder.Shows(e.Reading, e.Housekeeping) {
 		b.text = b.encoder.Append(b.text, e.Reading)
@@ -46,18 +45,19 @@ func (b *lineBatch) confirmPart(arrived int, note []byte) error {
 	if lines == 0 {
 		return nil
 	}
-	err := b.upstream.confirm(b.offsets[lines-1]+1, note, 0)
-	b.upstream.proven()
-	// Once a full file is moved away, only the cursor knows what it held.
-	b.upstream.cursor.Hurry()
+	err := b.env.Confirm(b.offsets[lines-1]+1, note)
+	b.env.ResetBackoff()
+	// Save the cursor soon: if the user moves the file away to make room, nothing else
+	// records which readings it held.
+	b.env.Cursor.Hurry()
 	return err
 }
 
 // wholeLines returns the length of the text without its unfinished last line.
 func wholeLines(text []byte) int { return bytes.LastIndexByte(text, '\n') + 1 }
 
-// appendLines writes and syncs lines, of which the regular file already ends with
-// the first written bytes. It returns the length of the whole lines that are on
+// appendLines writes text[written:] to a regular file, which already ends with
+// text[:written], and syncs it. It returns the length of the whole lines that are on
 // disk. After a failure, it removes the rest from the file.
 func appendLines(file *os.File, text []byte, written int) (int, error) {
 	n, err := file.Write(text[written:])
@@ -85,6 +85,6 @@ func cutTail(file *os.File, size int) {
 	}
 	err := file.Truncate(end - int64(size))
 	if err == nil {
-		_, _ = file.Seek(0, io.SeekEnd) // It has just worked.
+		_, _ = file.Seek(0, io.SeekEnd) // The Seek above worked, so this one will.
 	}
 }

@@ -18,7 +18,8 @@ const (
 	// trips, so that a short loop is found before any has gone round it.
 	traceLead    = 200 * time.Millisecond
 	maxTraceLead = 2 * time.Second
-	// rememberedTraces is how many traces are known again when two paths meet.
+	// rememberedTraces is how many traces are remembered, so that one that arrives by two
+	// paths is passed on only once.
 	rememberedTraces = 64
 )
 
@@ -30,9 +31,9 @@ var errLoop = errors.New("forwarding loop: what this node sends to this upstream
 // the upstream is acknowledged.
 func (u *Upstream) Relay(trace []byte) {
 	t, valid := link.ParseTrace(trace)
-	if c, ok := u.courier.(*linkCourier); ok && valid {
+	if d, ok := u.deliverer.(*linkDeliverer); ok && valid {
 		select {
-		case c.loops.incoming <- t:
+		case d.loops.incoming <- t:
 		default: // The upstream is down, and sends its own trace when it is back.
 		}
 	}
@@ -56,8 +57,8 @@ func newLoopGuard() *loopGuard {
 
 func (g *loopGuard) looped() bool { return !g.returned.IsZero() }
 
-// begin returns the first trace of a session. It stands in for those that have
-// waited since the last, whose paths may be long gone.
+// begin returns the first trace of a session. It discards the traces that have queued
+// up since the last session, because their paths may no longer exist.
 func (g *loopGuard) begin(now time.Time) link.Trace {
 	for range len(g.incoming) {
 		<-g.incoming
@@ -89,13 +90,14 @@ func (g *loopGuard) tick(now time.Time) (link.Trace, bool) {
 	return g.trace(now), true
 }
 
-// pass takes a trace from below, and reports whether to send it on.
+// pass takes a trace from a child, and reports whether to send it on.
 func (g *loopGuard) pass(now time.Time, t link.Trace) (link.Trace, bool) {
 	if t.Origin == g.origin {
 		g.returned = now
 		return t, false
 	}
-	// One break is enough. If two have found the loop at once, the lower gives way.
+	// Pausing one link is enough to break a loop. If two nodes have found it at once, the
+	// one with the lower origin passes on the other's repeated traces, and later resumes.
 	if g.looped() && (!t.Again || t.Origin < g.origin) || t.Hops >= link.MaxHops {
 		return t, false
 	}

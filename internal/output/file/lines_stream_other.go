@@ -1,6 +1,6 @@
 //go:build !linux
 
-package forward
+package file
 
 import (
 	"context"

@@ -10,14 +10,14 @@ import (
 )
 
 const (
-	// A DTLS peer has firstGoodbyeTime to answer close_notify. The time doubles
-	// whenever it does not, as the link may be slow, up to maxGoodbyeTime.
-	firstGoodbyeTime = 3 * time.Second
-	maxGoodbyeTime   = 20 * time.Second
-	// silentGoodbyeTime is for a peer that is not expected to answer.
-	silentGoodbyeTime = time.Second
+	// A DTLS peer has firstCloseTimeout to answer close_notify. The time doubles
+	// whenever it does not, as the link may be slow, up to maxCloseTimeout.
+	firstCloseTimeout = 3 * time.Second
+	maxCloseTimeout   = 20 * time.Second
+	// silentCloseTimeout is for a peer that is not expected to answer.
+	silentCloseTimeout = time.Second
 
-	// maxAnswering bounds the peers that are remembered, twice the URLs of a config.
+	// maxAnswering bounds the peers that are remembered. It is twice the URLs of an upstream.
 	maxAnswering = 16
 	peerIDSize   = 4
 )
@@ -32,9 +32,9 @@ type dtlsPeers struct {
 	// answering lists those that have ever answered close_notify. It is saved in
 	// the cursor's note.
 	answering []peerID
-	// silent holds those that never have, not even right after a handshake.
-	silent      map[peerID]bool
-	goodbyeTime time.Duration
+	// silent holds those that have never answered, not even right after a handshake.
+	silent       map[peerID]bool
+	closeTimeout time.Duration
 }
 
 // appendTo adds the answering peers, and then their number, to the template IDs of
@@ -74,62 +74,63 @@ func (p *dtlsPeers) answered(id peerID) {
 	}
 }
 
-var errNoGoodbye = errors.New("the peer did not answer the end of the DTLS session, so its readings are sent again; " +
+var errNoCloseNotify = errors.New("the peer did not answer the end of the DTLS session, so its readings are sent again; " +
 	"check the link, and whether the collector has restarted")
 
-// finishDTLS ends the session, and confirms its readings if the peer held it to
-// the end.
+// finishDTLS ends the session, and confirms its readings if the peer answers the
+// close_notify, which shows that it had the session all along.
 func (s *plainSession) finishDTLS() error {
-	peers, id := &s.peers, s.to.peerID()
-	wait := peers.goodbyeTime
+	peers := &s.peers
+	id := s.to.peerID()
+	wait := peers.closeTimeout
 	if peers.silent[id] {
-		wait = silentGoodbyeTime
+		wait = silentCloseTimeout
 	}
-	ctx, cancel := context.WithTimeout(s.life, wait)
+	ctx, cancel := context.WithTimeout(s.graceCtx, wait)
 	defer cancel()
 	switch {
-	case sayGoodbye(ctx, s.conns[:]...):
+	case shutdown(ctx, s.conns[:]...):
 		peers.answered(id)
 	case slices.Contains(peers.answering, id), !s.cannotAnswer(wait):
-		return s.noGoodbye()
+		return s.closeUnanswered()
 	case !peers.silent[id]:
-		// Once may be chance, so these readings are still repeated.
+		// The first time may be chance, so these readings are still sent again.
 		peers.silent[id] = true
-		s.env.Log.Warn().Str("url", s.to.url.String()).Msg("the collector does not answer the end of a DTLS session; " +
+		s.status.log.Warn().Str("url", s.to.url.String()).Msg("the collector does not answer the end of a DTLS session; " +
 			"from now on a new handshake counts instead, which does not show a restart: prefer tls:// if it has that")
-		return s.noGoodbye()
+		return s.closeUnanswered()
 	case s.cfg.Probe.set():
-		if err := s.cfg.Probe.run(s.life); err != nil {
+		if err := s.cfg.Probe.run(s.graceCtx); err != nil {
 			return err
 		}
 	}
-	return s.accept(s.sentAll)
+	return s.confirm(s.tracker.sent)
 }
 
-// cannotAnswer tells a peer that never answers close_notify from an outage or a
+// cannotAnswer distinguishes a peer that never answers close_notify from an outage or a
 // restart. It reports whether the peer completes a new handshake, and yet does not
 // answer when that session ends at once.
 func (s *plainSession) cannotAnswer(wait time.Duration) bool {
-	dialing, cancel := context.WithTimeout(s.life, s.peers.goodbyeTime)
+	dialing, cancel := context.WithTimeout(s.graceCtx, s.peers.closeTimeout)
 	defer cancel()
 	conn, err := s.dial(dialing, s.to)
 	if err != nil {
 		return false
 	}
 	defer func() { _ = conn.Close() }()             // It has carried nothing.
-	s.workers.Go(func() { _ = receive(conn, nil) }) // Goodbye tells how it ended.
-	closing, cancel := context.WithTimeout(s.life, wait)
+	s.workers.Go(func() { _ = receive(conn, nil) }) // shutdown reports how it ended.
+	closing, cancel := context.WithTimeout(s.graceCtx, wait)
 	defer cancel()
-	if sayGoodbye(closing, conn) {
+	if shutdown(closing, conn) {
 		s.peers.answered(s.to.peerID())
 		return false
 	}
-	return s.life.Err() == nil
+	return s.graceCtx.Err() == nil
 }
 
-// noGoodbye ends a session whose readings stay in doubt.
-func (s *plainSession) noGoodbye() error {
-	s.peers.goodbyeTime = min(2*s.peers.goodbyeTime, maxGoodbyeTime)
+// closeUnanswered ends a session whose readings stay unconfirmed.
+func (s *plainSession) closeUnanswered() error {
+	s.peers.closeTimeout = min(2*s.peers.closeTimeout, maxCloseTimeout)
 	// The cursor stays, but its note may have a new peer.
-	return errors.Join(errNoGoodbye, s.accept(footprint{}))
+	return errors.Join(errNoCloseNotify, s.confirm(sendMark{}))
 }

@@ -13,7 +13,7 @@ import (
 	"github.com/tinyipfix/concentrator/tinyipfix"
 )
 
-// tickingClock moves on by a second at each look.
+// tickingClock moves on by a second each time it is read.
 type tickingClock struct {
 	storedTimes
 	unix int64
@@ -76,13 +76,15 @@ func TestCompressedOutputIsNeverAmbiguous(t *testing.T) {
 			if err := e.Add(r); err != nil {
 				t.Fatal(err)
 			}
-			if sent = r.AppendRecord(sent); i == 4000 {
+			sent = r.AppendRecord(sent)
+			if i == 4000 {
 				e.Flush()
 				e.Restart()
 				messages, records, known = 0, 0, tinyipfix.Unknown
 			}
 		}
-		if e.Flush(); !bytes.Equal(got, sent) {
+		e.Flush()
+		if !bytes.Equal(got, sent) {
 			t.Errorf("%+v: the records differ", o)
 		}
 	}
@@ -106,7 +108,8 @@ func TestCompressedLimit(t *testing.T) {
 	} {
 		longest = 0
 		err := e.Add(stampedReading(t, c.fields...))
-		if e.Flush(); longest != c.longest || !errors.Is(err, c.err) {
+		e.Flush()
+		if longest != c.longest || !errors.Is(err, c.err) {
 			t.Errorf("%d fields: %d bytes, %v", len(c.fields), longest, err)
 		}
 	}

@@ -25,7 +25,8 @@ func TestPacerKeepsTheRate(t *testing.T) {
 		}
 	}
 	var unlimited pacer
-	if unlimited.spend(second(0), 1<<30); !unlimited.ready(second(0)).IsZero() {
+	unlimited.spend(second(0), 1<<30)
+	if !unlimited.ready(second(0)).IsZero() {
 		t.Error("an unlimited pacer waits")
 	}
 }

@@ -31,42 +31,43 @@ func (s *plainSession) ackPollInterval() time.Duration {
 
 // expectAck queues a mark whose bytes have all been written.
 func (s *plainSession) expectAck(m sendMark) {
-	r := unackedMark{sendMark: m}
+	unacked := unackedMark{sendMark: m}
 	for i, conn := range s.conns {
 		if stream, ok := conn.(stream.Conn); ok {
-			r.written[i] = stream.Written()
+			unacked.written[i] = stream.Written()
 		}
 	}
-	if s.tracker.acks.open {
-		s.tracker.acks.waiting[len(s.tracker.acks.waiting)-1] = r
+	acks := &s.tracker.acks
+	if acks.open {
+		acks.waiting[len(acks.waiting)-1] = unacked
 		return
 	}
-	s.tracker.acks.waiting = append(s.tracker.acks.waiting, r)
-	s.tracker.acks.open = true
-	s.tracker.acks.pollAt = earliest(s.tracker.acks.pollAt, m.at.Add(s.ackPollInterval()))
+	acks.waiting = append(acks.waiting, unacked)
+	acks.open = true
+	acks.pollAt = earliest(acks.pollAt, m.at.Add(s.ackPollInterval()))
 }
 
 // pollAcks moves the marks that have been acknowledged to the settle queue.
 func (s *plainSession) pollAcks(now time.Time) {
-	r := &s.tracker.acks
-	arrived := len(r.waiting)
+	acks := &s.tracker.acks
+	arrived := len(acks.waiting)
 	for i, conn := range s.conns {
 		if stream, ok := conn.(stream.Conn); ok {
 			received := stream.Received()
-			for arrived > 0 && r.waiting[arrived-1].written[i] > received {
+			for arrived > 0 && acks.waiting[arrived-1].written[i] > received {
 				arrived--
 			}
 		}
 	}
 	if arrived > 0 {
-		latest := r.waiting[arrived-1].sendMark
+		latest := acks.waiting[arrived-1].sendMark
 		latest.at = now
 		s.tracker.queue.add(latest)
 	}
-	r.waiting = slices.Delete(r.waiting, 0, arrived)
-	r.open = false
-	r.pollAt = time.Time{}
-	if len(r.waiting) > 0 {
-		r.pollAt = now.Add(s.ackPollInterval())
+	acks.waiting = slices.Delete(acks.waiting, 0, arrived)
+	acks.open = false
+	acks.pollAt = time.Time{}
+	if len(acks.waiting) > 0 {
+		acks.pollAt = now.Add(s.ackPollInterval())
 	}
 }

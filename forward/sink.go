@@ -64,7 +64,7 @@ func (d *sinkDeliverer) session(ctx context.Context, to target) error {
 	case errors.Is(err, sink.ErrReopen):
 		return errMove
 	case errors.Is(err, syscall.ENOSPC):
-		return fmt.Errorf("%w; make room on that drive, as by moving files away", err)
+		return fmt.Errorf("%w; make room on that drive, for example by moving files away", err)
 	}
 	return err
 }

@@ -13,7 +13,7 @@ import (
 	"github.com/tinyipfix/concentrator/internal/transport"
 )
 
-const tooLargeForFormat = "passed over a reading that is too large for this format; " +
+const tooLargeForFormat = "skipped a reading that is too large for this format; " +
 	"use 'split' or 'drop_fields', or an upstream with format json"
 
 // statusTracker keeps an upstream's Status, and logs its changes. It also moves the

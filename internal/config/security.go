@@ -63,5 +63,7 @@ func readClient(s section, scheme transport.Scheme) credentials.ClientOptions {
 	if !ok || s.doc.skipFiles {
 		return credentials.ClientOptions{}
 	}
-	return credentials.ClientOptions{Files: files, ServerName: s.get("server_name").str(), ConnectionID: s.get("connection_id").boolean(false)}
+	return credentials.ClientOptions{
+		Files: files, ServerName: s.get("server_name").str(), ConnectionID: s.get("connection_id").boolean(false),
+	}
 }

@@ -72,7 +72,8 @@ func readUpstreams(v value, c *Config) []Upstream {
 			s.get("url").fail("this is the buffer's own file; choose another")
 		}
 		if u.Delivery == forward.Plain && slices.ContainsFunc(c.Listeners, func(l Listener) bool { return receives(l.URL, url) }) {
-			s.get("url").fail("this is one of the node's own listeners, so readings would go round for ever; give the receiver's address")
+			s.get("url").fail("this is one of the node's own listeners, so readings would go round for ever; " +
+				"give the receiver's address")
 		}
 		upstreams = append(upstreams, u)
 	}

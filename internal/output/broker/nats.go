@@ -85,7 +85,8 @@ func (c *Client) loginNATS(conn *Conn, host, id string) error {
 	case notTLS && options.TLSHandshakeFirst:
 		return errInfoFirst
 	case errors.Is(err, io.EOF) && !options.Secure:
-		return errors.New("the server closed the connection; if it has handshake_first, write natss:// in the url; if not, its log may say why")
+		return errors.New("the server closed the connection; " +
+			"if it has handshake_first, write natss:// in the url; if not, its log may say why")
 	case err != nil:
 		return explainNATS(err)
 	}
@@ -185,7 +186,8 @@ func explainNATS(err error) error {
 // checkCredentials tests the content of a .creds file.
 func checkCredentials(text []byte) error {
 	jwt, _ := nkeys.ParseDecoratedJWT(bytes.Clone(text)) // It gives the whole text if it finds none.
-	if _, err := nkeys.ParseDecoratedUserNKey(bytes.Clone(text)); err != nil || strings.Count(jwt, ".") != 2 || strings.Contains(jwt, "\n") {
+	_, err := nkeys.ParseDecoratedUserNKey(bytes.Clone(text))
+	if err != nil || strings.Count(jwt, ".") != 2 || strings.Contains(jwt, "\n") {
 		return errors.New("does not hold a user's JWT and seed; name a .creds file, as 'nsc generate creds' makes")
 	}
 	return nil

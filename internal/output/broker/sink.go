@@ -16,6 +16,8 @@ import (
 	"github.com/tinyipfix/concentrator/internal/transport/credentials"
 )
 
+const tooLargeForServer = "skipped a reading that is too large for the server; raise its limit on the size of a message"
+
 // publisher is the sink for a broker. It publishes each reading as a message of its own.
 type publisher struct {
 	env      sink.Env
@@ -77,79 +79,80 @@ func abortAfterStop(ctx context.Context, conn *Conn) (cancel func() bool) {
 	})
 }
 
-func (s *publisher) Put(e buffer.Entry) (int, error) {
-	if !s.encoder.Shows(e.Reading, e.Housekeeping) {
+func (p *publisher) Put(e buffer.Entry) (int, error) {
+	if !p.encoder.Shows(e.Reading, e.Housekeeping) {
 		return 0, nil
 	}
-	meter := s.env.Meter(e.Meter)
-	s.line = s.encoder.Append(s.line[:0], e.Reading)
+	meter := p.env.Meter(e.Meter)
+	p.line = p.encoder.Append(p.line[:0], e.Reading)
 	m := Message{
-		Topic:   s.pattern.Topic(cmp.Or(meter.Node, s.env.Node), meter.Name, uint32(e.Meter)),
-		Payload: bytes.Clone(s.line[:len(s.line)-1]),
+		Topic:   p.pattern.Topic(cmp.Or(meter.Node, p.env.Node), meter.Name, uint32(e.Meter)),
+		Payload: bytes.Clone(p.line[:len(p.line)-1]),
 		Series:  uint32(e.Meter),
 		// A location must not replace the meter's last reading as the retained message.
-		Retain: s.retain && !e.Housekeeping,
+		Retain: p.retain && !e.Housekeeping,
 	}
-	if s.protocol == NATS {
-		m.ID = fmt.Sprintf("%x-%x-%x", uint64(s.env.Cursor.Stream()), uint32(e.Run), uint64(e.Offset))
+	if p.protocol == NATS {
+		m.ID = fmt.Sprintf("%x-%x-%x", uint64(p.env.Cursor.Stream()), uint32(e.Run), uint64(e.Offset))
 	}
-	s.batch = append(s.batch, m)
-	s.entries = append(s.entries, e)
+	p.batch = append(p.batch, m)
+	p.entries = append(p.entries, e)
 	return len(m.Topic) + len(m.ID) + len(m.Payload), nil
 }
 
 // Flush confirms what it can even if it fails, so that less is sent twice.
-func (s *publisher) Flush() ([]byte, error) {
-	err := s.publish()
-	s.logReplacedIDs()
-	for i, m := range s.batch {
+func (p *publisher) Flush() ([]byte, error) {
+	err := p.publish()
+	p.logReplacedIDs()
+	for i, m := range p.batch {
 		if m.Outcome == Unconfirmed {
-			return nil, errors.Join(err, s.env.Confirm(s.entries[i].Offset, nil))
+			return nil, errors.Join(err, p.env.Confirm(p.entries[i].Offset, nil))
 		}
 		if m.Outcome == TooLarge {
-			s.env.TooLarge(s.entries[i], "passed over a reading that is too large for the server; raise its limit on the size of a message")
+			p.env.TooLarge(p.entries[i], tooLargeForServer)
 		}
 	}
-	if err != nil && len(s.entries) > 0 {
-		return nil, errors.Join(err, s.env.Confirm(s.entries[len(s.entries)-1].Offset+1, nil))
+	if err != nil && len(p.entries) > 0 {
+		return nil, errors.Join(err, p.env.Confirm(p.entries[len(p.entries)-1].Offset+1, nil))
 	}
-	clear(s.batch)
-	s.batch, s.entries = s.batch[:0], s.entries[:0]
+	clear(p.batch)
+	p.batch, p.entries = p.batch[:0], p.entries[:0]
 	return nil, err
 }
 
 // publish reconnects whenever the server disconnects over a message that is too large.
 // The loop ends, because each time one more message has its outcome.
-func (s *publisher) publish() error {
+func (p *publisher) publish() error {
 	for {
-		err := s.conn.Publish(s.batch)
+		err := p.conn.Publish(p.batch)
 		if !errors.Is(err, ErrReconnect) {
 			return err
 		}
-		s.Close()
-		err = s.connect()
+		p.Close()
+		err = p.connect()
 		if err != nil {
 			return err
 		}
 	}
 }
 
-func (s *publisher) logReplacedIDs() {
+func (p *publisher) logReplacedIDs() {
 	count := 0
-	for _, m := range s.batch {
+	for _, m := range p.batch {
 		if m.IDReplaced && m.Outcome == Confirmed {
 			count++
 		}
 	}
 	if count > 0 {
-		s.env.Log.Warn().Int("readings", count).
-			Msg("the stream knew the IDs of readings that it had not stored; they were sent with new IDs, and may be stored more than once")
+		p.env.Log.Warn().Int("readings", count).
+			Msg("the stream knew the IDs of readings that it had not stored; " +
+				"they were sent with new IDs, and may be stored more than once")
 	}
 }
 
-func (s *publisher) NeedsFlush() <-chan struct{} { return s.conn.Broken() }
+func (p *publisher) NeedsFlush() <-chan struct{} { return p.conn.Broken() }
 
-func (s *publisher) Close() {
-	s.cancelAbort()
-	s.conn.Close()
+func (p *publisher) Close() {
+	p.cancelAbort()
+	p.conn.Close()
 }

@@ -39,7 +39,8 @@ func ParsePattern(p Protocol, text string) (Pattern, error) {
 	case len(text) > maxPattern || !utf8.ValidString(text) || strings.ContainsFunc(text, unprintable):
 		return "", fmt.Errorf("write at most %d bytes of printable text without spaces", maxPattern)
 	case strings.ContainsAny(text, wildcards):
-		return "", fmt.Errorf("%c and %c are for subscribers; write %s where the meter goes", wildcards[0], wildcards[1], meterPlaceholder)
+		return "", fmt.Errorf("%c and %c are for subscribers; write %s where the meter goes",
+			wildcards[0], wildcards[1], meterPlaceholder)
 	case text[0] == '$':
 		return "", errors.New("a leading $ is for the server's own use; start with a word, such as concentrator")
 	case strings.Count(text, meterPlaceholder) > 1 || strings.Count(text, nodePlaceholder) > 1:

@@ -171,7 +171,7 @@ func explainVerify(err error, r role, now time.Time) string {
 	case WeakSignature(err):
 		return "has a signature that is no longer safe, such as SHA-1; reissue it with a SHA-256 signature"
 	case !ok || invalid.Reason != x509.Expired:
-		return fmt.Sprintf("is not vouched for by ca_file (%.200q); give both sides certificates from the same CA", err)
+		return fmt.Sprintf("could not be verified with ca_file (%.200q); give both sides certificates from the same CA", err)
 	case now.After(invalid.Cert.NotAfter):
 		return fmt.Sprintf("expired on %s; issue a new one, or correct this node's clock, which says %s",
 			date(invalid.Cert.NotAfter), date(now))

@@ -54,7 +54,8 @@ func (o ClientOptions) LoadStandardTLS() (*StandardTLS, error) {
 		config.RootCAs = x509.NewCertPool()
 		found := config.RootCAs.AppendCertsFromPEM(text)
 		if !found {
-			return nil, &FileError{caFile, fmt.Errorf("%s has no PEM certificate; name the .crt file of the CA that signed the server's", o.CA)}
+			return nil, &FileError{caFile, fmt.Errorf("%s has no PEM certificate; "+
+				"name the .crt file of the CA that signed the server's", o.CA)}
 		}
 		hash.Write(text)
 	}

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/tinyipfix/concentrator/buffer/internal/boltfile"
 	"github.com/tinyipfix/concentrator/internal/util/idle"
 	"github.com/tinyipfix/concentrator/policy"
 	"github.com/tinyipfix/concentrator/reading"
@@ -19,6 +20,10 @@ var (
 	// layouts as the ring can keep.
 	ErrLayouts = errors.New("too many different layouts in the buffer")
 )
+
+// Table names a keyed store that is committed together with the readings. A
+// caller's tables are the lower-case ASCII letters.
+type Table byte
 
 // Audience is a set of cursors; see Cursor.Audience.
 type Audience uint64
@@ -59,7 +64,7 @@ type block struct {
 }
 
 type changeKey struct {
-	table Table
+	table boltfile.Table
 	key   string
 }
 
@@ -171,7 +176,7 @@ func (b *Batch) Urgent() {
 // entries instead, and report it. It panics on a table that is not a caller's,
 // a key that is empty or over 255 bytes, or a value over 65,535 bytes.
 func (b *Batch) Put(table Table, key, value []byte) {
-	if len(value) > maxPayloadSize {
+	if len(value) > boltfile.MaxPayloadSize {
 		panic("buffer: value too large")
 	}
 	if value == nil {
@@ -185,22 +190,22 @@ func (b *Batch) Delete(table Table, key []byte) {
 	k := changeKey{callerTable(table, key), string(key)}
 	if c, ok := b.changes[k]; ok && !c.offered {
 		// What comes and goes between two commits must not pile up as deletions.
-		if _, stored := b.ring.stored(table, key); !stored {
+		if _, stored := b.ring.stored(k.table, key); !stored {
 			delete(b.changes, k)
 			return
 		}
 	}
-	b.put(table, key, nil)
+	b.put(k.table, key, nil)
 }
 
-func callerTable(table Table, key []byte) Table {
-	if !table.isCallers() || len(key) == 0 || len(key) > maxKeySize {
+func callerTable(table Table, key []byte) boltfile.Table {
+	if !boltfile.Table(table).IsCallers() || len(key) == 0 || len(key) > boltfile.MaxKeySize {
 		panic("buffer: invalid table or key")
 	}
-	return table
+	return boltfile.Table(table)
 }
 
-func (b *Batch) put(table Table, key, payload []byte) {
+func (b *Batch) put(table boltfile.Table, key, payload []byte) {
 	k := changeKey{table, string(key)}
 	b.changes[k] = change{payload: payload, generation: b.generation, offered: b.changes[k].offered}
 	b.touch()
@@ -209,15 +214,15 @@ func (b *Batch) put(table Table, key, payload []byte) {
 // Get returns the value under a key, committed or not, which the caller must
 // not change. A damaged value is absent.
 func (b *Batch) Get(table Table, key []byte) ([]byte, bool) {
-	if c, ok := b.changes[changeKey{table, string(key)}]; ok {
+	if c, ok := b.changes[changeKey{boltfile.Table(table), string(key)}]; ok {
 		return c.payload, c.payload != nil
 	}
-	return b.ring.stored(table, key)
+	return b.ring.stored(boltfile.Table(table), key)
 }
 
-func (r *Ring) stored(table Table, key []byte) (value []byte, ok bool) {
-	err := r.view(func(tx contents) {
-		value, ok = table.get(tx, key)
+func (r *Ring) stored(table boltfile.Table, key []byte) (value []byte, ok bool) {
+	err := r.view(func(tx boltfile.Contents) {
+		value, ok = table.Get(tx, key)
 		value = bytes.Clone(value)
 	})
 	return value, ok && err == nil
@@ -227,17 +232,18 @@ func (r *Ring) stored(table Table, key []byte) (value []byte, ok bool) {
 // order. The slices are valid during the call only, and visit must not use the
 // batch, the ring or its cursors.
 func (b *Batch) Each(table Table, visit func(key, value []byte)) error {
+	t := boltfile.Table(table)
 	var last []byte // The view starts again if it meets damage.
-	err := b.ring.view(func(tx contents) {
-		table.each(tx, func(key, payload []byte) {
-			if _, changed := b.changes[changeKey{table, string(key)}]; !changed && bytes.Compare(key, last) > 0 {
+	err := b.ring.view(func(tx boltfile.Contents) {
+		t.Each(tx, func(key, payload []byte) {
+			if _, changed := b.changes[changeKey{t, string(key)}]; !changed && bytes.Compare(key, last) > 0 {
 				last = key
 				visit(key, payload)
 			}
 		})
 	})
 	for k, c := range b.changes {
-		if k.table == table && c.payload != nil {
+		if k.table == t && c.payload != nil {
 			visit([]byte(k.key), c.payload)
 		}
 	}

@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"math/bits"
 
+	"github.com/tinyipfix/concentrator/buffer/internal/boltfile"
 	"github.com/tinyipfix/concentrator/reading"
 )
 
@@ -21,10 +22,9 @@ const (
 	// blockSize makes two blocks fill a page. bbolt leaves at least two values
 	// in a leaf and three in the last, so smaller blocks would leave pages part
 	// empty, and larger ones would make every commit write more.
-	blockSize = (pageSize-16)/2 - 16 - 8 - recordHeaderSize
+	blockSize = (pageSize-boltfile.PageHeaderSize)/2 - boltfile.ElementSize - 8 - boltfile.RecordHeaderSize
 
-	countOffset = 4
-	meterSize   = 4
+	meterSize = 4
 
 	tagLayout    = 0x80
 	tagContext   = 0x40
@@ -117,7 +117,7 @@ func (w *blockWriter) add(g group, meter reading.MeterID, value []byte) bool {
 	}
 	w.data = append(binary.BigEndian.AppendUint32(w.data, uint32(meter)), value...)
 	w.count++
-	binary.BigEndian.PutUint16(w.data[countOffset:], uint16(w.count))
+	binary.BigEndian.PutUint16(w.data[boltfile.BlockCountOffset:], uint16(w.count))
 	return true
 }
 
@@ -172,7 +172,7 @@ type blockReader struct {
 // open starts on a stored block, which it aliases, or reports false if that is
 // damaged.
 func (b *blockReader) open(key, stored []byte, layouts *layoutTable) bool {
-	payload, ok := openRecord(tableBlocks, key, stored)
+	payload, ok := boltfile.DecodeRecord(boltfile.TableBlocks, key, stored)
 	if !ok || len(key) != 8 {
 		*b = blockReader{}
 		return false

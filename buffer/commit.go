@@ -11,6 +11,7 @@ import (
 
 	bolterrors "go.etcd.io/bbolt/errors"
 
+	"github.com/tinyipfix/concentrator/buffer/internal/boltfile"
 	"github.com/tinyipfix/concentrator/internal/util/idle"
 	"github.com/tinyipfix/concentrator/policy"
 )
@@ -231,13 +232,13 @@ func (r *Ring) write(s *snapshot, need Size, repack bool) error {
 		limit -= r.reserve()
 	}
 	_, free := r.extent()
-	err := r.update(limit, func(w *writer) error {
+	err := r.update(limit, func(w *boltfile.Writer) error {
 		// Freed pages serve the next commit, so that the file need not grow.
 		if err := r.trimDelivered(w, next.tail, 2*need-free); err != nil {
 			return err
 		}
 		for _, b := range s.blocks {
-			if err := w.put(tableBlocks, b.first.key(), b.data); err != nil {
+			if err := w.Put(boltfile.TableBlocks, b.first.key(), b.data); err != nil {
 				return err
 			}
 		}
@@ -267,16 +268,16 @@ func (r *Ring) write(s *snapshot, need Size, repack bool) error {
 	return nil
 }
 
-func (s *snapshot) writeChanges(w *writer, repack bool) error {
-	repacked := map[Table]bool{}
+func (s *snapshot) writeChanges(w *boltfile.Writer, repack bool) error {
+	repacked := map[boltfile.Table]bool{}
 	for k, payload := range s.changes {
 		if repack && !repacked[k.table] {
 			repacked[k.table] = true
-			if err := w.repack(k.table); err != nil {
+			if err := w.Repack(k.table); err != nil {
 				return err
 			}
 		}
-		if err := w.put(k.table, []byte(k.key), payload); err != nil {
+		if err := w.Put(k.table, []byte(k.key), payload); err != nil {
 			return err
 		}
 	}
@@ -302,13 +303,13 @@ func (r *Ring) publishLocked(before, next *head, s *snapshot) {
 	r.updateCongestedLocked()
 }
 
-func writeMeta(w *writer, h *head, states []cursorState, removed []string) error {
-	err := w.put(tableMeta, keyHead, h.encode())
+func writeMeta(w *boltfile.Writer, h *head, states []cursorState, removed []string) error {
+	err := w.Put(boltfile.TableMeta, keyHead, h.encode())
 	for _, name := range removed {
-		err = errors.Join(err, w.put(tableMeta, cursorKey(name), nil), writeNote(w, name, nil))
+		err = errors.Join(err, w.Put(boltfile.TableMeta, cursorKey(name), nil), writeNote(w, name, nil))
 	}
 	for _, s := range states {
-		err = errors.Join(err, w.put(tableMeta, cursorKey(s.name), s.encode()), writeNote(w, s.name, s.note))
+		err = errors.Join(err, w.Put(boltfile.TableMeta, cursorKey(s.name), s.encode()), writeNote(w, s.name, s.note))
 	}
 	return err
 }

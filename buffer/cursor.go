@@ -9,6 +9,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/tinyipfix/concentrator/buffer/internal/boltfile"
 	"github.com/tinyipfix/concentrator/internal/util/idle"
 	"github.com/tinyipfix/concentrator/reading"
 )
@@ -92,11 +93,11 @@ func (r *Ring) newCursor(s cursorState) *Cursor {
 	return &Cursor{ring: r, name: s.name, slot: s.slot, ready: make(chan struct{}, 1), state: s, durable: s.offset}
 }
 
-func (r *Ring) loadCursors(c contents) {
+func (r *Ring) loadCursors(c boltfile.Contents) {
 	r.cursors = nil
-	tableMeta.each(c, func(key, payload []byte) {
+	boltfile.TableMeta.Each(c, func(key, payload []byte) {
 		if s, ok := decodeCursor(key, payload); ok {
-			s.note = readNote(s.name, func(table Table, key []byte) ([]byte, bool) { return table.get(c, key) })
+			s.note = readNote(s.name, func(table boltfile.Table, key []byte) ([]byte, bool) { return table.Get(c, key) })
 			r.cursors = append(r.cursors, r.newCursor(s))
 		}
 	})
@@ -125,8 +126,8 @@ func (r *Ring) Cursor(name string) (*Cursor, error) {
 	if i := slices.IndexFunc(r.cursors, func(c *Cursor) bool { return c.name == name }); i >= 0 {
 		return r.cursors[i], nil
 	}
-	if len(r.cursors) == MaxCursors || len(cursorKey(name)) > maxKeySize {
-		return nil, fmt.Errorf("a buffer has at most %d cursors, with names of at most %d bytes", MaxCursors, maxKeySize-len(cursorPrefix))
+	if len(r.cursors) == MaxCursors || len(cursorKey(name)) > boltfile.MaxKeySize {
+		return nil, fmt.Errorf("a buffer has at most %d cursors, with names of at most %d bytes", MaxCursors, boltfile.MaxKeySize-len(cursorPrefix))
 	}
 	c := r.newCursor(cursorState{name: name, slot: r.freeSlotLocked()})
 	// Gaps on the way to the head are nobody's loss.

@@ -16,6 +16,8 @@ import (
 	"testing"
 
 	bolt "go.etcd.io/bbolt"
+
+	"github.com/tinyipfix/concentrator/buffer/internal/boltfile"
 )
 
 var flips = flag.Int("flips", 0, "flip every byte of every page header and element in three ways, and then so many bytes at random")
@@ -30,23 +32,23 @@ func (s *sample) structure(t testing.TB, all bool) (places []int64) {
 			}
 		}
 	}
-	add(0, metaSize, 8)
-	add(pageSize, metaSize, 8)
-	add(s.tree.freelist.offset(), pageHeaderSize, 2)
-	add(s.tree.freelist.offset()+pageHeaderSize, 8*len(s.tree.free), 8)
-	leaves := map[Table]int{}
+	add(0, boltfile.MetaSize, 8)
+	add(pageSize, boltfile.MetaSize, 8)
+	add(s.tree.Freelist.Offset(), boltfile.PageHeaderSize, 2)
+	add(s.tree.Freelist.Offset()+boltfile.PageHeaderSize, 8*len(s.tree.Free), 8)
+	leaves := map[boltfile.Table]int{}
 	for _, n := range s.allNodes(t) {
-		if n.leaf {
-			if leaves[n.table]++; leaves[n.table] > 1 && n.table != tableRoot && !all {
+		if n.Leaf {
+			if leaves[n.Table]++; leaves[n.Table] > 1 && n.Table != boltfile.TableRoot && !all {
 				continue
 			}
 		}
-		add(n.at, pageHeaderSize, 2)
-		for i := range n.count {
-			if all || i == 0 || i == n.count-1 || n.table == tableRoot {
-				add(n.at+int64(pageHeaderSize+i*elementSize), elementSize, 4)
-				add(n.valueAt(i)-int64(len(n.key(i))), len(n.key(i)), 7)
-				add(n.valueAt(i), min(len(n.value(i)), bucketHeaderSize), 8)
+		add(n.At, boltfile.PageHeaderSize, 2)
+		for i := range n.Count {
+			if all || i == 0 || i == n.Count-1 || n.Table == boltfile.TableRoot {
+				add(n.At+int64(boltfile.PageHeaderSize+i*boltfile.ElementSize), boltfile.ElementSize, 4)
+				add(n.ValueAt(i)-int64(len(n.Key(i))), len(n.Key(i)), 7)
+				add(n.ValueAt(i), min(len(n.Value(i)), boltfile.BucketHeaderSize), 8)
 			}
 		}
 	}
@@ -62,7 +64,7 @@ func TestOneFlippedByte(t *testing.T) {
 		places = slices.Repeat(s.structure(t, true), 3)
 	}
 	for range max(*flips, 60) {
-		places = append(places, random.Int64N(s.tree.pages.offset()))
+		places = append(places, random.Int64N(s.tree.Pages.Offset()))
 	}
 	worst, repaired := 0, 0
 	for i, at := range places {
@@ -84,7 +86,7 @@ func TestOneFlippedByte(t *testing.T) {
 func TestDamagedPages(t *testing.T) {
 	t.Parallel()
 	s := newSample(t, 20_000)
-	blocks, order := s.nodes(t, tableBlocks), s.tree.order
+	blocks, order := s.nodes(t, boltfile.TableBlocks), s.tree.Order
 	branch, leaf, state := blocks[0], blocks[len(blocks)/2], s.nodes(t, 'j')
 	zero := func(at ...int64) func([]byte) []byte {
 		return func(file []byte) []byte {
@@ -107,33 +109,33 @@ func TestDamagedPages(t *testing.T) {
 			return file
 		}
 	}
-	page := func(n *node) uint64 { return uint64(n.at / pageSize) }
-	const firstChild, anything = pageHeaderSize + 8, 1 << 30
-	freelist, newest := s.tree.freelist.offset(), pageID(s.tree.commit%2).offset()
+	page := func(n *boltfile.Node) uint64 { return uint64(n.At / pageSize) }
+	const firstChild, anything = boltfile.PageHeaderSize + 8, 1 << 30
+	freelist, newest := s.tree.Freelist.Offset(), boltfile.PageID(s.tree.Commit%2).Offset()
 	for name, c := range map[string]struct {
 		damage            func([]byte) []byte
 		readings, entries int
 	}{
 		"zeroed freelist":      {damage: zero(freelist)},
-		"zeroed branch":        {damage: zero(branch.at)},
-		"zeroed state branch":  {damage: zero(state[0].at)},
-		"zeroed leaf":          {damage: zero(leaf.at), readings: 500},
-		"zeroed state leaf":    {damage: zero(state[1].at), entries: state[1].count},
-		"zeroed layouts":       {damage: zero(s.nodes(t, tableLayoutsCopy)[0].at)},
-		"zeroed root":          {damage: zero(s.tree.root.offset()), entries: 13},
+		"zeroed branch":        {damage: zero(branch.At)},
+		"zeroed state branch":  {damage: zero(state[0].At)},
+		"zeroed leaf":          {damage: zero(leaf.At), readings: 500},
+		"zeroed state leaf":    {damage: zero(state[1].At), entries: state[1].Count},
+		"zeroed layouts":       {damage: zero(s.nodes(t, boltfile.TableLayoutsCopy)[0].At)},
+		"zeroed root":          {damage: zero(s.tree.Root.Offset()), entries: 13},
 		"both meta pages":      {damage: zero(0, pageSize)},
 		"newest meta page":     {damage: zero(newest)},
 		"older meta page":      {damage: zero(pageSize - newest)},
-		"metas and a branch":   {damage: zero(0, pageSize, branch.at)},
-		"cycle":                {damage: set(branch.at+firstChild, 8, page(branch))},
-		"cycle in state":       {damage: set(state[0].at+firstChild, 8, page(state[0]))},
-		"leaf of other table":  {damage: set(branch.at+firstChild+5*elementSize, 8, page(state[1]))},
-		"last leaf as root":    {damage: set(s.tree.buckets[tableBlocks].at, 8, page(blocks[len(blocks)-1]))},
-		"state leaf as root":   {damage: set(s.tree.buckets['j'].at, 8, page(state[1]))},
-		"huge overflow":        {damage: set(leaf.at+12, 4, 1<<32-1)},
-		"huge count":           {damage: set(branch.at+10, 2, 0xffff)},
-		"huge key":             {damage: set(leaf.at+pageHeaderSize+8, 4, 1<<31)},
-		"huge value":           {damage: set(leaf.at+pageHeaderSize+12, 4, 1<<32-1)},
+		"metas and a branch":   {damage: zero(0, pageSize, branch.At)},
+		"cycle":                {damage: set(branch.At+firstChild, 8, page(branch))},
+		"cycle in state":       {damage: set(state[0].At+firstChild, 8, page(state[0]))},
+		"leaf of other table":  {damage: set(branch.At+firstChild+5*boltfile.ElementSize, 8, page(state[1]))},
+		"last leaf as root":    {damage: set(s.tree.Buckets[boltfile.TableBlocks].At, 8, page(blocks[len(blocks)-1]))},
+		"state leaf as root":   {damage: set(s.tree.Buckets['j'].At, 8, page(state[1]))},
+		"huge overflow":        {damage: set(leaf.At+12, 4, 1<<32-1)},
+		"huge count":           {damage: set(branch.At+10, 2, 0xffff)},
+		"huge key":             {damage: set(leaf.At+boltfile.PageHeaderSize+8, 4, 1<<31)},
+		"huge value":           {damage: set(leaf.At+boltfile.PageHeaderSize+12, 4, 1<<32-1)},
 		"huge freelist":        {damage: func(f []byte) []byte { return set(freelist+16, 8, 1<<40)(set(freelist+10, 2, 0xffff)(f)) }},
 		"live page, yet free":  {damage: set(freelist+16, 8, page(blocks[3])), readings: 500},
 		"halved":               {damage: func(f []byte) []byte { return f[:len(f)/2] }, readings: 14_000, entries: anything},
@@ -159,7 +161,7 @@ func TestDamagedPages(t *testing.T) {
 func TestDamageWhileRunning(t *testing.T) {
 	t.Parallel()
 	s, dir := newSample(t, 5000), fastDir(t)
-	for page := range s.tree.pages {
+	for page := range s.tree.Pages {
 		var o outcome
 		options := sampleOptions
 		options.Report = func(e Event) { o.events = append(o.events, e) }
@@ -167,7 +169,7 @@ func TestDamageWhileRunning(t *testing.T) {
 		check(t, err)
 		early := r.Cursors()[0].NewReader()
 		early.Next()
-		_, err = r.file.WriteAt(make([]byte, pageSize), page.offset())
+		_, err = r.file.WriteAt(make([]byte, pageSize), page.Offset())
 		check(t, err)
 		r.Stage(func(b *Batch) { b.Put('z', []byte("staged"), nil) })
 		check(t, r.Commit(nil))
@@ -186,7 +188,7 @@ func TestDamageWhileRunning(t *testing.T) {
 				check(t, b.Each(table, func(_, _ []byte) {}))
 			}
 		})
-		_ = r.view(func(c contents) { tableLayoutsCopy.get(c, keyLabel) })
+		_ = r.view(func(c boltfile.Contents) { boltfile.TableLayoutsCopy.Get(c, keyLabel) })
 		s.use(t, fmt.Sprint("page ", page), r, &o)
 		if !o.whole || o.lost > 1000 || o.counted != o.lost || seen < 5000-o.lost {
 			t.Errorf("page %d: the early reader saw %d; %+v", page, seen, o)
@@ -197,7 +199,7 @@ func TestDamageWhileRunning(t *testing.T) {
 func TestFileCutShortWhileRunning(t *testing.T) {
 	t.Parallel()
 	s := newSample(t, 5000)
-	for _, size := range []int64{s.tree.pages.offset() / 2, 0} {
+	for _, size := range []int64{s.tree.Pages.Offset() / 2, 0} {
 		r, err := Open(writeSample(t, fastDir(t), s.file), sampleOptions)
 		check(t, err)
 		check(t, os.Truncate(r.path, size))
@@ -211,7 +213,7 @@ func TestFileCutShortWhileRunning(t *testing.T) {
 func TestLossWithoutCursorIsCounted(t *testing.T) {
 	r := newRig(t, Options{MaxSize: MinSize})
 	r.store(1000)
-	check(t, r.flip(tableBlocks, position(0).key()))
+	check(t, r.flip(boltfile.TableBlocks, position(0).key()))
 	if lost := r.Stats().Lost; lost == 0 || lost+drain(t, r.cursor("a")) != 1000 {
 		t.Errorf("%d readings are counted as lost", lost)
 	}
@@ -225,7 +227,7 @@ func TestCopiesStayBounded(t *testing.T) {
 			r.store(100)
 		}
 		for range 4 {
-			check(t, r.flip(tableMeta, keySum))
+			check(t, r.flip(boltfile.TableMeta, boltfile.KeySum))
 		}
 		names, err := filepath.Glob(r.path + ".*")
 		check(t, err)
@@ -241,8 +243,8 @@ func TestOtherFilesAreLeftAlone(t *testing.T) {
 	r.store(1000)
 	sound, err := os.ReadFile(r.path)
 	check(t, err)
-	check(t, r.update(MinSize, func(w *writer) error {
-		return errors.Join(w.put(tableLayouts, keyLabel, []byte{formatVersion + 1}), w.put(tableLayoutsCopy, keyLabel, []byte{formatVersion + 1}))
+	check(t, r.update(MinSize, func(w *boltfile.Writer) error {
+		return errors.Join(w.Put(boltfile.TableLayouts, keyLabel, []byte{formatVersion + 1}), w.Put(boltfile.TableLayoutsCopy, keyLabel, []byte{formatVersion + 1}))
 	}))
 	newer, err := os.ReadFile(r.path)
 	check(t, err)
@@ -258,10 +260,10 @@ func TestOtherFilesAreLeftAlone(t *testing.T) {
 		file []byte
 		want error
 	}{
-		"short text":             {[]byte("listen: []\n"), errForeign},
-		"a bbolt database":       {database(pageSize), errForeign},
-		"one with large pages":   {database(4 * pageSize), errForeign},
-		"an archive of a buffer": {append(bytes.Repeat([]byte("name"), 128), sound...), errForeign},
+		"short text":             {[]byte("listen: []\n"), boltfile.ErrForeign},
+		"a bbolt database":       {database(pageSize), boltfile.ErrForeign},
+		"one with large pages":   {database(4 * pageSize), boltfile.ErrForeign},
+		"an archive of a buffer": {append(bytes.Repeat([]byte("name"), 128), sound...), boltfile.ErrForeign},
 		"newer, and damaged":     {append(make([]byte, 2*pageSize), newer[2*pageSize:]...), ErrNewerFormat},
 	} {
 		path := writeSample(t, fastDir(t), c.file)
@@ -304,9 +306,9 @@ func TestBadSectorsAreDamageAndABadDeviceIsNot(t *testing.T) {
 	s := newSample(t, 5000)
 	for to, want := range map[int64]error{2 * pageSize: nil, int64(len(s.file)): syscall.EIO} {
 		file := failingFile{bytes.NewReader(s.file), 0, to}
-		v := salvager{scanner: scanner{file: file, size: file.Size()}, index: &index{file: file}}
-		if err := v.gather(meta{}); !errors.Is(err, want) || v.sound[tableBlocks] != (want == nil) {
-			t.Errorf("with %d bytes unreadable: %v, and sound are %v", to, err, v.sound)
+		v := boltfile.NewIndex(file)
+		if err := v.Salvage(file.Size(), boltfile.Meta{}, nil); !errors.Is(err, want) || v.Intact[boltfile.TableBlocks] != (want == nil) {
+			t.Errorf("with %d bytes unreadable: %v, and intact are %v", to, err, v.Intact)
 		}
 	}
 }
@@ -323,19 +325,19 @@ func (s *sample) swapped(t testing.TB) []byte {
 	for _, at := range []int64{0, pageSize} {
 		swap(at, 8, 2, 2, 4, 4, 4, 4, 4, 8, 8, 8, 8, 8)
 		sum := fnv.New64a()
-		_, _ = sum.Write(file[at+pageHeaderSize:][:56])
-		byteOrders[1].PutUint64(file[at+metaSize-8:], sum.Sum64())
+		_, _ = sum.Write(file[at+boltfile.PageHeaderSize:][:56])
+		boltfile.ByteOrders[1].PutUint64(file[at+boltfile.MetaSize-8:], sum.Sum64())
 	}
-	swap(s.tree.freelist.offset(), append([]int64{8, 2, 2, 4}, slices.Repeat([]int64{8}, len(s.tree.free))...)...)
+	swap(s.tree.Freelist.Offset(), append([]int64{8, 2, 2, 4}, slices.Repeat([]int64{8}, len(s.tree.Free))...)...)
 	for _, n := range s.allNodes(t) {
 		element := []int64{4, 4, 8}
-		if n.leaf {
+		if n.Leaf {
 			element = []int64{4, 4, 4, 4}
 		}
-		swap(n.at, append([]int64{8, 2, 2, 4}, slices.Repeat(element, n.count)...)...)
+		swap(n.At, append([]int64{8, 2, 2, 4}, slices.Repeat(element, n.Count)...)...)
 	}
-	for _, b := range s.tree.buckets {
-		swap(b.at, 8, 8)
+	for _, b := range s.tree.Buckets {
+		swap(b.At, 8, 8)
 	}
 	return file
 }
@@ -352,13 +354,13 @@ func TestOtherByteOrderIsConverted(t *testing.T) {
 // FuzzSalvage overwrites parts of a file, and may cut it short.
 func FuzzSalvage(f *testing.F) {
 	s, dir := newSample(f, 2000), fastDir(f)
-	f.Add(uint32(pageSize+40), []byte{1}, uint32(s.tree.root.offset()), []byte{2}, uint16(0))
-	f.Add(uint32(s.tree.freelist.offset()), make([]byte, 20), uint32(3*pageSize), []byte("text"), uint16(0))
+	f.Add(uint32(pageSize+40), []byte{1}, uint32(s.tree.Root.Offset()), []byte{2}, uint16(0))
+	f.Add(uint32(s.tree.Freelist.Offset()), make([]byte, 20), uint32(3*pageSize), []byte("text"), uint16(0))
 	f.Add(uint32(0), make([]byte, 3*pageSize), uint32(0), []byte{}, uint16(5000))
 	f.Fuzz(func(t *testing.T, at1 uint32, patch1 []byte, at2 uint32, patch2 []byte, cut uint16) {
 		file := bytes.Clone(s.file)
-		copy(file[int64(at1)%s.tree.pages.offset():], patch1)
-		copy(file[int64(at2)%s.tree.pages.offset():], patch2)
+		copy(file[int64(at1)%s.tree.Pages.Offset():], patch1)
+		copy(file[int64(at2)%s.tree.Pages.Offset():], patch2)
 		s.try(t, dir, "patched", file[:len(file)-int(cut)])
 	})
 }

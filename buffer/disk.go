@@ -78,7 +78,7 @@ func (r *Ring) writeCramped(s *snapshot) error {
 func (r *Ring) firstPart(s *snapshot, room Size) *snapshot {
 	part := &snapshot{head: *r.head.Load(), changes: map[changeKey][]byte{}, arrived: s.arrived, urgent: s.urgent}
 	for k, payload := range s.changes {
-		if !k.table.isCallers() {
+		if !k.table.IsCallers() {
 			part.changes[k] = payload
 		}
 	}

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 
+	"github.com/tinyipfix/concentrator/buffer/internal/boltfile"
 	"github.com/tinyipfix/concentrator/internal/util/durable"
 )
 
@@ -26,17 +27,20 @@ type Findings struct {
 func Examine(path string, progress func(done, total Size)) (*Ring, Findings, error) {
 	findings := Findings{Format: formatVersion}
 	r := newRing(path, Options{MaxSize: MinSize, Report: func(e Event) { findings.Damage = &e }})
-	if r.readOnly, r.progress = true, progress; progress == nil {
-		r.progress = func(Size, Size) {}
+	r.readOnly = true
+	r.progress = func(done, total int64) {
+		if progress != nil {
+			progress(Size(done), Size(total))
+		}
 	}
 	var err error
 	if r.file, err = openLocked(r.path, os.O_RDONLY, true); err == nil {
 		err = r.read(true)
 	}
 	if err == nil {
-		err = guard(func() (err error) { findings.Identity, err = readLabel(r.contents); return err })
+		err = boltfile.Guard(func() (err error) { findings.Identity, err = readLabel(r.contents); return err })
 	}
-	if x, salvaged := r.contents.(*index); err == nil && salvaged {
+	if x, salvaged := r.contents.(*salvageIndex); err == nil && salvaged {
 		err = r.settle(x)
 	}
 	if err != nil {

@@ -13,26 +13,25 @@ import (
 
 	bolt "go.etcd.io/bbolt"
 	bolterrors "go.etcd.io/bbolt/errors"
+
+	"github.com/tinyipfix/concentrator/buffer/internal/boltfile"
 )
 
 var (
 	// ErrLocked means that another process has the file open.
 	ErrLocked = errors.New("in use by another process")
 	// ErrNewerFormat means that a later release wrote the file.
-	ErrNewerFormat = errors.New("written by a newer release")
+	ErrNewerFormat = boltfile.ErrNewerFormat
 	// ErrDamaged means that part of the file cannot be read.
-	ErrDamaged = errors.New("the file is damaged")
+	ErrDamaged = boltfile.ErrDamaged
 
-	errLocked  = fmt.Errorf("%w: stop that one, or choose another path", ErrLocked)
-	errForeign = errors.New("this is not a buffer, so it is left alone; choose another path, or move the file away")
+	errLocked = fmt.Errorf("%w: stop that one, or choose another path", ErrLocked)
 )
 
 const (
 	formatVersion = 1
-	// pageSize is fixed, because blocks are sized for it and a larger page, as
-	// on a Raspberry Pi 5, would multiply what each commit writes.
-	pageSize = 4096
-	lockWait = time.Second
+	pageSize      = boltfile.PageSize
+	lockWait      = time.Second
 
 	// newSuffix names a file until it is whole, so that a power cut leaves either
 	// the old one or the new.
@@ -120,7 +119,7 @@ func growthStep(limit Size) Size { return min(limit/64/pageSize*pageSize, 256*Ki
 
 // openBolt lets bbolt write a file that is empty, or whose freelist is sound.
 func openBolt(file *os.File, limit Size) (db *bolt.DB, err error) {
-	err = guard(func() (err error) {
+	err = boltfile.Guard(func() (err error) {
 		db, err = bolt.Open(file.Name(), 0o600, &bolt.Options{
 			Timeout: lockWait, PageSize: pageSize, NoStatistics: true,
 			OpenFile: func(string, int, os.FileMode) (*os.File, error) { return duplicate(file) },
@@ -139,15 +138,15 @@ func openBolt(file *os.File, limit Size) (db *bolt.DB, err error) {
 	return db, err
 }
 
-func writeLabel(w *writer, id Identity) error {
+func writeLabel(w *boltfile.Writer, id Identity) error {
 	label := binary.BigEndian.AppendUint64([]byte{formatVersion}, uint64(id))
-	return errors.Join(w.put(tableLayouts, keyLabel, label), w.put(tableLayoutsCopy, keyLabel, label),
-		w.put(tableLayoutsCopy, keyPad, make([]byte, pageSize/4)))
+	return errors.Join(w.Put(boltfile.TableLayouts, keyLabel, label), w.Put(boltfile.TableLayoutsCopy, keyLabel, label),
+		w.Put(boltfile.TableLayoutsCopy, keyPad, make([]byte, pageSize/4)))
 }
 
 // readLabel returns the identity, which is 0 if it is lost.
-func readLabel(c contents) (Identity, error) {
-	switch label, _ := tableLayouts.get(c, keyLabel); {
+func readLabel(c boltfile.Contents) (Identity, error) {
+	switch label, _ := boltfile.TableLayouts.Get(c, keyLabel); {
 	case len(label) > 0 && label[0] > formatVersion:
 		return 0, fmt.Errorf("%w: its format is %d and this release reads %d; upgrade, or move the file away",
 			ErrNewerFormat, label[0], formatVersion)

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"sync"
 
+	"github.com/tinyipfix/concentrator/buffer/internal/boltfile"
 	"github.com/tinyipfix/concentrator/reading"
 )
 
@@ -52,9 +53,9 @@ func newLayoutTable(limit Size) *layoutTable {
 	}
 }
 
-func (t *layoutTable) load(tx contents, head position) {
-	for _, table := range []Table{tableLayouts, tableLayoutsCopy} {
-		table.each(tx, func(key, payload []byte) {
+func (t *layoutTable) load(tx boltfile.Contents, head position) {
+	for _, table := range []boltfile.Table{boltfile.TableLayouts, boltfile.TableLayoutsCopy} {
+		table.Each(tx, func(key, payload []byte) {
 			if len(key) != 4 {
 				return
 			}
@@ -105,8 +106,8 @@ func (t *layoutTable) intern(l *reading.Layout, b *Batch) *layoutEntry {
 	}
 	t.insert(e)
 	t.grown = true
-	b.put(tableLayouts, e.number.key(), []byte(l.Encoding()))
-	b.put(tableLayoutsCopy, e.number.key(), []byte(l.Encoding()))
+	b.put(boltfile.TableLayouts, e.number.key(), []byte(l.Encoding()))
+	b.put(boltfile.TableLayoutsCopy, e.number.key(), []byte(l.Encoding()))
 	return e
 }
 
@@ -124,8 +125,8 @@ func (t *layoutTable) sweep(b *Batch) {
 	}
 	t.sweptAt = tail
 	if tail != b.head.next && !slices.ContainsFunc(b.sealed, func(s block) bool { return s.first == tail }) {
-		err := b.ring.view(func(tx contents) {
-			if key, _ := tx.cursor(tableBlocks).Floor(tail.key()); len(key) == 8 {
+		err := b.ring.view(func(tx boltfile.Contents) {
+			if key, _ := tx.Cursor(boltfile.TableBlocks).Floor(tail.key()); len(key) == 8 {
 				tail = min(tail, position(binary.BigEndian.Uint64(key)))
 			}
 		})
@@ -142,8 +143,8 @@ func (t *layoutTable) sweep(b *Batch) {
 			delete(t.byEncoding, encoding)
 			delete(t.numbered, e.number)
 			t.used -= e.cost()
-			b.put(tableLayouts, e.number.key(), nil)
-			b.put(tableLayoutsCopy, e.number.key(), nil)
+			b.put(boltfile.TableLayouts, e.number.key(), nil)
+			b.put(boltfile.TableLayoutsCopy, e.number.key(), nil)
 		}
 	}
 }

@@ -8,6 +8,7 @@ import (
 	"os"
 	"testing"
 
+	"github.com/tinyipfix/concentrator/buffer/internal/boltfile"
 	"github.com/tinyipfix/concentrator/policy"
 )
 
@@ -74,7 +75,7 @@ func TestStateThatCanNeverFitCostsNoReadings(t *testing.T) {
 	r.store(1000)
 	r.Stage(func(b *Batch) {
 		for i := range 10 {
-			b.Put('s', fmt.Append(nil, i), make([]byte, maxPayloadSize))
+			b.Put('s', fmt.Append(nil, i), make([]byte, boltfile.MaxPayloadSize))
 		}
 		b.Put('c', []byte("small"), []byte("kept"))
 	})
@@ -97,10 +98,10 @@ func TestCommitThatFailedIsUndone(t *testing.T) {
 	r := newRig(t, Options{MaxSize: MinSize})
 	r.store(100)
 	before := r.metaPages
-	check(t, transact(r.db, nil, func(w *writer) error { return w.put('s', []byte("key"), []byte("unsafe")) }))
+	check(t, boltfile.Transact(r.db, nil, func(w *boltfile.Writer) error { return w.Put('s', []byte("key"), []byte("unsafe")) }))
 	r.disconnectLocked()
 	check(t, r.reconnectLocked())
-	if after, err := readMetaPages(r.file); err != nil || after != before {
+	if after, err := boltfile.ReadMetaPages(r.file); err != nil || after != before {
 		t.Errorf("the meta pages are not as they were: %v", err)
 	}
 	r.store(100)
@@ -157,7 +158,7 @@ func TestExamineChangesNothing(t *testing.T) {
 	t.Parallel()
 	s := newSample(t, 5000)
 	file := bytes.Clone(s.file)
-	clear(file[s.nodes(t, tableBlocks)[5].at:][:pageSize])
+	clear(file[s.nodes(t, boltfile.TableBlocks)[5].At:][:pageSize])
 	path := writeSample(t, fastDir(t), file)
 	r, findings, err := Examine(path, nil)
 	check(t, err)

@@ -115,7 +115,7 @@ func (r *Ring) Recreate() error {
 	if !r.writable() {
 		return errNotWritable
 	}
-	if _, salvaged := r.current().(*index); salvaged {
+	if _, salvaged := r.current().(*salvageIndex); salvaged {
 		return r.mend()
 	}
 	return r.compact()

@@ -10,6 +10,8 @@ import (
 	"strings"
 	"syscall"
 	"time"
+
+	"github.com/tinyipfix/concentrator/buffer/internal/boltfile"
 )
 
 // copySuffixes name the damaged files that are kept, the latest first.
@@ -26,7 +28,7 @@ func (r *Ring) mend() error {
 	if r.unfit.Load() == nil {
 		return nil
 	}
-	x, salvaged := r.current().(*index)
+	x, salvaged := r.current().(*salvageIndex)
 	if !salvaged {
 		r.writeMu.Lock()
 		var err error
@@ -36,7 +38,7 @@ func (r *Ring) mend() error {
 		if errors.Is(err, ErrDamaged) {
 			err = r.distrustLocked(err)
 		}
-		if x, salvaged = r.current().(*index); err == nil && !salvaged {
+		if x, salvaged = r.current().(*salvageIndex); err == nil && !salvaged {
 			r.unfit.Store(nil)
 		}
 		r.writeMu.Unlock()
@@ -73,17 +75,17 @@ func (r *Ring) mend() error {
 }
 
 // settle counts and reports, once, what a salvage has lost.
-func (r *Ring) settle(x *index) error {
-	if x.settled || x.cause == nil {
+func (r *Ring) settle(x *salvageIndex) error {
+	if x.lossReported || x.cause == nil {
 		return nil
 	}
 	lost, err := r.recount(x)
 	if err != nil {
 		return err
 	}
-	x.settled = true
+	x.lossReported = true
 	loss := fmt.Sprintf("%d readings are lost", lost)
-	if x.behind {
+	if x.stale {
 		loss = fmt.Sprintf("its last commit cannot be read in full: %d readings are known to be lost, more may be, and some may be sent again", lost)
 	}
 	cause := strings.TrimPrefix(x.cause.Error(), ErrDamaged.Error()+": ")
@@ -92,14 +94,14 @@ func (r *Ring) settle(x *index) error {
 }
 
 // recount makes each backlog what is left of it, and returns the greatest loss.
-func (r *Ring) recount(x *index) (most uint64, err error) {
+func (r *Ring) recount(x *salvageIndex) (most uint64, err error) {
 	r.cursorMu.Lock()
 	defer r.cursorMu.Unlock()
 	h := r.head.Load()
 	if len(r.cursors) == 0 {
 		most = uint64(h.next - h.tail)
-		for _, l := range x.tables[tableBlocks] {
-			most -= uint64(min(max(l.end(), h.tail), h.next) - min(max(l.first(), h.tail), h.next))
+		for _, l := range x.Tables[boltfile.TableBlocks] {
+			most -= uint64(min(max(blockEnd(l), h.tail), h.next) - min(max(blockStart(l), h.tail), h.next))
 		}
 		r.lost += most
 	}
@@ -110,7 +112,7 @@ func (r *Ring) recount(x *index) (most uint64, err error) {
 			return 0, err
 		}
 		lost := s.backlog - min(s.backlog, left.backlog)
-		if x.behind {
+		if x.stale {
 			// The count may be old, but offsets tell too. An old cursor may wait for
 			// readings that have been delivered since.
 			missing := left.holes
@@ -127,15 +129,15 @@ func (r *Ring) recount(x *index) (most uint64, err error) {
 }
 
 // clearWay finds room on the disk for a new file beside the old.
-func (r *Ring) clearWay(x *index) error {
+func (r *Ring) clearWay(x *salvageIndex) error {
 	r.cursorMu.Lock()
 	tail := r.tailLocked()
 	r.cursorMu.Unlock()
 	need := Size(2 * commitOverhead)
-	for table, list := range x.tables {
+	for table, list := range x.Tables {
 		for _, l := range list {
-			if table != tableBlocks || l.end() > tail {
-				need += Size(elementSize+len(l.key)) + Size(l.size)*33/32
+			if table != boltfile.TableBlocks || blockEnd(l) > tail {
+				need += Size(boltfile.ElementSize+len(l.Key)) + Size(l.Size)*33/32
 			}
 		}
 	}
@@ -157,27 +159,27 @@ func (r *Ring) clearWay(x *index) error {
 
 // releaseDelivered gives the disk back the pages of a damaged file that hold only
 // delivered blocks, so that draining it makes room for its successor.
-func (r *Ring) releaseDelivered(x *index, tail position) {
+func (r *Ring) releaseDelivered(x *salvageIndex, tail position) {
 	if tail <= x.released {
 		return
 	}
 	pages := map[int64]bool{}
-	mark := func(l located, release bool) {
-		for p := (l.at - int64(len(l.key))) / pageSize; l.at >= 0 && p*pageSize < l.at+int64(l.size); p++ {
+	mark := func(l boltfile.Record, release bool) {
+		for p := (l.At - int64(len(l.Key))) / pageSize; l.At >= 0 && p*pageSize < l.At+int64(l.Size); p++ {
 			if pages[p] = release; !release {
 				delete(pages, p)
 			}
 		}
 	}
 	// Those that wait come last, and keep any page that they share.
-	blocks := x.tables[tableBlocks]
-	from, _ := slices.BinarySearchFunc(blocks, x.released, func(l located, p position) int { return cmp.Compare(l.end(), p) })
+	blocks := x.Tables[boltfile.TableBlocks]
+	from, _ := slices.BinarySearchFunc(blocks, x.released, func(l boltfile.Record, p position) int { return cmp.Compare(blockEnd(l), p) })
 	for _, l := range blocks[from:] {
-		mark(l, l.end() <= tail)
+		mark(l, blockEnd(l) <= tail)
 	}
-	for table, list := range x.tables {
+	for table, list := range x.Tables {
 		for _, l := range list {
-			if table != tableBlocks {
+			if table != boltfile.TableBlocks {
 				mark(l, false)
 			}
 		}

@@ -3,6 +3,8 @@ package buffer
 import (
 	"bytes"
 	"errors"
+
+	"github.com/tinyipfix/concentrator/buffer/internal/boltfile"
 )
 
 // Notes are kept apart from their cursors, which every commit writes, and in
@@ -17,9 +19,9 @@ const (
 func noteKey(name string, piece int) []byte { return append([]byte(name), byte(piece)) }
 
 // readNote returns nil for a note that is absent or damaged.
-func readNote(name string, get func(Table, []byte) ([]byte, bool)) (note []byte) {
+func readNote(name string, get func(boltfile.Table, []byte) ([]byte, bool)) (note []byte) {
 	for i, pieces := 0, 1; i < pieces; i++ {
-		payload, ok := get(tableNotes, noteKey(name, i))
+		payload, ok := get(boltfile.TableNotes, noteKey(name, i))
 		if !ok || len(payload) == 0 {
 			return nil
 		}
@@ -29,8 +31,8 @@ func readNote(name string, get func(Table, []byte) ([]byte, bool)) (note []byte)
 }
 
 // writeNote stores a note, unless it is there already.
-func writeNote(w *writer, name string, note []byte) (err error) {
-	if bytes.Equal(note, readNote(name, w.get)) {
+func writeNote(w *boltfile.Writer, name string, note []byte) (err error) {
+	if bytes.Equal(note, readNote(name, w.Get)) {
 		return nil
 	}
 	pieces := (len(note) + notePieceSize - 1) / notePieceSize
@@ -39,7 +41,7 @@ func writeNote(w *writer, name string, note []byte) (err error) {
 		if i < pieces {
 			payload = append([]byte{byte(pieces)}, note[i*notePieceSize:min(len(note), (i+1)*notePieceSize)]...)
 		}
-		err = errors.Join(err, w.put(tableNotes, noteKey(name, i), payload))
+		err = errors.Join(err, w.Put(boltfile.TableNotes, noteKey(name, i), payload))
 	}
 	return err
 }

@@ -7,6 +7,8 @@ import (
 	"io/fs"
 	"os"
 	"syscall"
+
+	"github.com/tinyipfix/concentrator/buffer/internal/boltfile"
 )
 
 // Open opens the ring at path, and creates it if there is none. Its time and
@@ -52,12 +54,12 @@ func (r *Ring) open() (err error) {
 	}
 	r.noteFolder()
 	forgetCache(r.file) // The last run may have ended on a failed sync.
-	if err = r.read(false); errors.Is(err, errForeign) && r.setNoiseAside() {
+	if err = r.read(false); errors.Is(err, boltfile.ErrForeign) && r.setNoiseAside() {
 		return r.create()
 	} else if err != nil {
 		return err
 	}
-	if _, sound := r.contents.(*tree); sound && writable {
+	if _, sound := r.contents.(*boltfile.Tree); sound && writable {
 		if r.db, err = openBolt(r.file, r.options.MaxSize); err != nil {
 			return err
 		}
@@ -73,8 +75,8 @@ func (r *Ring) open() (err error) {
 }
 
 func (r *Ring) create() error {
-	x := &index{tables: map[Table][]located{}}
-	x.tables[tableMeta] = []located{x.hold(tableMeta, keyHead, new(head).encode(), 0)}
+	x := &salvageIndex{Index: boltfile.NewIndex(nil)}
+	x.Tables[boltfile.TableMeta] = []boltfile.Record{x.NewRecord(boltfile.TableMeta, keyHead, new(head).encode(), 0)}
 	if err := r.load(x); err != nil {
 		return err
 	}
@@ -88,29 +90,29 @@ func (r *Ring) create() error {
 // read loads the ring from the file's tree if that is sound, and else from what
 // can be saved. It reads the backlog only if thorough.
 func (r *Ring) read(thorough bool) (err error) {
-	if r.metaPages, err = readMetaPages(r.file); err != nil {
+	if r.metaPages, err = boltfile.ReadMetaPages(r.file); err != nil {
 		return err
 	}
-	m, sound, err := r.metaPages.newest()
+	m, sound, err := r.metaPages.Newest()
 	if err != nil {
 		return err
 	}
-	t, cause := &tree{file: r.file, meta: m}, errMetaPage
+	t, cause := &boltfile.Tree{File: r.file, Meta: m}, errMetaPage
 	if sound == len(r.metaPages) {
 		if cause = r.checkLength(m); cause == nil {
-			cause = t.check()
+			cause = t.Check()
 		}
 	} else if fileSize(r.path) == 0 {
-		cause = damaged("it is empty")
+		cause = boltfile.Damaged("it is empty")
 	}
 	if cause == nil && thorough {
-		var done Size
-		cause = t.walk(tableBlocks, func(n *node, i int) {
-			done += recordSize(n.key(i), n.value(i))
-			r.progress(done, Size(m.pages.offset()))
+		var done int64
+		cause = t.Walk(boltfile.TableBlocks, func(n *boltfile.Node, i int) {
+			done += boltfile.RecordSize(n.Key(i), n.Value(i))
+			r.progress(done, m.Pages.Offset())
 		})
 	}
-	if cause == nil && (m.order == byteOrders[0] || r.readOnly) {
+	if cause == nil && (m.Order == boltfile.ByteOrders[0] || r.readOnly) {
 		cause = r.load(t)
 		if cause == nil {
 			return nil
@@ -129,15 +131,15 @@ func (r *Ring) read(thorough bool) (err error) {
 	return err
 }
 
-func (r *Ring) load(c contents) error {
-	return guard(func() error {
+func (r *Ring) load(c boltfile.Contents) error {
+	return boltfile.Guard(func() error {
 		identity, err := readLabel(c)
 		if err != nil {
 			return err
 		}
 		var h head
-		if payload, ok := tableMeta.get(c, keyHead); !ok || !h.decode(payload) {
-			return damaged("its head record is unreadable")
+		if payload, ok := boltfile.TableMeta.Get(c, keyHead); !ok || !h.decode(payload) {
+			return boltfile.Damaged("its head record is unreadable")
 		}
 		r.identity = cmp.Or(identity, r.options.Identity, Identity(random()))
 		r.layouts = newLayoutTable(min(r.options.MaxSize/32, MiB))

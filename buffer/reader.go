@@ -3,6 +3,7 @@ package buffer
 import (
 	"time"
 
+	"github.com/tinyipfix/concentrator/buffer/internal/boltfile"
 	"github.com/tinyipfix/concentrator/reading"
 )
 
@@ -96,8 +97,8 @@ func (r *Reader) load(h *head) (found bool) {
 		return false
 	}
 	ring := r.cursor.ring
-	r.err = ring.view(func(tx contents) {
-		c := tx.cursor(tableBlocks)
+	r.err = ring.view(func(tx boltfile.Contents) {
+		c := tx.Cursor(boltfile.TableBlocks)
 		for k, v := c.Floor(r.next.key()); k != nil; k, v = c.Next() {
 			if found = r.block.open(k, v, ring.layouts) && r.block.end > r.next; found {
 				return

@@ -7,6 +7,7 @@ import (
 
 	bolt "go.etcd.io/bbolt"
 
+	"github.com/tinyipfix/concentrator/buffer/internal/boltfile"
 	"github.com/tinyipfix/concentrator/internal/util/durable"
 )
 
@@ -72,25 +73,28 @@ func (r *Ring) copyInto(db *bolt.DB) error {
 	r.cursorMu.Unlock()
 
 	// The layouts come first, and so near the start of the file.
-	err := transact(db, nil, func(w *writer) error {
+	err := boltfile.Transact(db, nil, func(w *boltfile.Writer) error {
 		err := errors.Join(writeLabel(w, r.identity), writeMeta(w, &h, states, nil))
 		for number, l := range layouts {
-			err = errors.Join(err, w.put(tableLayouts, number.key(), []byte(l.Encoding())), w.put(tableLayoutsCopy, number.key(), []byte(l.Encoding())))
+			err = errors.Join(err, w.Put(boltfile.TableLayouts, number.key(), []byte(l.Encoding())), w.Put(boltfile.TableLayoutsCopy, number.key(), []byte(l.Encoding())))
 		}
 		return err
 	})
 	// No commit can change the contents, and a view would hold up a salvage.
-	from, total, done := r.current(), fileSize(r.path), Size(0)
-	copyTable := func(table Table, start []byte) error {
-		c := from.cursor(table)
+	from := r.current()
+	total := int64(fileSize(r.path))
+	var done int64
+	copyTable := func(table boltfile.Table, start []byte) error {
+		c := from.Cursor(table)
 		for k, v := c.Floor(start); k != nil; {
-			err := transact(db, nil, func(w *writer) error {
-				for end := done + copyStep; k != nil && done < end; k, v = c.Next() {
-					payload, ok := openRecord(table, k, v)
-					if done += recordSize(k, v); !ok || table == tableBlocks && !isWanted(k, v, h.tail) {
+			err := boltfile.Transact(db, nil, func(w *boltfile.Writer) error {
+				for end := done + int64(copyStep); k != nil && done < end; k, v = c.Next() {
+					payload, ok := boltfile.DecodeRecord(table, k, v)
+					done += boltfile.RecordSize(k, v)
+					if !ok || table == boltfile.TableBlocks && !isWanted(k, v, h.tail) {
 						continue
 					}
-					if err := w.put(table, k, payload); err != nil {
+					if err := w.Put(table, k, payload); err != nil {
 						return err
 					}
 				}
@@ -105,13 +109,13 @@ func (r *Ring) copyInto(db *bolt.DB) error {
 		}
 		return nil
 	}
-	for table := Table('a'); err == nil && table.isCallers(); table++ {
-		err = guard(func() error { return copyTable(table, nil) })
+	for table := boltfile.Table('a'); err == nil && table.IsCallers(); table++ {
+		err = boltfile.Guard(func() error { return copyTable(table, nil) })
 	}
 	if err != nil {
 		return err
 	}
-	return guard(func() error { return copyTable(tableBlocks, h.tail.key()) })
+	return boltfile.Guard(func() error { return copyTable(boltfile.TableBlocks, h.tail.key()) })
 }
 
 func isWanted(key, stored []byte, tail position) bool {

@@ -3,6 +3,8 @@ package buffer
 import (
 	"fmt"
 	"slices"
+
+	"github.com/tinyipfix/concentrator/buffer/internal/boltfile"
 )
 
 // Rename returns the cursor under another name, with its place, its backlog and
@@ -12,7 +14,7 @@ func (c *Cursor) Rename(name string) (*Cursor, error) {
 	r.cursorMu.Lock()
 	defer r.cursorMu.Unlock()
 	i := slices.Index(r.cursors, c)
-	if i < 0 || len(cursorKey(name)) > maxKeySize || slices.ContainsFunc(r.cursors, func(other *Cursor) bool { return other.name == name }) {
+	if i < 0 || len(cursorKey(name)) > boltfile.MaxKeySize || slices.ContainsFunc(r.cursors, func(other *Cursor) bool { return other.name == name }) {
 		return nil, fmt.Errorf("cannot rename cursor %q to %q", c.name, name)
 	}
 	state := c.state

@@ -1,6 +1,9 @@
 package buffer
 
-import "github.com/tinyipfix/concentrator/internal/util/idle"
+import (
+	"github.com/tinyipfix/concentrator/buffer/internal/boltfile"
+	"github.com/tinyipfix/concentrator/internal/util/idle"
+)
 
 // Rewind moves the cursor back to the offset, or as near to it as the delivered
 // readings that are still in the file allow. It returns how many readings have
@@ -67,9 +70,9 @@ func (c *Cursor) rewoundLocked(to Offset) (s cursorState, err error) {
 	if to >= c.state.offset {
 		return c.state, nil
 	}
-	err = c.ring.view(func(tx contents) {
+	err = c.ring.view(func(tx boltfile.Contents) {
 		s = c.state
-		blocks := tx.cursor(tableBlocks)
+		blocks := tx.Cursor(boltfile.TableBlocks)
 		for k, v := blocks.Floor(s.next.key()); k != nil && s.offset > to; k, v = blocks.Prev() {
 			if !s.rewindInto(k, v, to, c.ring.layouts) {
 				break

@@ -12,6 +12,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/tinyipfix/concentrator/buffer/internal/boltfile"
 	"github.com/tinyipfix/concentrator/policy"
 	"github.com/tinyipfix/concentrator/reading"
 )
@@ -114,10 +115,10 @@ func TestArrivedAndUrgent(t *testing.T) {
 
 // flip closes the ring, changes the last byte of every copy of a record in the
 // file, and opens the ring again.
-func (r *rig) flip(table Table, key []byte) error {
+func (r *rig) flip(table boltfile.Table, key []byte) error {
 	r.t.Helper()
 	var record []byte
-	check(r.t, r.view(func(c contents) { _, record = c.cursor(table).Floor(key) }))
+	check(r.t, r.view(func(c boltfile.Contents) { _, record = c.Cursor(table).Floor(key) }))
 	check(r.t, r.Close())
 	file, err := os.ReadFile(r.path)
 	check(r.t, err)
@@ -138,12 +139,12 @@ func TestDamagedBlockLosesOnlyItself(t *testing.T) {
 			r.cursor("a")
 			r.store(1000)
 			var starts []uint64
-			check(t, r.view(func(tx contents) {
-				tableBlocks.each(tx, func(key, _ []byte) { starts = append(starts, binary.BigEndian.Uint64(key)) })
+			check(t, r.view(func(tx boltfile.Contents) {
+				boltfile.TableBlocks.Each(tx, func(key, _ []byte) { starts = append(starts, binary.BigEndian.Uint64(key)) })
 			}))
 			starts = append(starts, r.stored)
 			from, to := starts[index], starts[index+1]
-			check(t, r.flip(tableBlocks, position(from).key()))
+			check(t, r.flip(boltfile.TableBlocks, position(from).key()))
 
 			c := r.cursor("a")
 			reader := c.NewReader()
@@ -166,7 +167,7 @@ func TestDamagedBlockLosesOnlyItself(t *testing.T) {
 }
 
 func TestLayoutAndLabelSurviveThroughTheirCopies(t *testing.T) {
-	for _, table := range []Table{tableLayouts, tableLayoutsCopy} {
+	for _, table := range []boltfile.Table{boltfile.TableLayouts, boltfile.TableLayoutsCopy} {
 		r := newRig(t, Options{MaxSize: MinSize})
 		r.store(10)
 		identity := r.Identity()
@@ -194,7 +195,9 @@ func TestOpenRefuses(t *testing.T) {
 	})
 	t.Run("a newer format", func(t *testing.T) {
 		r := newRig(t, options)
-		check(t, r.update(MinSize, func(w *writer) error { return w.put(tableLayouts, keyLabel, []byte{formatVersion + 1}) }))
+		check(t, r.update(MinSize, func(w *boltfile.Writer) error {
+			return w.Put(boltfile.TableLayouts, keyLabel, []byte{formatVersion + 1})
+		}))
 		check(t, r.Close())
 		_, err := Open(r.path, options)
 		expect(t, err, ErrNewerFormat)
@@ -203,7 +206,7 @@ func TestOpenRefuses(t *testing.T) {
 		path := filepath.Join(t.TempDir(), "notes.txt")
 		check(t, os.WriteFile(path, bytes.Repeat([]byte("text"), 10_000), 0o600))
 		_, err := Open(path, options)
-		expect(t, err, errForeign)
+		expect(t, err, boltfile.ErrForeign)
 	})
 	t.Run("too small a size", func(t *testing.T) {
 		if _, err := Open(filepath.Join(t.TempDir(), "buffer.db"), Options{MaxSize: MinSize - 1}); err == nil {

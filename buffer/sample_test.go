@@ -9,6 +9,7 @@ import (
 	"slices"
 	"testing"
 
+	"github.com/tinyipfix/concentrator/buffer/internal/boltfile"
 	"github.com/tinyipfix/concentrator/reading"
 )
 
@@ -32,7 +33,7 @@ type sample struct {
 	readings int
 	identity Identity
 	state    map[changeKey]string
-	tree     *tree
+	tree     *boltfile.Tree
 }
 
 // sampleConfirmed is the first reading that the cursors wait for.
@@ -55,11 +56,12 @@ func newSample(t testing.TB, readings int) *sample {
 			// One table is inline in the root, one a single leaf, and one a tree.
 			for i, size := range []int{10, 300, 2000} {
 				table := Table('h' + i)
-				for _, k := range []changeKey{{table, fmt.Sprint("key ", round)}, {table, "changing"}} {
+				for _, key := range []string{fmt.Sprint("key ", round), "changing"} {
+					k := changeKey{boltfile.Table(table), key}
 					s.state[k] = fmt.Sprintf("%*d", size/4, round)
 					batch.Put(table, []byte(k.key), []byte(s.state[k]))
 				}
-				gone := changeKey{table, fmt.Sprint("key ", round-12)}
+				gone := changeKey{boltfile.Table(table), fmt.Sprint("key ", round-12)}
 				batch.Delete(table, []byte(gone.key))
 				delete(s.state, gone)
 			}
@@ -70,36 +72,36 @@ func newSample(t testing.TB, readings int) *sample {
 			check(t, b.Confirm(sampleConfirmed-1, nil))
 		}
 	}
-	m := r.current().(*tree).meta
+	m := r.current().(*boltfile.Tree).Meta
 	check(t, r.Close())
 	var err error
 	s.file, err = os.ReadFile(r.path)
 	check(t, err)
-	s.tree = &tree{file: bytes.NewReader(s.file), meta: m}
-	check(t, s.tree.check())
+	s.tree = &boltfile.Tree{File: bytes.NewReader(s.file), Meta: m}
+	check(t, s.tree.Check())
 	return s
 }
 
 // nodes returns a table's branches and leaves, each before its children.
-func (s *sample) nodes(t testing.TB, table Table) (nodes []*node) {
-	var descend func(step, error)
-	descend = func(at step, err error) {
+func (s *sample) nodes(t testing.TB, table boltfile.Table) (nodes []*boltfile.Node) {
+	var descend func(boltfile.Step, error)
+	descend = func(at boltfile.Step, err error) {
 		check(t, err)
-		nodes = append(nodes, at.node)
-		for i := 0; !at.leaf && i < at.count; i++ {
-			descend(s.tree.below(at, i))
+		nodes = append(nodes, at.Node)
+		for i := 0; !at.Leaf && i < at.Count; i++ {
+			descend(s.tree.Child(at, i))
 		}
 	}
-	descend(s.tree.top(table))
+	descend(s.tree.Top(table))
 	return nodes
 }
 
-func (s *sample) allNodes(t testing.TB) []*node {
-	nodes := s.nodes(t, tableRoot)
-	for table := range s.tree.buckets {
+func (s *sample) allNodes(t testing.TB) []*boltfile.Node {
+	nodes := s.nodes(t, boltfile.TableRoot)
+	for table := range s.tree.Buckets {
 		nodes = append(nodes, s.nodes(t, table)...)
 	}
-	slices.SortFunc(nodes, func(a, b *node) int { return int(a.at - b.at) })
+	slices.SortFunc(nodes, func(a, b *boltfile.Node) int { return int(a.At - b.At) })
 	return nodes
 }
 
@@ -188,7 +190,7 @@ func (s *sample) use(t testing.TB, what string, r *Ring, o *outcome) {
 	r.Stage(func(b *Batch) {
 		for table := Table('a'); table < 'z'; table++ {
 			ok(b.Each(table, func(key, value []byte) {
-				if o.entriesLost--; s.state[changeKey{table, string(key)}] != string(value) {
+				if o.entriesLost--; s.state[changeKey{boltfile.Table(table), string(key)}] != string(value) {
 					t.Errorf("%s: table %c has an old %q", what, table, key)
 				}
 			}))

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/tinyipfix/concentrator/buffer/internal/boltfile"
 	"github.com/tinyipfix/concentrator/internal/util/order"
 )
 
@@ -47,9 +48,9 @@ func (r *Ring) trimAndCopy() error {
 	// The table of layouts is smaller now too. They stay in the old file if the
 	// copy fails, and so in memory.
 	used := map[layoutNumber]bool{r.layouts.highest: true}
-	err := r.view(func(c contents) {
+	err := r.view(func(c boltfile.Contents) {
 		var b blockReader
-		blocks := c.cursor(tableBlocks)
+		blocks := c.Cursor(boltfile.TableBlocks)
 		for k, v := blocks.Floor(r.tailLocked().key()); k != nil; k, v = blocks.Next() {
 			_ = b.open(k, v, r.layouts) && b.readAll(func(position) bool { used[b.group.layout] = true; return true })
 		}
@@ -79,6 +80,11 @@ type stateEntry struct {
 	size Size
 }
 
+// entrySize returns how much of the file an entry takes.
+func entrySize(key, payload []byte) Size {
+	return Size(boltfile.RecordSize(key, payload)) + boltfile.RecordHeaderSize
+}
+
 // largest returns the fewest entries that make up the given size.
 func largest(entries []stateEntry, size Size) []stateEntry {
 	order.Sort(entries, func(a, b stateEntry) int { return cmp.Or(cmp.Compare(b.size, a.size), cmp.Compare(a.key, b.key)) })
@@ -102,11 +108,11 @@ func (r *Ring) reportShed(entries int) {
 func (r *Ring) shrinkState() error {
 	var entries []stateEntry
 	var size Size
-	err := r.view(func(c contents) {
+	err := r.view(func(c boltfile.Contents) {
 		entries, size = nil, 0
-		for table := Table('a'); table.isCallers(); table++ {
-			table.each(c, func(key, payload []byte) {
-				e := stateEntry{changeKey{table, string(key)}, recordSize(key, payload) + recordHeaderSize}
+		for table := boltfile.Table('a'); table.IsCallers(); table++ {
+			table.Each(c, func(key, payload []byte) {
+				e := stateEntry{changeKey{table, string(key)}, entrySize(key, payload)}
 				entries, size = append(entries, e), size+e.size
 			})
 		}
@@ -114,9 +120,9 @@ func (r *Ring) shrinkState() error {
 	if entries = largest(entries, size-r.maxState()); err != nil || len(entries) == 0 {
 		return err
 	}
-	err = r.update(r.deleteLimit()+size, func(w *writer) (err error) {
+	err = r.update(r.deleteLimit()+size, func(w *boltfile.Writer) (err error) {
 		for _, e := range entries {
-			err = cmp.Or(err, w.put(e.table, []byte(e.key), nil))
+			err = cmp.Or(err, w.Put(e.table, []byte(e.key), nil))
 		}
 		return cmp.Or(err, writeMeta(w, r.head.Load(), r.statesLocked(), nil))
 	})
@@ -129,8 +135,8 @@ func (r *Ring) shrinkState() error {
 // puts lists what the snapshot stores in the caller's tables, and its size.
 func (s *snapshot) puts() (entries []stateEntry, size Size) {
 	for k, payload := range s.changes {
-		if k.table.isCallers() && payload != nil {
-			e := stateEntry{k, recordSize([]byte(k.key), payload) + recordHeaderSize}
+		if k.table.IsCallers() && payload != nil {
+			e := stateEntry{k, entrySize([]byte(k.key), payload)}
 			entries, size = append(entries, e), size+e.size
 		}
 	}
@@ -154,13 +160,13 @@ func (r *Ring) shedExcess(s *snapshot) error {
 		return nil
 	}
 	var stored, replaced Size
-	err := r.view(func(c contents) {
+	err := r.view(func(c boltfile.Contents) {
 		stored, replaced = 0, 0
-		if t, ok := c.(*tree); ok {
-			must(t.load())
-			for table, b := range t.buckets {
-				if table.isCallers() {
-					stored += digestedSize(b.digest)
+		if t, ok := c.(*boltfile.Tree); ok {
+			boltfile.Must(t.Load())
+			for table, b := range t.Buckets {
+				if table.IsCallers() {
+					stored += Size(b.Size())
 				}
 			}
 		}
@@ -168,8 +174,8 @@ func (r *Ring) shedExcess(s *snapshot) error {
 			return
 		}
 		for k := range s.changes {
-			if old, ok := k.table.get(c, []byte(k.key)); ok && k.table.isCallers() {
-				replaced += recordSize([]byte(k.key), old) + recordHeaderSize
+			if old, ok := k.table.Get(c, []byte(k.key)); ok && k.table.IsCallers() {
+				replaced += entrySize([]byte(k.key), old)
 			}
 		}
 	})

@@ -6,6 +6,7 @@ import (
 	"math/bits"
 	"slices"
 
+	"github.com/tinyipfix/concentrator/buffer/internal/boltfile"
 	"github.com/tinyipfix/concentrator/internal/util/order"
 	"github.com/tinyipfix/concentrator/policy"
 )
@@ -28,11 +29,11 @@ func (r *Ring) reserve() Size { return 8*pageSize + r.options.MaxSize/256 }
 // extent returns how much of the file has pages, and how much of that the next
 // transaction can reuse. The commit reports a failure.
 func (r *Ring) extent() (size, free Size) {
-	_ = r.view(func(c contents) {
+	_ = r.view(func(c boltfile.Contents) {
 		size, free = 0, 0
-		if t, ok := c.(*tree); ok {
-			must(t.load())
-			size, free = Size(t.pages.offset()), Size(len(t.free))*pageSize
+		if t, ok := c.(*boltfile.Tree); ok {
+			boltfile.Must(t.Load())
+			size, free = Size(t.Pages.Offset()), Size(len(t.Free))*pageSize
 			if size > r.ceiling() {
 				// The list of free pages may be larger than all that will remain.
 				free += free / pageSize * 8 / pageSize * pageSize
@@ -84,8 +85,8 @@ func (r *Ring) leaderLocked() position {
 func (r *Ring) updateCongestedLocked() {
 	congested := false
 	if h, room := r.head.Load(), r.room(); len(r.cursors) > 0 && room < r.ceiling()/8+commitOverhead {
-		_ = r.view(func(tx contents) { // A failure shows in the next commit.
-			if first, _ := tx.cursor(tableBlocks).First(); len(first) == 8 {
+		_ = r.view(func(tx boltfile.Contents) { // A failure shows in the next commit.
+			if first, _ := tx.Cursor(boltfile.TableBlocks).First(); len(first) == 8 {
 				held := float64(h.next - position(binary.BigEndian.Uint64(first)))
 				congested = float64(h.next-r.leaderLocked()) > 0.9*held
 			}
@@ -96,17 +97,17 @@ func (r *Ring) updateCongestedLocked() {
 
 // trimDelivered deletes about size bytes of the blocks that end at or before
 // tail. The last block stays, as it may still grow.
-func (r *Ring) trimDelivered(w *writer, tail position, size Size) error {
+func (r *Ring) trimDelivered(w *boltfile.Writer, tail position, size Size) error {
 	if size <= 0 {
 		return nil
 	}
-	keys, _ := deliveredKeys(w.before, tail, size+min(r.options.MaxSize/64, 64*KiB))
+	keys, _ := deliveredKeys(w.Before, tail, size+min(r.options.MaxSize/64, 64*KiB))
 	return deleteBlocks(w, keys)
 }
 
-func deliveredKeys(tx contents, tail position, size Size) (keys [][]byte, found Size) {
+func deliveredKeys(tx boltfile.Contents, tail position, size Size) (keys [][]byte, found Size) {
 	limit := tail.key()
-	c := tx.cursor(tableBlocks)
+	c := tx.Cursor(boltfile.TableBlocks)
 	for k, v := c.First(); k != nil && found < size; {
 		nextKey, nextValue := c.Next()
 		if nextKey == nil || bytes.Compare(nextKey, limit) > 0 {
@@ -118,9 +119,9 @@ func deliveredKeys(tx contents, tail position, size Size) (keys [][]byte, found 
 	return keys, found
 }
 
-func deleteBlocks(w *writer, keys [][]byte) error {
+func deleteBlocks(w *boltfile.Writer, keys [][]byte) error {
 	for _, k := range keys {
-		if err := w.put(tableBlocks, k, nil); err != nil {
+		if err := w.Put(boltfile.TableBlocks, k, nil); err != nil {
 			return err
 		}
 	}
@@ -154,7 +155,7 @@ func (r *Ring) evict(size Size, onlyDelivered bool) (found Size, err error) {
 	h.tail = r.tailLocked()
 	var loss eviction
 	var keys [][]byte
-	err = r.view(func(tx contents) {
+	err = r.view(func(tx boltfile.Contents) {
 		loss = eviction{ring: r, tail: h.tail, states: r.statesLocked()}
 		if keys, found = deliveredKeys(tx, h.tail, size); found == 0 && !onlyDelivered {
 			keys, found = loss.choose(tx, size)
@@ -164,7 +165,7 @@ func (r *Ring) evict(size Size, onlyDelivered bool) (found Size, err error) {
 		return 0, err
 	}
 	h.tail = loss.tail
-	err = r.update(r.deleteLimit(), func(w *writer) error {
+	err = r.update(r.deleteLimit(), func(w *boltfile.Writer) error {
 		if err := deleteBlocks(w, keys); err != nil {
 			return err
 		}
@@ -193,8 +194,8 @@ type eviction struct {
 	overwritten uint64
 }
 
-func (e *eviction) choose(tx contents, size Size) (keys [][]byte, found Size) {
-	c := tx.cursor(tableBlocks)
+func (e *eviction) choose(tx boltfile.Contents, size Size) (keys [][]byte, found Size) {
+	c := tx.Cursor(boltfile.TableBlocks)
 	last, _ := c.Last()
 	if last == nil {
 		return nil, 0
@@ -218,7 +219,7 @@ func (e *eviction) choose(tx contents, size Size) (keys [][]byte, found Size) {
 // newest finds the newest block that only lagging cursors wait for, so that a
 // dead consumer costs the live ones nothing. The widest gap between two cursors
 // tells them apart. Failing that it finds the last block but one.
-func (e *eviction) newest(c tableCursor) (key, value []byte) {
+func (e *eviction) newest(c boltfile.Cursor) (key, value []byte) {
 	places := make([]position, len(e.states))
 	for i, s := range e.states {
 		places[i] = s.next

@@ -11,31 +11,15 @@ import (
 	bolt "go.etcd.io/bbolt"
 	bolterrors "go.etcd.io/bbolt/errors"
 
+	"github.com/tinyipfix/concentrator/buffer/internal/boltfile"
 	"github.com/tinyipfix/concentrator/internal/util/idle"
 )
-
-// contents is what is committed: a tree, or an index while the file is unfit.
-type contents interface {
-	cursor(Table) tableCursor
-}
-
-// tableCursor moves through a table's stored values in the order of their keys.
-// The key is nil where there is none, and the cursor then stays where it was.
-// What cannot be read makes it panic, for guard to catch.
-type tableCursor interface {
-	First() (key, value []byte)
-	Last() (key, value []byte)
-	Next() (key, value []byte)
-	Prev() (key, value []byte)
-	// Floor moves to the last key at or before the given one, or else to the first.
-	Floor([]byte) (key, value []byte)
-}
 
 // store is the part of a ring that is its file.
 type store struct {
 	path string
 	// progress may be nil.
-	progress func(done, total Size)
+	progress func(done, total int64)
 	readOnly bool
 
 	// writeMu is held for a transaction or a salvage. What it guards changes only
@@ -47,12 +31,12 @@ type store struct {
 	// db is nil while the file cannot be written.
 	db *bolt.DB
 	// metaPages is as the last commit left them.
-	metaPages metaPages
+	metaPages boltfile.MetaPages
 
 	// viewMu keeps a write from beginning while the commit before the last is
 	// being read, as it reuses those pages.
 	viewMu   sync.RWMutex
-	contents contents
+	contents boltfile.Contents
 
 	// lastBlock is a copy of the block that may be written again.
 	lastBlock atomic.Pointer[block]
@@ -69,13 +53,13 @@ func (s *store) fileSize() (int64, error) {
 	return info.Size(), nil
 }
 
-func (s *store) current() contents {
+func (s *store) current() boltfile.Contents {
 	s.viewMu.RLock()
 	defer s.viewMu.RUnlock()
 	return s.contents
 }
 
-func (s *store) show(c contents) {
+func (s *store) show(c boltfile.Contents) {
 	s.viewMu.Lock()
 	defer s.viewMu.Unlock()
 	s.contents = c
@@ -83,13 +67,13 @@ func (s *store) show(c contents) {
 
 // view calls f with what is committed. If that proves damaged, f is called again
 // with what could be saved, so it must start afresh. Views must not nest.
-func (r *Ring) view(f func(contents)) error {
+func (r *Ring) view(f func(boltfile.Contents)) error {
 	for {
 		r.viewMu.RLock()
 		c := r.contents
-		err := guard(func() error { f(c); return nil })
+		err := boltfile.Guard(func() error { f(c); return nil })
 		r.viewMu.RUnlock()
-		if _, salvaged := c.(*index); salvaged || !errors.Is(err, ErrDamaged) {
+		if _, salvaged := c.(*salvageIndex); salvaged || !errors.Is(err, ErrDamaged) {
 			return err
 		}
 		r.writeMu.Lock()
@@ -104,7 +88,7 @@ func (r *Ring) view(f func(contents)) error {
 // distrustLocked turns from the file's tree to an index, and asks for the commit
 // that will replace the file.
 func (r *Ring) distrustLocked(cause error) error {
-	if _, salvaged := r.current().(*index); salvaged {
+	if _, salvaged := r.current().(*salvageIndex); salvaged {
 		return nil
 	}
 	x, err := r.salvage(cause)
@@ -126,7 +110,7 @@ func (r *Ring) markUnfit() {
 
 // update runs one transaction that may grow the file up to limit. If it fails
 // with ErrDamaged, the ring has turned to an index.
-func (r *Ring) update(limit Size, f func(*writer) error) error {
+func (r *Ring) update(limit Size, f func(*boltfile.Writer) error) error {
 	r.writeMu.Lock()
 	defer r.writeMu.Unlock()
 	err := r.updateLocked(limit, f)
@@ -138,8 +122,8 @@ func (r *Ring) update(limit Size, f func(*writer) error) error {
 	return err
 }
 
-func (r *Ring) updateLocked(limit Size, f func(*writer) error) error {
-	last, ok := r.current().(*tree)
+func (r *Ring) updateLocked(limit Size, f func(*boltfile.Writer) error) error {
+	last, ok := r.current().(*boltfile.Tree)
 	if !ok {
 		return ErrDamaged
 	}
@@ -149,21 +133,21 @@ func (r *Ring) updateLocked(limit Size, f func(*writer) error) error {
 		}
 	}
 	// Nothing that was read before counts: bbolt will see the file as it is now.
-	before := &tree{file: r.file, meta: last.meta, cacheSize: maxCachedByWriter}
-	if pages, err := readMetaPages(r.file); err != nil {
+	before := &boltfile.Tree{File: r.file, Meta: last.Meta, CacheSize: boltfile.WriterCacheSize}
+	if pages, err := boltfile.ReadMetaPages(r.file); err != nil {
 		return err
 	} else if pages != r.metaPages {
 		return errMetaPage
 	}
-	if err := r.checkLength(last.meta); err != nil {
+	if err := r.checkLength(last.Meta); err != nil {
 		return err
 	}
-	if err := before.checkEnds(); err != nil {
+	if err := before.CheckEnds(); err != nil {
 		return err
 	}
 	r.show(last) // This waits for those who read the commit before.
 	r.db.MaxSize = int(limit)
-	err := transact(r.db, before, f)
+	err := boltfile.Transact(r.db, before, f)
 	if err == nil {
 		err = r.adoptLocked()
 	}
@@ -177,28 +161,28 @@ func (r *Ring) updateLocked(limit Size, f func(*writer) error) error {
 	return err
 }
 
-var errMetaPage = damaged("a meta page is wrong")
+var errMetaPage = boltfile.Damaged("a meta page is wrong")
 
-func (s *store) checkLength(m meta) error {
+func (s *store) checkLength(m boltfile.Meta) error {
 	size, err := s.fileSize()
-	if err == nil && size < m.pages.offset() {
-		return damaged("it is cut short at %s of %s", Size(size), Size(m.pages.offset()))
+	if err == nil && size < m.Pages.Offset() {
+		return boltfile.Damaged("it is cut short at %s of %s", Size(size), Size(m.Pages.Offset()))
 	}
 	return err
 }
 
 // adoptLocked shows readers the commit that bbolt has just made.
 func (s *store) adoptLocked() error {
-	pages, err := readMetaPages(s.file)
+	pages, err := boltfile.ReadMetaPages(s.file)
 	if err != nil {
 		return err
 	}
-	m, sound, err := pages.newest()
+	m, sound, err := pages.Newest()
 	if err != nil || sound < len(pages) {
 		return errMetaPage
 	}
 	s.metaPages = pages
-	s.show(&tree{file: s.file, meta: m})
+	s.show(&boltfile.Tree{File: s.file, Meta: m})
 	return nil
 }
 
@@ -222,26 +206,26 @@ func (r *Ring) reconnectLocked() error {
 	if err != nil {
 		return err
 	}
-	m, _, _ := r.metaPages.newest() // They were sound when they were kept.
-	t, spare := &tree{file: file, meta: m}, pageID(m.commit+1)%2
+	m, _, _ := r.metaPages.Newest() // They were sound when they were kept.
+	t, spare := &boltfile.Tree{File: file, Meta: m}, boltfile.PageID(m.Commit+1)%2
 	unlock(r.file)
 	err = lock(file, false)
-	var pages metaPages
+	var pages boltfile.MetaPages
 	if err == nil {
 		forgetCache(file)
-		pages, err = readMetaPages(file)
+		pages, err = boltfile.ReadMetaPages(file)
 	}
 	if err == nil && pages[1-spare] != r.metaPages[1-spare] {
 		err = errMetaPage
 	}
 	if err == nil {
-		_, err = file.WriteAt(r.metaPages[spare][:], spare.offset())
+		_, err = file.WriteAt(r.metaPages[spare][:], spare.Offset())
 	}
 	if err == nil {
 		err = file.Sync()
 	}
 	if err == nil {
-		err = t.load()
+		err = t.Load()
 	}
 	if err == nil {
 		r.db, err = openBolt(file, r.options.MaxSize)
@@ -278,4 +262,7 @@ func (s *store) close() (err error) {
 // closed is the contents of a ring after Close.
 type closed struct{}
 
-func (closed) cursor(Table) tableCursor { panic(failure{os.ErrClosed}) }
+func (closed) Cursor(boltfile.Table) boltfile.Cursor {
+	boltfile.Must(os.ErrClosed)
+	return nil
+}

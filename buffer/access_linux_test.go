@@ -12,7 +12,7 @@ import (
 )
 
 func TestUnreadableFileIsLeftAlone(t *testing.T) {
-	r := newRig(t, Options{MaxSize: MinSize})
+	r := newTestRing(t, Options{MaxSize: MinSize})
 	r.store(100)
 	check(t, errors.Join(r.Close(), os.Chmod(r.path, 0), os.Chmod(filepath.Dir(r.path), 0o777)))
 	failure := make(chan error)

@@ -6,7 +6,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// allocate claims disk space for part of a file, without writing or growing it.
+// allocate reserves disk space for part of a file, without writing it or changing its
+// size.
 func allocate(file *os.File, from, to Size) error {
 	return unix.Fallocate(int(file.Fd()), unix.FALLOC_FL_KEEP_SIZE, int64(from), int64(to-from))
 }
@@ -16,7 +17,7 @@ func deallocate(file *os.File, from, to Size) error {
 	return unix.Fallocate(int(file.Fd()), unix.FALLOC_FL_KEEP_SIZE|unix.FALLOC_FL_PUNCH_HOLE, int64(from), int64(to-from))
 }
 
-// forgetCache makes the kernel look at the disk again. After a failed write, ext4
-// keeps a new page as if it were written: writing it again succeeds, and yet it
-// reads as zeros once the cache is gone.
-func forgetCache(file *os.File) { _ = unix.Fadvise(int(file.Fd()), 0, 0, unix.FADV_DONTNEED) } // It is only advice.
+// dropPageCache makes the kernel read the file from the disk again. After a failed write,
+// ext4 caches a new page as if it had been written: writing it again succeeds, and yet it
+// reads as zeros once it has left the cache.
+func dropPageCache(file *os.File) { _ = unix.Fadvise(int(file.Fd()), 0, 0, unix.FADV_DONTNEED) } // It is only advice.

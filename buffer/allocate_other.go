@@ -11,4 +11,4 @@ func allocate(*os.File, Size, Size) error { return errors.ErrUnsupported }
 
 func deallocate(*os.File, Size, Size) error { return errors.ErrUnsupported }
 
-func forgetCache(*os.File) {}
+func dropPageCache(*os.File) {}

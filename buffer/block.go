@@ -38,22 +38,23 @@ const (
 	contextNewClock     = 0x08
 )
 
-// position counts every reading that the ring has ever held.
+// position numbers all readings that the ring has ever held, whichever cursors they are
+// for.
 type position uint64
 
 func (p position) key() []byte { return binary.BigEndian.AppendUint64(nil, uint64(p)) }
 
-// skips counts, per cursor slot, the readings so far that were not for it. A
-// reading's Offset is its position less that count.
-type skips [MaxCursors]uint64
+// skipCounts holds, for each cursor slot, how many readings so far were not for it. A
+// reading's Offset is its position minus that count.
+type skipCounts [MaxCursors]uint64
 
-func (s *skips) add(skip Audience) {
+func (s *skipCounts) add(skip Audience) {
 	for ; skip != 0; skip &= skip - 1 {
 		s[bits.TrailingZeros64(uint64(skip))]++
 	}
 }
 
-func (s *skips) append(dst []byte) []byte {
+func (s *skipCounts) append(dst []byte) []byte {
 	at := len(dst)
 	dst = append(dst, 0)
 	for slot, n := range s {
@@ -65,8 +66,8 @@ func (s *skips) append(dst []byte) []byte {
 	return dst
 }
 
-func (s *skips) parse(f *fields) {
-	*s = skips{}
+func (s *skipCounts) parse(f *fieldReader) {
+	*s = skipCounts{}
 	for range f.fixed(1) {
 		slot := f.fixed(1)
 		s[slot%MaxCursors] = f.uvarint()
@@ -86,11 +87,11 @@ type blockWriter struct {
 	data  []byte
 	count int
 	last  group
-	clock reading.Clock // The last one written out.
-	tagAt int
+	clock reading.Clock // The last clock that was written in full.
+	tagAt int           // Where in data the tag of the last group is.
 }
 
-func (w *blockWriter) start(run Run, first position, skipped *skips) {
+func (w *blockWriter) start(run Run, first position, skipped *skipCounts) {
 	data := binary.BigEndian.AppendUint32(make([]byte, 0, blockSize), uint32(run))
 	*w = blockWriter{first: first, data: skipped.append(append(data, 0, 0))}
 }
@@ -109,7 +110,8 @@ func (w *blockWriter) add(g group, meter reading.MeterID, value []byte) bool {
 	if header == nil {
 		w.data[w.tagAt]++
 	} else {
-		w.tagAt, w.last = len(w.data), g
+		w.tagAt = len(w.data)
+		w.last = g
 		w.data = append(w.data, header...)
 		if g.time.Clock != (reading.Clock{}) {
 			w.clock = g.time.Clock
@@ -159,17 +161,17 @@ func (w *blockWriter) appendGroupHeader(dst []byte, g group) []byte {
 type blockReader struct {
 	run       Run
 	next, end position
-	skipped   skips // As of next.
+	skipped   skipCounts // As of next.
 
-	in      fields
+	in      fieldReader
 	layouts *layoutTable
 	layout  *reading.Layout
 	group   group
 	clock   reading.Clock
-	left    int // In the group.
+	left    int // How many readings of the group are unread.
 }
 
-// open starts on a stored block, which it aliases, or reports false if that is
+// open starts reading a stored block without copying it. It reports false if the block is
 // damaged.
 func (b *blockReader) open(key, stored []byte, layouts *layoutTable) bool {
 	payload, ok := boltfile.DecodeRecord(boltfile.TableBlocks, key, stored)
@@ -181,32 +183,39 @@ func (b *blockReader) open(key, stored []byte, layouts *layoutTable) bool {
 }
 
 func (b *blockReader) start(first position, payload []byte, layouts *layoutTable) bool {
-	*b = blockReader{layouts: layouts, in: fields{rest: payload}, next: first}
+	*b = blockReader{layouts: layouts, in: fieldReader{rest: payload}, next: first}
 	b.run = Run(b.in.fixed(4))
 	b.end = b.next + position(b.in.fixed(2))
 	b.skipped.parse(&b.in)
 	return !b.in.bad
 }
 
-// readAll calls visit after reading each reading, and reports whether they all
-// made sense, to visit too, and took up the whole block.
+// readAll reads the rest of the block, and calls visit after each reading. It reports
+// whether every reading was valid, visit always returned true, and no bytes were left.
 func (b *blockReader) readAll(visit func(at position) bool) bool {
 	for b.next < b.end {
-		if _, ok := b.read(); !ok || !visit(b.next-1) {
+		_, ok := b.read()
+		if !ok || !visit(b.next-1) {
 			return false
 		}
 	}
 	return len(b.in.rest) == 0
 }
 
-// read returns the reading at b.next, whose route is then b.group.route. It
-// reports false at the end, and for the rest of a block that makes no sense.
+// read returns the reading at b.next, whose route is then in b.group.route. It reports
+// false at the end of the block, and from the first malformed reading on.
 func (b *blockReader) read() (reading.Reading, bool) {
-	if b.next >= b.end || b.left == 0 && !b.readGroupHeader() {
+	if b.next >= b.end {
 		return reading.Reading{}, false
 	}
+	if b.left == 0 {
+		if ok := b.readGroupHeader(); !ok {
+			return reading.Reading{}, false
+		}
+	}
 	r := reading.Reading{Meter: reading.MeterID(b.in.fixed(meterSize)), Time: b.group.time, Layout: b.layout}
-	if r.Value = b.in.bytes(b.layout.Size()); b.in.bad {
+	r.Value = b.in.bytes(b.layout.Size())
+	if b.in.bad {
 		return reading.Reading{}, false
 	}
 	b.left--
@@ -240,7 +249,8 @@ func (b *blockReader) readGroupHeader() bool {
 		delta = b.in.varint()
 	}
 	b.group.time.Unix += uint32(delta)
-	if b.in.bad = b.in.bad || b.layout == nil; b.in.bad {
+	if b.in.bad || b.layout == nil {
+		b.in.bad = true
 		return false
 	}
 	b.left = int(tag%maxGroup) + 1

@@ -1,13 +1,11 @@
 package buffer
 
 import (
-	"bytes"
 	"cmp"
 	"errors"
 	"fmt"
 	"slices"
 	"syscall"
-	"time"
 
 	bolterrors "go.etcd.io/bbolt/errors"
 
@@ -16,100 +14,14 @@ import (
 	"github.com/tinyipfix/concentrator/policy"
 )
 
-// snapshot is what one commit takes from the batch. The batch keeps all of it
-// until the commit has succeeded.
-type snapshot struct {
-	head       head
-	blocks     []block
-	sealed     int // How many of blocks are in Batch.sealed.
-	open       blockWriter
-	changes    map[changeKey][]byte
-	generation uint64
-	pending    policy.Pending
-	arrived    time.Time
-	urgent     bool
-	// shedCount is how many of changes have become deletions for lack of room.
-	shedCount int
-}
-
-func (b *Batch) snapshot() *snapshot {
-	s := &snapshot{
-		head: b.head, blocks: slices.Clone(b.sealed), sealed: len(b.sealed), open: b.open,
-		changes: make(map[changeKey][]byte, len(b.changes)), generation: b.generation,
-		pending: b.pending, arrived: b.arrived, urgent: b.urgent,
-	}
-	if b.open.count > b.openWritten {
-		s.blocks = append(s.blocks, block{b.open.first, bytes.Clone(b.open.data)})
-	}
-	for k, c := range b.changes {
-		s.changes[k], c.offered = c.payload, true
-		b.changes[k] = c
-	}
-	b.generation++
-	b.pending, b.arrived, b.urgent = policy.Pending{}, time.Time{}, false
-	return s
-}
-
-func (b *Batch) blocksWritten(s *snapshot) {
-	for _, done := range b.sealed[:s.sealed] {
-		b.sealedSize -= Size(len(done.data))
-	}
-	b.sealed = slices.Delete(b.sealed, 0, s.sealed)
-	b.pending.Full = b.sealedSize >= b.ring.fullBatch
-	if b.open.data != nil && s.open.data != nil && b.open.first == s.open.first {
-		b.openWritten = s.open.count
-	}
-}
-
-// written drops from the batch what the snapshot held.
-func (b *Batch) written(s *snapshot) {
-	b.blocksWritten(s)
-	// A new map gives back the memory of a large batch.
-	left := map[changeKey]change{}
-	for k, c := range b.changes {
-		if c.generation > s.generation {
-			left[k] = c
-		}
-	}
-	b.changes = left
-}
-
-// failed makes what the snapshot held pending again.
-func (b *Batch) failed(s *snapshot) {
-	if !s.pending.Data.IsZero() {
-		b.pending.Data = s.pending.Data
-	}
-	if !s.arrived.IsZero() {
-		b.arrived = s.arrived
-	}
-	b.urgent = b.urgent || s.urgent
-}
-
-// commitOverhead is about the most that a commit of one reading writes.
-const commitOverhead = 8 * pageSize
-
-func (b block) need() Size { return Size(len(b.data)) * 9 / 8 }
-
-// need estimates how much room in the file the snapshot takes while it is
-// written: its own pages, and copies of those that it changes.
-func (s *snapshot) need(limit Size) Size {
-	var size Size
-	for _, b := range s.blocks {
-		size += b.need()
-	}
-	for k, payload := range s.changes {
-		entry := Size(len(k.key) + len(payload) + layoutOverhead)
-		size += entry + min(entry, pageSize) // Its last page may be half empty.
-	}
-	return size + min(Size(len(s.changes))*pageSize, limit/16, 256*KiB) + commitOverhead
-}
-
-// Commit writes the batch and the cursors in one synced transaction, and then
-// shows the new readings to readers. If nothing has changed it writes nothing.
-// If it fails, the batch stays staged. On a full disk it may fail having written
-// the first readings of the batch without its entries, to let them drain.
+// Commit writes the batch and the cursors in one synced transaction, and then makes the
+// new readings visible to readers. If nothing has changed it writes nothing. If it fails,
+// the batch stays staged. On a full disk it may write only the first readings of the
+// batch, without the table entries, and then fail; delivering those readings makes room
+// for the rest.
 //
-// A non-nil last is called as by Stage just before the batch is taken.
+// If last is not nil, it is called like a function passed to Stage, just before the commit
+// takes the batch.
 func (r *Ring) Commit(last func(*Batch)) error {
 	r.commitMu.Lock()
 	defer r.commitMu.Unlock()
@@ -129,10 +41,10 @@ func (r *Ring) Commit(last func(*Batch)) error {
 	return nil
 }
 
-func (r *Ring) cursorsMoved() bool {
+func (r *Ring) cursorsChanged() bool {
 	r.cursorMu.Lock()
 	defer r.cursorMu.Unlock()
-	return !r.moved.Cursors.IsZero()
+	return !r.cursorChanges.Cursors.IsZero()
 }
 
 var errNotWritable = errors.New("the buffer is not open for writing")
@@ -147,14 +59,16 @@ func (r *Ring) commit(s *snapshot) (err error) {
 		return errNotWritable
 	}
 	for range 2 { // The first attempt may find damage.
-		if err = r.mend(); err != nil {
+		err = r.repair()
+		if err != nil {
 			return err
 		}
-		if len(s.blocks) == 0 && len(s.changes) == 0 && !r.cursorsMoved() {
+		if len(s.blocks) == 0 && len(s.changes) == 0 && !r.cursorsChanged() {
 			return nil
 		}
-		if err = cmp.Or(r.syncName(), r.shedExcess(s)); err == nil {
-			err = r.writeSomehow(s)
+		err = cmp.Or(r.syncName(), r.shedExcess(s))
+		if err == nil {
+			err = r.writeOrShed(s)
 		}
 		if !errors.Is(err, ErrDamaged) {
 			break
@@ -163,30 +77,33 @@ func (r *Ring) commit(s *snapshot) (err error) {
 	return err
 }
 
-func (r *Ring) writeSomehow(s *snapshot) error {
+// writeOrShed writes the snapshot. If it does not fit even after evicting, it compacts the
+// file, and as a last resort sheds (leaves out) the largest table entries.
+func (r *Ring) writeOrShed(s *snapshot) error {
 	compacted := false
 	for {
 		var err error = syscall.ENOSPC
-		if r.claim(s.need(r.ceiling())) {
+		if r.preallocate(s.need(r.sizeLimit())) {
 			err = r.writeWithRoom(s)
 		}
 		if isFull(err) {
-			if r.discardCopies() {
+			if found := r.deleteDamagedFiles(); found {
 				continue
 			}
-			return r.writeCramped(s)
+			return r.writeOnFullDisk(s)
 		}
 		if !errors.Is(err, bolterrors.ErrMaxSizeReached) {
 			return err
 		}
-		// Half-empty pages can leave too little room even to delete. A copy has none.
+		// Half-empty pages can leave too little room even to delete. A copy has full
+		// pages.
 		if !compacted {
 			compacted = true
-			if r.compact() == nil {
+			if err := r.compact(); err == nil {
 				continue
 			}
 		}
-		// Better some of the state than no commit ever again.
+		// Losing some entries is better than never committing again.
 		entries, size := s.puts()
 		if size == 0 {
 			return err
@@ -195,25 +112,27 @@ func (r *Ring) writeSomehow(s *snapshot) error {
 	}
 }
 
-// writeWithRoom makes more room each time that the estimate proves too low,
-// as it does when the free pages are scattered.
+// writeWithRoom makes room for the snapshot and writes it. It retries with more room
+// whenever the estimate was too low, which happens when the free pages are scattered.
 func (r *Ring) writeWithRoom(s *snapshot) error {
-	for need := min(s.need(r.ceiling()), r.ceiling()); ; {
+	for need := min(s.need(r.sizeLimit()), r.sizeLimit()); ; {
 		err := r.makeRoom(need)
 		if err == nil {
 			err = r.write(s, need, false)
-			// The commit may change so much of the tables that new ones cost less.
-			if errors.Is(err, bolterrors.ErrMaxSizeReached) && need > r.ceiling()/4 {
+			// If the commit changes much of a table, rewriting the table takes less room.
+			if errors.Is(err, bolterrors.ErrMaxSizeReached) && need > r.sizeLimit()/4 {
 				err = r.write(s, need, true)
 			}
 		}
-		if !errors.Is(err, bolterrors.ErrMaxSizeReached) || need > r.ceiling() {
+		if !errors.Is(err, bolterrors.ErrMaxSizeReached) || need > r.sizeLimit() {
 			return err
 		}
-		need = max(need, r.room()) + max(need/4, r.ceiling()/64)
+		need = max(need, r.room()) + max(need/4, r.sizeLimit()/64)
 	}
 }
 
+// write makes one attempt to commit the snapshot and the cursors. Need is the room that
+// the commit is expected to take, and repack rewrites each changed table.
 func (r *Ring) write(s *snapshot, need Size, repack bool) error {
 	r.cursorMu.Lock()
 	before := r.head.Load()
@@ -223,17 +142,18 @@ func (r *Ring) write(s *snapshot, need Size, repack bool) error {
 	for i, c := range r.cursors {
 		states[i] = c.state.after(before, &next)
 	}
-	cursors, removed, moved := slices.Clone(r.cursors), r.removed, r.moved
-	r.removed, r.moved = nil, policy.Pending{}
+	cursors := slices.Clone(r.cursors)
+	removed, cursorChanges := r.removed, r.cursorChanges
+	r.removed, r.cursorChanges = nil, policy.Pending{}
 	r.cursorMu.Unlock()
 
-	limit := r.ceiling()
+	limit := r.sizeLimit()
 	if need <= limit { // The last attempt may use the reserve.
 		limit -= r.reserve()
 	}
-	_, free := r.extent()
+	_, free := r.pageUsage()
 	err := r.update(limit, func(w *boltfile.Writer) error {
-		// Freed pages serve the next commit, so that the file need not grow.
+		// The next commit reuses the pages freed here, so that the file need not grow.
 		if err := r.trimDelivered(w, next.tail, 2*need-free); err != nil {
 			return err
 		}
@@ -256,8 +176,8 @@ func (r *Ring) write(s *snapshot, need Size, repack bool) error {
 	defer r.cursorMu.Unlock()
 	if err != nil {
 		r.removed = append(removed, r.removed...)
-		if !moved.Cursors.IsZero() {
-			r.moved = moved
+		if !cursorChanges.Cursors.IsZero() {
+			r.cursorChanges = cursorChanges
 		}
 		return err
 	}
@@ -284,6 +204,7 @@ func (s *snapshot) writeChanges(w *boltfile.Writer, repack bool) error {
 	return nil
 }
 
+// publishLocked makes a successful commit visible to cursors, and wakes their readers.
 func (r *Ring) publishLocked(before, next *head, s *snapshot) {
 	if next.next > before.next {
 		span := arrival{first: before.next, end: next.next}

@@ -21,35 +21,37 @@ const MaxNoteSize = 8 * 1024
 
 func cursorKey(name string) []byte { return []byte(cursorPrefix + name) }
 
-// Offset numbers the readings that are meant for one cursor, one by one. A
-// reading keeps its offset for good; where readings were lost, offsets jump.
+// Offset numbers the readings of one cursor consecutively. A reading's offset never
+// changes, so lost readings leave a gap in the offsets.
 type Offset uint64
 
-// Stream names the sequence of readings that one cursor of one file numbers.
-// Stream, Run and Offset together name a reading anywhere.
+// Stream identifies the sequence of readings of one cursor of one file. Stream, Run and
+// Offset together identify a reading across all nodes, so that a receiver can detect
+// duplicates.
 type Stream uint64
 
 type cursorState struct {
 	name string
+	// slot is the cursor's bit in an Audience.
 	slot uint8
 	// next is at or before the first unconfirmed reading, whose offset is offset.
 	next   position
 	offset Offset
-	// backlog counts the readings that wait, housekeeping aside.
+	// backlog counts the unconfirmed readings, not including housekeeping.
 	backlog uint64
-	// holes counts the offsets ahead that are already counted as evicted.
+	// holes counts the missing offsets ahead of the cursor whose loss is already counted.
 	holes uint64
 	note  []byte
 
 	// These are not stored.
 	delivered, evicted, damaged uint64
-	// reported is how much of damaged an Event has told of.
+	// reported is how much of damaged has been reported in an Event.
 	reported uint64
 }
 
 func (s cursorState) audience() Audience { return 1 << s.slot }
 
-// after returns the state once the head has moved on.
+// after returns the state once a commit has moved the head from before to now.
 func (s cursorState) after(before, now *head) cursorState {
 	s.backlog += now.countedFor(s.slot) - before.countedFor(s.slot)
 	if s.offset == now.offset(s.slot) {
@@ -68,7 +70,7 @@ func (s cursorState) encode() []byte {
 
 func decodeCursor(key, payload []byte) (cursorState, bool) {
 	name, ok := bytes.CutPrefix(key, []byte(cursorPrefix))
-	f := fields{rest: payload}
+	f := fieldReader{rest: payload}
 	s := cursorState{
 		name: string(name), slot: uint8(f.fixed(1)),
 		next: position(f.uvarint()), offset: Offset(f.uvarint()), backlog: f.uvarint(), holes: f.uvarint(),
@@ -76,7 +78,7 @@ func decodeCursor(key, payload []byte) (cursorState, bool) {
 	return s, ok && !f.bad && s.slot < MaxCursors
 }
 
-// Cursor is one consumer's place in the ring. It is safe for concurrent use.
+// Cursor is one consumer's position in the ring. It is safe for concurrent use.
 type Cursor struct {
 	ring  *Ring
 	name  string
@@ -84,9 +86,11 @@ type Cursor struct {
 	ready chan struct{}
 
 	// These are guarded by the ring's cursorMu.
-	state   cursorState
+	state cursorState
+	// durable is the offset that the file holds.
 	durable Offset
-	walker  Reader
+	// scratch is reused to count readings, which saves an allocation in Confirm.
+	scratch Reader
 }
 
 func (r *Ring) newCursor(s cursorState) *Cursor {
@@ -118,8 +122,9 @@ func (r *Ring) Cursors() []*Cursor {
 	return slices.Clone(r.cursors)
 }
 
-// Cursor returns the cursor of the given name. A new one starts at the oldest
-// reading that another still waits for, or that was stored while there was none.
+// Cursor returns the cursor of the given name, and creates it if there is none. A new
+// cursor starts at the oldest reading that another cursor has yet to confirm, or that was
+// stored while the ring had no cursors.
 func (r *Ring) Cursor(name string) (*Cursor, error) {
 	r.cursorMu.Lock()
 	defer r.cursorMu.Unlock()
@@ -127,28 +132,31 @@ func (r *Ring) Cursor(name string) (*Cursor, error) {
 		return r.cursors[i], nil
 	}
 	if len(r.cursors) == MaxCursors || len(cursorKey(name)) > boltfile.MaxKeySize {
-		return nil, fmt.Errorf("a buffer has at most %d cursors, with names of at most %d bytes", MaxCursors, boltfile.MaxKeySize-len(cursorPrefix))
+		return nil, fmt.Errorf("a buffer has at most %d cursors, with names of at most %d bytes",
+			MaxCursors, boltfile.MaxKeySize-len(cursorPrefix))
 	}
 	c := r.newCursor(cursorState{name: name, slot: r.freeSlotLocked()})
-	// Gaps on the way to the head are nobody's loss.
-	state, err := c.surveyLocked(r.tailLocked())
+	// Readings that are missing already do not count as lost for a new cursor.
+	state, err := c.countBacklogLocked(r.tailLocked())
 	if err != nil {
 		return nil, err
 	}
 	c.state, c.durable = state, state.offset
 	r.cursors = append(r.cursors, c)
-	r.movedLocked()
+	r.markCursorsChangedLocked()
 	return c, nil
 }
 
-// surveyLocked walks from a position to the head, and returns the state of a
-// cursor that waits for all that is there.
-func (c *Cursor) surveyLocked(from position) (cursorState, error) {
-	s, w := cursorState{name: c.name, slot: c.slot, next: from}, &c.walker
+// countBacklogLocked reads from a position to the head, and returns the state of a cursor
+// whose backlog is all of those readings.
+func (c *Cursor) countBacklogLocked(from position) (cursorState, error) {
+	s := cursorState{name: c.name, slot: c.slot, next: from}
+	w := &c.scratch
 	w.reset(c, from, 0)
 	var present uint64
 	for e, ok := w.Next(); ok; e, ok = w.Next() {
-		if present++; present == 1 {
+		present++
+		if present == 1 {
 			s.offset = e.Offset
 		}
 		if !e.Housekeeping {
@@ -162,7 +170,8 @@ func (c *Cursor) surveyLocked(from position) (cursorState, error) {
 	return s, w.Err()
 }
 
-// freeSlotLocked prefers a slot that no reading has ever skipped.
+// freeSlotLocked returns the unused slot that the fewest readings have skipped, so that a
+// new cursor inherits as little as possible from a removed one's filter.
 func (r *Ring) freeSlotLocked() uint8 {
 	skipped := r.head.Load().skipped
 	for _, c := range r.cursors {
@@ -171,9 +180,9 @@ func (r *Ring) freeSlotLocked() uint8 {
 	return uint8(slices.Index(skipped[:], slices.Min(skipped[:])))
 }
 
-func (r *Ring) movedLocked() {
-	if r.moved.Cursors.IsZero() {
-		r.moved.Cursors = time.Now()
+func (r *Ring) markCursorsChangedLocked() {
+	if r.cursorChanges.Cursors.IsZero() {
+		r.cursorChanges.Cursors = time.Now()
 		idle.Wake(r.changed)
 	}
 }
@@ -184,14 +193,14 @@ func (c *Cursor) Name() string { return c.name }
 // Audience returns the set that holds only this cursor.
 func (c *Cursor) Audience() Audience { return 1 << c.slot }
 
-// Stream returns the name of the cursor's sequence of readings.
+// Stream returns the identifier of the cursor's sequence of readings.
 func (c *Cursor) Stream() Stream {
 	h := fnv.New64a()
 	_, _ = h.Write(binary.BigEndian.AppendUint64([]byte{c.slot}, uint64(c.ring.identity))) // It never fails.
 	return Stream(h.Sum64())
 }
 
-// Run returns the ring's Run.
+// Run returns the ring's Run. It is daemon plumbing, for code that has only the cursor.
 func (c *Cursor) Run() Run { return c.ring.run }
 
 // Ready signals, to one receiver, that a commit was made.
@@ -201,7 +210,7 @@ func (c *Cursor) Ready() <-chan struct{} { return c.ready }
 // becomes durable.
 func (c *Cursor) Hurry() { c.ring.Stage((*Batch).Hurry) }
 
-// Remove deletes the cursor, and gives up its backlog. It must not be used again.
+// Remove deletes the cursor and drops its backlog. The cursor must not be used again.
 func (c *Cursor) Remove() {
 	r := c.ring
 	r.cursorMu.Lock()
@@ -211,7 +220,7 @@ func (c *Cursor) Remove() {
 	r.head.Store(&h)
 	r.cursors = slices.DeleteFunc(r.cursors, func(other *Cursor) bool { return other == c })
 	r.removed = append(r.removed, c.name)
-	r.movedLocked()
+	r.markCursorsChangedLocked()
 }
 
 // Confirm says that every reading before the offset is delivered. The next
@@ -229,14 +238,14 @@ func (c *Cursor) Confirm(before Offset, note []byte) error {
 		if err := c.advanceLocked(before); err != nil {
 			return err
 		}
-		c.ring.movedLocked()
+		c.ring.markCursorsChangedLocked()
 		if c.ring.congested.Load() {
 			c.ring.updateCongestedLocked()
 		}
 	}
 	if note != nil && !bytes.Equal(note, c.state.note) {
 		c.state.note = bytes.Clone(note)
-		c.ring.movedLocked()
+		c.ring.markCursorsChangedLocked()
 	}
 	return nil
 }
@@ -245,12 +254,14 @@ func (c *Cursor) Confirm(before Offset, note []byte) error {
 // Offsets on the way that are neither present nor known to be evicted were in
 // damaged blocks.
 func (c *Cursor) advanceLocked(to Offset) error {
-	s, w := &c.state, &c.walker
+	s := &c.state
+	w := &c.scratch
 	w.reset(c, s.next, s.offset)
 	var present, counted uint64
 	e, ok := w.Next()
 	for ; ok && e.Offset < to; e, ok = w.Next() {
-		if present++; !e.Housekeeping {
+		present++
+		if !e.Housekeeping {
 			counted++
 		}
 	}
@@ -291,12 +302,12 @@ type CursorStats struct {
 	Confirmed, Durable Offset
 	// Backlog counts the readings that are committed and not confirmed.
 	Backlog uint64
-	// Delivered, Evicted and Damaged count since Open the readings that were
-	// confirmed, given up for room, and lost to a damaged block.
+	// Delivered, Evicted and Damaged count the readings since Open that were confirmed,
+	// evicted to make room, and lost in a damaged block.
 	Delivered, Evicted, Damaged uint64
 }
 
-// Stats returns the cursor's figures.
+// Stats returns the cursor's offsets and counters.
 func (c *Cursor) Stats() CursorStats {
 	c.ring.cursorMu.Lock()
 	defer c.ring.cursorMu.Unlock()
@@ -317,3 +328,39 @@ func (c *Cursor) Oldest() (reading.Time, bool) {
 	}
 	return reading.Time{}, false
 }
+
+// Rename returns the cursor under another name, with the same position, backlog and
+// stream. The old Cursor must not be used again.
+func (c *Cursor) Rename(name string) (*Cursor, error) {
+	r := c.ring
+	r.cursorMu.Lock()
+	defer r.cursorMu.Unlock()
+	i := slices.Index(r.cursors, c)
+	taken := slices.ContainsFunc(r.cursors, func(other *Cursor) bool { return other.name == name })
+	if i < 0 || taken || len(cursorKey(name)) > boltfile.MaxKeySize {
+		return nil, fmt.Errorf("cannot rename cursor %q to %q", c.name, name)
+	}
+	state := c.state
+	state.name = name
+	renamed := r.newCursor(state)
+	renamed.durable = c.durable
+	r.cursors[i] = renamed
+	r.removed = append(r.removed, c.name)
+	r.markCursorsChangedLocked()
+	return renamed, nil
+}
+
+// Skip drops the cursor's backlog without counting it as lost. It is for a new consumer
+// that wants only the readings from now on.
+func (c *Cursor) Skip() {
+	r := c.ring
+	r.cursorMu.Lock()
+	defer r.cursorMu.Unlock()
+	h := r.head.Load()
+	c.state.next, c.state.offset = h.next, h.offset(c.slot)
+	c.state.backlog, c.state.holes = 0, 0
+	r.markCursorsChangedLocked()
+}
+
+// End returns the offset that follows the last committed reading.
+func (c *Cursor) End() Offset { return c.ring.head.Load().offset(c.slot) }

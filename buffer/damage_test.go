@@ -22,8 +22,9 @@ import (
 
 var flips = flag.Int("flips", 0, "flip every byte of every page header and element in three ways, and then so many bytes at random")
 
-// structure returns where the bytes are that say how to read the others. Unless
-// all, it leaves out what repeats: most leaves, elements and high-order bytes.
+// structure returns the file offsets of the bytes that describe the tree: headers,
+// elements and keys. Unless all is set, it leaves out most leaves, elements and high-order
+// bytes.
 func (s *sample) structure(t testing.TB, all bool) (places []int64) {
 	add := func(at int64, size, stride int) {
 		for i := range int64(size) {
@@ -182,7 +183,7 @@ func TestDamageWhileRunning(t *testing.T) {
 				t.Fatalf("page %d: the batch is gone, or the reader has %v", page, early.Err())
 			}
 		})
-		// What start-up has read is not looked at again until it is needed.
+		// What start-up has read is not checked again until it is needed.
 		r.Stage(func(b *Batch) {
 			for table := Table('h'); table <= 'j'; table++ {
 				check(t, b.Each(table, func(_, _ []byte) {}))
@@ -211,7 +212,7 @@ func TestFileCutShortWhileRunning(t *testing.T) {
 }
 
 func TestLossWithoutCursorIsCounted(t *testing.T) {
-	r := newRig(t, Options{MaxSize: MinSize})
+	r := newTestRing(t, Options{MaxSize: MinSize})
 	r.store(1000)
 	check(t, r.flip(boltfile.TableBlocks, position(0).key()))
 	if lost := r.Stats().Lost; lost == 0 || lost+drain(t, r.cursor("a")) != 1000 {
@@ -222,7 +223,7 @@ func TestLossWithoutCursorIsCounted(t *testing.T) {
 func TestCopiesStayBounded(t *testing.T) {
 	t.Parallel()
 	for readings, copies := range map[int]int{100: 2, 9000: 1} {
-		r := newRig(t, Options{MaxSize: MinSize})
+		r := newTestRing(t, Options{MaxSize: MinSize})
 		for range readings / 100 {
 			r.store(100)
 		}
@@ -231,7 +232,7 @@ func TestCopiesStayBounded(t *testing.T) {
 		}
 		names, err := filepath.Glob(r.path + ".*")
 		check(t, err)
-		if len(names) != copies || fileSize(r.path+copySuffixes[0])+fileSize(r.path+copySuffixes[1]) > MinSize || drain(t, r.cursor("a")) != r.stored {
+		if len(names) != copies || fileSize(r.path+damagedSuffixes[0])+fileSize(r.path+damagedSuffixes[1]) > MinSize || drain(t, r.cursor("a")) != r.stored {
 			t.Errorf("with %d readings the copies are %q", readings, names)
 		}
 	}
@@ -239,7 +240,7 @@ func TestCopiesStayBounded(t *testing.T) {
 
 func TestOtherFilesAreLeftAlone(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, Options{MaxSize: MinSize})
+	r := newTestRing(t, Options{MaxSize: MinSize})
 	r.store(1000)
 	sound, err := os.ReadFile(r.path)
 	check(t, err)
@@ -369,7 +370,7 @@ func FuzzSalvage(f *testing.F) {
 func FuzzBlock(f *testing.F) {
 	layouts := newLayoutTable(MiB)
 	var w blockWriter
-	w.start(7, 0, &skips{3: 5})
+	w.start(7, 0, &skipCounts{3: 5})
 	for n := range 120 {
 		r := sampleReading(n)
 		e := &layoutEntry{layout: r.Layout, number: layoutNumber(1 + slices.Index(sampleLayouts, r.Layout))}

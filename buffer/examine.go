@@ -9,7 +9,7 @@ import (
 	"github.com/tinyipfix/concentrator/internal/util/durable"
 )
 
-// Findings is what Examine has learnt of a file.
+// Findings is the result of Examine.
 type Findings struct {
 	// Format is the version of the file's format.
 	Format int
@@ -19,9 +19,8 @@ type Findings struct {
 	Damage *Event
 }
 
-// Examine checks every record of a file, and returns a ring of all that is
-// readable. That ring cannot commit, and keeps the file from being opened by Open.
-// The file is not changed.
+// Examine checks every record of a file without changing it, and returns a read-only ring
+// of everything that is readable. While that ring is open, Open cannot open the file.
 //
 // A non-nil progress is called during each pass through the file, and during SaveAs.
 func Examine(path string, progress func(done, total Size)) (*Ring, Findings, error) {
@@ -34,14 +33,18 @@ func Examine(path string, progress func(done, total Size)) (*Ring, Findings, err
 		}
 	}
 	var err error
-	if r.file, err = openLocked(r.path, os.O_RDONLY, true); err == nil {
+	r.file, err = openLocked(r.path, os.O_RDONLY, true)
+	if err == nil {
 		err = r.read(true)
 	}
 	if err == nil {
-		err = boltfile.Guard(func() (err error) { findings.Identity, err = readLabel(r.contents); return err })
+		err = boltfile.Guard(func() (err error) {
+			findings.Identity, err = readLabel(r.contents)
+			return err
+		})
 	}
 	if x, salvaged := r.contents.(*salvageIndex); err == nil && salvaged {
-		err = r.settle(x)
+		err = r.reportLoss(x)
 	}
 	if err != nil {
 		return nil, Findings{}, errors.Join(fmt.Errorf("buffer %s: %w", path, err), r.close())
@@ -49,9 +52,8 @@ func Examine(path string, progress func(done, total Size)) (*Ring, Findings, err
 	return r, findings, nil
 }
 
-// SaveAs writes what a ring from Examine holds, less the delivered readings, to a
-// file that is as small as can be. That replaces any file at the path in one step,
-// and the path may be the one that was examined.
+// SaveAs writes a ring from Examine to a compact new file, without the delivered readings.
+// It atomically replaces any file at the path, which may be the one that was examined.
 func (r *Ring) SaveAs(path string) error {
 	if !r.readOnly {
 		return errors.New("a buffer that is in use cannot be copied")
@@ -59,22 +61,25 @@ func (r *Ring) SaveAs(path string) error {
 	r.commitMu.Lock()
 	defer r.commitMu.Unlock()
 	path = followLinks(path)
-	d, err := r.makeDraft(path)
+	d, err := r.writeTempCopy(path)
 	if err != nil {
 		return err
 	}
 	if err := os.Rename(d.file.Name(), path); err != nil {
-		return d.abandon(err)
+		return d.discard(err)
 	}
 	return errors.Join(durable.SyncName(path), d.close())
 }
 
-// Readings visits the committed readings in the file in order, whoever they are
-// for, until visit returns false. Offsets count them all. A reading is waiting
-// if a cursor has yet to confirm it, or if no cursor ever has.
+// Readings visits all committed readings in the file in order, whichever cursors they are
+// for, until visit returns false. The offsets here count all readings, unlike those of a
+// cursor. A reading is waiting if some cursor has yet to confirm it, or if the ring has no
+// cursors and the reading was never delivered.
 func (r *Ring) Readings(visit func(e Entry, waiting bool) bool) error {
 	r.cursorMu.Lock()
-	h, tail, states := r.head.Load(), r.tailLocked(), r.statesLocked()
+	h := r.head.Load()
+	tail := r.tailLocked()
+	states := r.statesLocked()
 	r.cursorMu.Unlock()
 	reader := Reader{cursor: &Cursor{ring: r}}
 	for b, more := &reader.block, true; more && reader.load(h); reader.next = b.end {
@@ -83,11 +88,14 @@ func (r *Ring) Readings(visit func(e Entry, waiting bool) bool) error {
 			if !ok {
 				break
 			}
-			route, waiting := b.group.route, len(states) == 0 && at >= tail
+			route := b.group.route
+			waiting := len(states) == 0 && at >= tail
 			for _, s := range states {
 				waiting = waiting || at >= s.next && route.Skip&s.audience() == 0
 			}
-			more = at < reader.next || visit(Entry{Reading: rd, Offset: Offset(at), Run: b.run, Housekeeping: route.Housekeeping}, waiting)
+			if at >= reader.next {
+				more = visit(Entry{Reading: rd, Offset: Offset(at), Run: b.run, Housekeeping: route.Housekeeping}, waiting)
+			}
 		}
 	}
 	return reader.err

@@ -2,15 +2,16 @@ package buffer
 
 import "encoding/binary"
 
-// fields reads the numbers of a payload. After the first failure every read
-// gives zero and bad stays set.
-type fields struct {
+// fieldReader decodes the fields of a payload in order. After the first failure, every
+// read returns zero and bad stays set.
+type fieldReader struct {
 	rest []byte
 	bad  bool
 }
 
-func (f *fields) bytes(n int) []byte {
-	if f.bad = f.bad || n > len(f.rest); f.bad {
+func (f *fieldReader) bytes(n int) []byte {
+	if f.bad || n > len(f.rest) {
+		f.bad = true
 		return nil
 	}
 	b := f.rest[:n:n]
@@ -18,7 +19,7 @@ func (f *fields) bytes(n int) []byte {
 	return b
 }
 
-func (f *fields) fixed(n int) uint32 {
+func (f *fieldReader) fixed(n int) uint32 {
 	var v uint32
 	for _, b := range f.bytes(n) {
 		v = v<<8 | uint32(b)
@@ -26,16 +27,17 @@ func (f *fields) fixed(n int) uint32 {
 	return v
 }
 
-func (f *fields) uvarint() uint64 {
+func (f *fieldReader) uvarint() uint64 {
 	v, n := binary.Uvarint(f.rest)
-	if f.bad = f.bad || n <= 0; f.bad {
+	if f.bad || n <= 0 {
+		f.bad = true
 		return 0
 	}
 	f.rest = f.rest[n:]
 	return v
 }
 
-func (f *fields) varint() int64 {
+func (f *fieldReader) varint() int64 {
 	v := f.uvarint()
 	return int64(v>>1) ^ -int64(v&1)
 }

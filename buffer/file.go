@@ -33,16 +33,17 @@ const (
 	pageSize      = boltfile.PageSize
 	lockWait      = time.Second
 
-	// newSuffix names a file until it is whole, so that a power cut leaves either
-	// the old one or the new.
+	// newSuffix marks a file until it is complete, so that a power cut leaves either the
+	// old file or the new one.
 	newSuffix = ".new"
 )
 
 var (
 	// keyLabel holds the format version and the identity, in both layout tables.
 	keyLabel = []byte("label")
-	// keyPad makes the copy of the layouts too large to share the root's page. That
-	// moves with every commit, mostly to the end, and one accident would take both.
+	// keyPad holds padding that makes the copy of the layouts too large to be stored
+	// inline in the root's page. Otherwise one damaged page could lose both copies, and
+	// the root is at most risk: every commit moves it, mostly to the end of the file.
 	keyPad  = []byte("pad")
 	keyHead = []byte("head")
 )
@@ -63,7 +64,8 @@ func fileSize(path string) Size {
 
 func isFull(err error) bool { return errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) }
 
-// followLinks returns the path that a new file must be renamed to.
+// followLinks resolves symbolic links, so that renaming a new file to the result replaces
+// the target and keeps the link.
 func followLinks(path string) string {
 	for range 8 {
 		target, err := os.Readlink(path)
@@ -72,14 +74,15 @@ func followLinks(path string) string {
 		}
 		if !filepath.IsAbs(target) {
 			dir, _ := filepath.Split(path)
-			target = dir + target // Join would take ".." past a link in dir.
+			target = dir + target // filepath.Join would resolve ".." wrongly if dir has a link.
 		}
 		path = target
 	}
 	return path
 }
 
-// isAt reports whether the path leads to the file, or to nothing if that is nil.
+// isAt reports whether the path leads to the file. For a nil file it reports whether
+// nothing exists at the path.
 func isAt(file *os.File, path string) bool {
 	there, err := os.Stat(path)
 	if file == nil {
@@ -89,8 +92,8 @@ func isAt(file *os.File, path string) bool {
 	return err == nil && os.SameFile(info, there)
 }
 
-// openLocked opens a regular file, and locks it: shared with other readers if
-// shared, else for itself.
+// openLocked opens a regular file and takes a shared or an exclusive lock on it. It waits
+// up to lockWait for another process to release the lock.
 func openLocked(path string, flag int, shared bool) (*os.File, error) {
 	if info, err := os.Stat(path); err == nil && !info.Mode().IsRegular() {
 		return nil, errors.New("this is not a regular file; name a file")
@@ -100,8 +103,9 @@ func openLocked(path string, flag int, shared bool) (*os.File, error) {
 		if err != nil {
 			return nil, err
 		}
-		// Whoever had the lock may have put another file in its place.
-		if err = lock(file, shared); err == nil && isAt(file, path) {
+		// The process that had the lock may have replaced the file meanwhile.
+		err = lock(file, shared)
+		if err == nil && isAt(file, path) {
 			return file, nil
 		}
 		_ = file.Close() // Nothing was written.
@@ -114,10 +118,12 @@ func openLocked(path string, flag int, shared bool) (*os.File, error) {
 	}
 }
 
-// growthStep replaces bbolt's 16 MiB, which would stop growth far below the limit.
+// growthStep is how much the file grows at a time. bbolt's default of 16 MiB would stop
+// growth far below the limit.
 func growthStep(limit Size) Size { return min(limit/64/pageSize*pageSize, 256*KiB) }
 
-// openBolt lets bbolt write a file that is empty, or whose freelist is sound.
+// openBolt opens a file in bbolt. The file must be empty or have a checked freelist,
+// because bbolt reads that at once.
 func openBolt(file *os.File, limit Size) (db *bolt.DB, err error) {
 	err = boltfile.Guard(func() (err error) {
 		db, err = bolt.Open(file.Name(), 0o600, &bolt.Options{

@@ -1,22 +1,19 @@
 package buffer
 
-import (
-	"encoding/binary"
-	"time"
-)
+import "encoding/binary"
 
 // head describes the ends of the ring. A published head is immutable.
 type head struct {
 	// next is the position of the next reading.
 	next    position
-	skipped skips
-	// tail is where a new cursor starts: all before it is delivered or gone.
+	skipped skipCounts
+	// tail is where a new cursor starts. Everything before it is delivered or evicted.
 	tail position
 
-	// counted and countedSkipped leave out housekeeping, and start at 0 in
-	// every run. Backlogs grow by their differences.
+	// counted and countedSkipped are like next and skipped, but leave out housekeeping and
+	// start at 0 in every run. A commit adds their increase to each backlog.
 	counted        uint64
-	countedSkipped skips
+	countedSkipped skipCounts
 }
 
 func (h *head) add(route Route) {
@@ -38,40 +35,8 @@ func (h *head) encode() []byte {
 }
 
 func (h *head) decode(payload []byte) bool {
-	f := fields{rest: payload}
+	f := fieldReader{rest: payload}
 	h.next, h.tail = position(f.uvarint()), position(f.uvarint())
 	h.skipped.parse(&f)
 	return !f.bad
-}
-
-// arrival says when the readings of one commit began to arrive.
-type arrival struct {
-	first, end position
-	at         time.Time
-}
-
-// arrivals remembers the last commits. A reader that is further behind has
-// full packets to send anyway.
-type arrivals struct {
-	list [64]arrival
-	n    uint
-}
-
-func (a *arrivals) add(v arrival) {
-	a.list[a.n%uint(len(a.list))] = v
-	a.n++
-}
-
-// find returns the span that holds p. One that is forgotten has the zero time.
-func (a *arrivals) find(p position, h *head) arrival {
-	forgotten := arrival{first: p, end: h.next}
-	for i := range a.list {
-		switch v := &a.list[i]; {
-		case p >= v.first && p < v.end:
-			return *v
-		case v.first > p:
-			forgotten.end = min(forgotten.end, v.first)
-		}
-	}
-	return forgotten
 }

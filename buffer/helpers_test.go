@@ -46,8 +46,8 @@ func fastDir(t testing.TB) string {
 	return dir
 }
 
-// sized returns the nth layout whose values have the given size.
-func sized(n, size int) *reading.Layout {
+// sizedLayout returns the nth layout whose values have the given size.
+func sizedLayout(n, size int) *reading.Layout {
 	field := reading.Field{Key: reading.Key{Enterprise: reading.Enterprise(1 + n), ID: 100}, Length: uint16(size)}
 	l, err := reading.NewLayout(reading.Stamp{MeterLength: 4, Time: true}, []reading.Field{field})
 	if err != nil {
@@ -56,8 +56,8 @@ func sized(n, size int) *reading.Layout {
 	return l
 }
 
-// rig is a ring with a source of random readings from 1,000 meters.
-type rig struct {
+// testRing is a ring with a source of random readings from 1,000 meters.
+type testRing struct {
 	*Ring
 	t      testing.TB
 	path   string
@@ -69,34 +69,34 @@ type rig struct {
 	stored uint64
 }
 
-func newRig(t testing.TB, options Options) *rig {
-	r := &rig{t: t, path: filepath.Join(fastDir(t), "buffer.db"), random: rand.New(rand.NewPCG(1, 2)), layout: sized(0, 12), now: 1_700_000_000}
+func newTestRing(t testing.TB, options Options) *testRing {
+	r := &testRing{t: t, path: filepath.Join(fastDir(t), "buffer.db"), random: rand.New(rand.NewPCG(1, 2)), layout: sizedLayout(0, 12), now: 1_700_000_000}
 	r.open(options)
 	t.Cleanup(func() { check(t, r.Close()) })
 	return r
 }
 
-func (r *rig) open(options Options) {
+func (r *testRing) open(options Options) {
 	r.t.Helper()
 	ring, err := Open(r.path, options)
 	check(r.t, err)
 	r.Ring = ring
 }
 
-func (r *rig) reopen() {
+func (r *testRing) reopen() {
 	r.t.Helper()
 	check(r.t, r.Close())
 	r.open(r.options)
 }
 
-func (r *rig) cursor(name string) *Cursor {
+func (r *testRing) cursor(name string) *Cursor {
 	r.t.Helper()
 	c, err := r.Cursor(name)
 	check(r.t, err)
 	return c
 }
 
-func (r *rig) next() reading.Reading {
+func (r *testRing) next() reading.Reading {
 	value := r.value[:r.layout.Size()]
 	for i := range min(len(value), 12) {
 		value[i] = byte(r.random.Uint32())
@@ -105,7 +105,7 @@ func (r *rig) next() reading.Reading {
 }
 
 // stage appends n readings, or as many as the batch takes.
-func (r *rig) stage(n int) {
+func (r *testRing) stage(n int) {
 	r.t.Helper()
 	r.Stage(func(b *Batch) {
 		for ; n > 0 && b.Room() > 0; n-- {
@@ -117,8 +117,8 @@ func (r *rig) stage(n int) {
 	})
 }
 
-// store stages and commits, and holds the file to its limit.
-func (r *rig) store(n int) {
+// store stages and commits, and checks that the file is within its limit.
+func (r *testRing) store(n int) {
 	r.t.Helper()
 	r.stage(n)
 	check(r.t, r.Commit(nil))
@@ -128,7 +128,7 @@ func (r *rig) store(n int) {
 }
 
 // fill stores readings, n a commit, until the cursor loses some.
-func (r *rig) fill(c *Cursor, n int) {
+func (r *testRing) fill(c *Cursor, n int) {
 	r.t.Helper()
 	for c.Stats().Evicted == 0 {
 		r.store(n)

@@ -24,23 +24,24 @@ func (n layoutNumber) key() []byte { return binary.BigEndian.AppendUint32(nil, u
 type layoutEntry struct {
 	layout *reading.Layout
 	number layoutNumber
-	// until is a position from which on no reading has the layout.
+	// until is the position after the last reading that may have the layout.
 	until position
 }
 
 func (e *layoutEntry) cost() Size { return Size(len(e.layout.Encoding()) + layoutOverhead) }
 
-// layoutTable holds the layouts of the stored readings. All but byNumber and all
-// run under the stage lock.
+// layoutTable holds the layouts of the stored readings. Its methods need the ring's
+// stageMu, except byNumber and all, which any goroutine may call.
 type layoutTable struct {
 	byEncoding  map[string]*layoutEntry
 	highest     layoutNumber
 	used, limit Size
-	// sweptAt is the tail at the last sweep; until it moves, another is in vain.
-	sweptAt position
-	// grown says that a layout was added since the last attempt to sweep.
+	// prunedAt is the tail at the last prune. Until the tail moves, another frees nothing.
+	prunedAt position
+	// grown says that a layout was added since the last attempt to prune.
 	grown bool
 
+	// mu guards numbered, which readers use.
 	mu       sync.RWMutex
 	numbered map[layoutNumber]*reading.Layout
 }
@@ -53,9 +54,9 @@ func newLayoutTable(limit Size) *layoutTable {
 	}
 }
 
-func (t *layoutTable) load(tx boltfile.Contents, head position) {
+func (t *layoutTable) load(contents boltfile.Contents, head position) {
 	for _, table := range []boltfile.Table{boltfile.TableLayouts, boltfile.TableLayoutsCopy} {
-		table.Each(tx, func(key, payload []byte) {
+		table.Each(contents, func(key, payload []byte) {
 			if len(key) != 4 {
 				return
 			}
@@ -80,7 +81,7 @@ func (t *layoutTable) all() map[layoutNumber]*reading.Layout {
 }
 
 func (t *layoutTable) insert(e *layoutEntry) {
-	// Salvage can find a layout under an old number too. That one is never swept.
+	// Salvage can find a layout under an old number too. That entry is never pruned.
 	if old := t.byEncoding[e.layout.Encoding()]; old == nil || old.number < e.number {
 		t.byEncoding[e.layout.Encoding()] = e
 	}
@@ -100,7 +101,8 @@ func (t *layoutTable) intern(l *reading.Layout, b *Batch) *layoutEntry {
 	e := &layoutEntry{layout: l, number: t.highest + 1}
 	full := func() bool { return len(t.byEncoding) >= maxLayouts || t.used+e.cost() > t.limit }
 	if full() {
-		if t.sweep(b); full() {
+		t.prune(b)
+		if full() {
 			return nil
 		}
 	}
@@ -111,22 +113,23 @@ func (t *layoutTable) intern(l *reading.Layout, b *Batch) *layoutEntry {
 	return e
 }
 
-// sweep forgets the layouts that only delivered or evicted readings have. A
-// block cannot be read past a forgotten layout, so the block that holds the tail
-// keeps all of its own.
-func (t *layoutTable) sweep(b *Batch) {
+// prune deletes the layouts that only delivered or evicted readings have. A block cannot
+// be read past a reading whose layout is deleted, so the block that contains the tail
+// keeps all of its layouts.
+func (t *layoutTable) prune(b *Batch) {
 	tail := b.ring.head.Load().tail
-	if t.grown || tail != t.sweptAt {
-		// An open block would hold on to its layouts until it is full.
+	if t.grown || tail != t.prunedAt {
+		// An open block would keep its layouts in use until it is full.
 		b.seal()
 	}
-	if t.grown = false; tail == t.sweptAt {
+	t.grown = false
+	if tail == t.prunedAt {
 		return
 	}
-	t.sweptAt = tail
+	t.prunedAt = tail
 	if tail != b.head.next && !slices.ContainsFunc(b.sealed, func(s block) bool { return s.first == tail }) {
-		err := b.ring.view(func(tx boltfile.Contents) {
-			if key, _ := tx.Cursor(boltfile.TableBlocks).Floor(tail.key()); len(key) == 8 {
+		err := b.ring.view(func(contents boltfile.Contents) {
+			if key, _ := contents.Cursor(boltfile.TableBlocks).Floor(tail.key()); len(key) == 8 {
 				tail = min(tail, position(binary.BigEndian.Uint64(key)))
 			}
 		})

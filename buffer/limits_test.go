@@ -16,7 +16,7 @@ func TestLoweredLimitShrinksTheFile(t *testing.T) {
 	for name, overflow := range overflows {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			r := newRig(t, Options{MaxSize: 4 * MiB, Overflow: overflow})
+			r := newTestRing(t, Options{MaxSize: 4 * MiB, Overflow: overflow})
 			dead, live := r.cursor("dead"), r.cursor("live")
 			r.Stage(func(b *Batch) { b.Put('s', []byte("key"), []byte("value")) })
 			r.fill(dead, math.MaxInt)
@@ -53,7 +53,7 @@ func TestLoweredLimitShrinksTheFile(t *testing.T) {
 
 func TestLoweredLimitShedsState(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, Options{MaxSize: 4 * MiB})
+	r := newTestRing(t, Options{MaxSize: 4 * MiB})
 	state := newChurn(r, MiB, 1000)
 	for round := range 8 {
 		state.step(round, 0)
@@ -69,7 +69,7 @@ func TestLoweredLimitShedsState(t *testing.T) {
 func TestStateThatCanNeverFitCostsNoReadings(t *testing.T) {
 	t.Parallel()
 	var events []Event
-	r := newRig(t, Options{MaxSize: MinSize, Report: func(e Event) { events = append(events, e) }})
+	r := newTestRing(t, Options{MaxSize: MinSize, Report: func(e Event) { events = append(events, e) }})
 	c := r.cursor("a")
 	r.Stage(func(b *Batch) { b.Put('s', []byte("0"), []byte("old")) })
 	r.store(1000)
@@ -93,14 +93,14 @@ func TestStateThatCanNeverFitCostsNoReadings(t *testing.T) {
 }
 
 // The kernel's cache keeps a commit whose last sync has failed. This makes one
-// behind the ring's back.
+// directly in bbolt, without the ring knowing.
 func TestCommitThatFailedIsUndone(t *testing.T) {
-	r := newRig(t, Options{MaxSize: MinSize})
+	r := newTestRing(t, Options{MaxSize: MinSize})
 	r.store(100)
 	before := r.metaPages
 	check(t, boltfile.Transact(r.db, nil, func(w *boltfile.Writer) error { return w.Put('s', []byte("key"), []byte("unsafe")) }))
-	r.disconnectLocked()
-	check(t, r.reconnectLocked())
+	r.closeBoltLocked()
+	check(t, r.reopenLocked())
 	if after, err := boltfile.ReadMetaPages(r.file); err != nil || after != before {
 		t.Errorf("the meta pages are not as they were: %v", err)
 	}
@@ -113,7 +113,7 @@ func TestCommitThatFailedIsUndone(t *testing.T) {
 
 func TestRewind(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, Options{MaxSize: MinSize})
+	r := newTestRing(t, Options{MaxSize: MinSize})
 	c := r.cursor("a")
 	r.Stage(func(b *Batch) {
 		check(t, b.Append(r.next(), Route{Skip: c.Audience()}))
@@ -147,7 +147,7 @@ func TestRewind(t *testing.T) {
 }
 
 func TestNewFileTakesTheGivenIdentity(t *testing.T) {
-	r := newRig(t, Options{MaxSize: MinSize, Identity: 7})
+	r := newTestRing(t, Options{MaxSize: MinSize, Identity: 7})
 	check(t, r.Close())
 	if r.open(Options{MaxSize: MinSize, Identity: 8}); r.Identity() != 7 {
 		t.Errorf("the identity is %d", r.Identity())

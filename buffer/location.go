@@ -6,8 +6,9 @@ import (
 	"slices"
 )
 
-// Location says whether a ring's path still leads to its file. Mounting,
-// unmounting, renaming and deleting all change that while the ring is open.
+// Location says whether a ring's path still leads to its file. Mounting, unmounting,
+// renaming and deleting can all change that while the ring is open. It is daemon plumbing,
+// for storage that is mounted late or removed.
 type Location uint8
 
 const (
@@ -18,8 +19,8 @@ const (
 	// Replaced means that the path leads to another file. Open that one, and call
 	// MoveBacklog.
 	Replaced
-	// Unmounted means that the file's filesystem is no longer mounted at the path.
-	// The ring goes on for as long as the device answers.
+	// Unmounted means that the file's filesystem is no longer mounted at the path. The
+	// ring keeps working for as long as the device does.
 	Unmounted
 )
 
@@ -28,9 +29,9 @@ type deviceID uint64
 
 // folder is where the ring's file was when it was opened.
 type folder struct {
-	// handle still reaches it after a mount has hidden it. It may be nil.
+	// handle still reaches the folder after a mount has hidden it. It may be nil.
 	handle *os.Root
-	// devices is as devicesOf returned it then.
+	// devices is what devicesOf returned when the file was opened.
 	devices []deviceID
 }
 
@@ -45,8 +46,8 @@ func (f folder) close() {
 	}
 }
 
-// devicesOf returns the filesystem that has or would get the file, and then those
-// that it is mounted on, up to the root.
+// devicesOf returns the filesystem that holds the path, or would hold a new file there,
+// followed by those that it is mounted on, up to the root.
 func devicesOf(path string) []deviceID {
 	dir := filepath.Dir(path)
 	info, err := os.Stat(dir)
@@ -70,15 +71,16 @@ func mountedOn(top, base []deviceID) bool {
 	return len(top) > 0 && len(base) > 0 && top[0] != base[0] && slices.Contains(top, base[0])
 }
 
-// noteFolder follows each change of the ring's file.
-func (s *store) noteFolder() {
+// rememberFolder records where the file is. It is called whenever the file is opened or
+// replaced.
+func (s *store) rememberFolder() {
 	s.folder.close()
 	s.folder = openFolder(s.path)
 }
 
-// removeHidden deletes a file that the ring no longer needs, if a mount has hidden
-// it. It would be sent again after a start without that mount. A file that someone
-// has moved away is theirs, and stays.
+// removeHidden deletes a file that the ring no longer needs, if a mount has hidden it.
+// Otherwise its readings would be sent again after a start without that mount. A file that
+// someone has moved away is left alone.
 func (s *store) removeHidden(file *os.File) {
 	if file == nil || s.folder.handle == nil || !mountedOn(devicesOf(s.path), s.folder.devices) {
 		return
@@ -91,7 +93,8 @@ func (s *store) removeHidden(file *os.File) {
 	}
 }
 
-// Location looks at the ring's path. It waits for a commit that is under way.
+// Location checks what the ring's path leads to. It waits for a commit that is under way.
+// It is daemon plumbing.
 func (r *Ring) Location() Location {
 	r.commitMu.Lock()
 	defer r.commitMu.Unlock()
@@ -107,8 +110,8 @@ func (r *Ring) Location() Location {
 	return Replaced
 }
 
-// Recreate copies a ring whose file is Missing to its path, with its identity,
-// state and backlog, and goes on with the copy.
+// Recreate copies a ring whose file is Missing back to its path, with its identity, tables
+// and backlog, and continues with the copy. It is daemon plumbing.
 func (r *Ring) Recreate() error {
 	r.commitMu.Lock()
 	defer r.commitMu.Unlock()
@@ -116,7 +119,7 @@ func (r *Ring) Recreate() error {
 		return errNotWritable
 	}
 	if _, salvaged := r.current().(*salvageIndex); salvaged {
-		return r.mend()
+		return r.repair()
 	}
 	return r.compact()
 }

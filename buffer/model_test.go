@@ -174,7 +174,7 @@ func (m *machine) stage(t *rapid.T, count int, sizes []int) {
 	m.ring.Stage(func(b *Batch) {
 		for range count {
 			if r.Layout == nil || now() {
-				r.Layout = sized(random.IntN(80), sizes[random.IntN(len(sizes))])
+				r.Layout = sizedLayout(random.IntN(80), sizes[random.IntN(len(sizes))])
 			}
 			if now() {
 				r.Time.Unix += []uint32{1, 6, 7, 1<<32 - 1, -r.Time.Unix, random.Uint32()}[random.IntN(6)]
@@ -252,7 +252,7 @@ func (m *machine) commit(t *rapid.T) {
 	m.committed = len(m.log)
 }
 
-// holes also sees the eviction of housekeeping, which the figures leave out.
+// holes also sees the eviction of housekeeping, which CursorStats leaves out.
 func (r *Ring) holes(c *Cursor) uint64 {
 	r.cursorMu.Lock()
 	defer r.cursorMu.Unlock()

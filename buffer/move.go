@@ -7,17 +7,19 @@ import (
 	"github.com/tinyipfix/concentrator/reading"
 )
 
-// MoveBacklog stores what waits in a ring, committed or not, in another ring, for
-// the cursors of the same names. It leaves out the readings that the other has
-// because one file is a copy of the other, and it moves no state.
+// MoveBacklog copies the ring's unconfirmed readings, committed or not, into another ring,
+// for the cursors of the same names. If one file is a copy of the other, it skips the
+// readings that both have. It does not copy the caller's tables. It is daemon plumbing,
+// for when Location returns Replaced.
 //
-// It calls commit to commit the other ring, as often as needed. Nothing else may
-// use either ring meanwhile, and the first must be closed afterwards. Its file is
-// deleted if all went well and a mount has hidden it.
+// It calls commit to commit the other ring, as often as needed. Nothing else may use
+// either ring meanwhile, and r must be closed afterwards. If the move succeeds and a mount
+// has hidden r's file, that file is deleted.
 func (r *Ring) MoveBacklog(to *Ring, commit func() error) (moved uint64, err error) {
 	m := &move{to: to, toHead: to.head.Load(), commit: commit}
 	r.cursorMu.Lock()
-	h, states := r.head.Load(), r.statesLocked()
+	h := r.head.Load()
+	states := r.statesLocked()
 	m.next = r.tailLocked()
 	r.cursorMu.Unlock()
 	if err := m.matchCursors(states); err != nil {
@@ -52,13 +54,14 @@ type move struct {
 	toHead *head
 	commit func() error
 
-	// everyone is the cursors of the new ring, and pairs those that the old one has too.
-	everyone Audience
-	pairs    []cursorPair
-	// hadCursors is false if the old ring kept its readings for whoever comes.
+	// allCursors is the cursors of the new ring, and pairs lists those that the old one
+	// has too.
+	allCursors Audience
+	pairs      []cursorPair
+	// hadCursors is false if the old ring had no cursors. Its readings then go to all.
 	hadCursors bool
 
-	// next is the first position of the old ring that has not been looked at.
+	// next is the first position of the old ring that has not been handled yet.
 	next  position
 	count uint64
 	err   error
@@ -79,12 +82,12 @@ func (m *move) matchCursors(states []cursorState) error {
 		m.pairs = append(m.pairs, cursorPair{s, c.Audience()})
 	}
 	for _, c := range m.to.Cursors() {
-		m.everyone |= c.Audience()
+		m.allCursors |= c.Audience()
 	}
 	return nil
 }
 
-// block moves the readings of one block that still wait.
+// block moves the unconfirmed readings of one block.
 func (m *move) block(b *blockReader) {
 	m.next = max(m.next, m.copiedUntil(b))
 	for at := b.next; m.err == nil; at++ {
@@ -111,7 +114,7 @@ func (m *move) copiedUntil(b *blockReader) position {
 	return other.block.end
 }
 
-// route translates a reading's route, and reports whether anyone waits for it.
+// route translates a reading's route, and reports whether any cursor still needs it.
 func (m *move) route(at position, old Route) (route Route, waiting bool) {
 	route.Housekeeping = old.Housekeeping
 	if !m.hadCursors {
@@ -123,7 +126,7 @@ func (m *move) route(at position, old Route) (route Route, waiting bool) {
 			audience |= p.to
 		}
 	}
-	route.Skip = m.everyone &^ audience
+	route.Skip = m.allCursors &^ audience
 	return route, audience != 0
 }
 

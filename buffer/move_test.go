@@ -4,7 +4,7 @@ import "testing"
 
 func TestMovedBacklogGoesToTheCursorsOfTheSameNames(t *testing.T) {
 	t.Parallel()
-	from, to := newRig(t, Options{MaxSize: MiB}), newRig(t, Options{MaxSize: MiB})
+	from, to := newTestRing(t, Options{MaxSize: MiB}), newTestRing(t, Options{MaxSize: MiB})
 	live, dead := from.cursor("live"), from.cursor("dead")
 	for _, name := range []string{"other", "dead", "live"} { // The slots differ.
 		to.cursor(name)

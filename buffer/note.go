@@ -7,10 +7,10 @@ import (
 	"github.com/tinyipfix/concentrator/buffer/internal/boltfile"
 )
 
-// Notes are kept apart from their cursors, which every commit writes, and in
-// pieces, because a full file may have no free pages that adjoin. A piece's key
-// is the cursor's name and the piece's index, and its payload starts with the
-// number of pieces.
+// A note is stored apart from its cursor, because every commit rewrites the cursors. It is
+// split into pieces, because a full file may have no adjacent free pages for a large
+// value. A piece's key is the cursor's name and the piece's index, and its payload starts
+// with the number of pieces.
 const (
 	notePieceSize = 700 // Four fit a page, even under the longest name.
 	maxNotePieces = (MaxNoteSize + notePieceSize - 1) / notePieceSize
@@ -25,7 +25,8 @@ func readNote(name string, get func(boltfile.Table, []byte) ([]byte, bool)) (not
 		if !ok || len(payload) == 0 {
 			return nil
 		}
-		pieces, note = int(payload[0]), append(note, payload[1:]...)
+		pieces = int(payload[0])
+		note = append(note, payload[1:]...)
 	}
 	return note
 }

@@ -11,12 +11,12 @@ import (
 	"github.com/tinyipfix/concentrator/buffer/internal/boltfile"
 )
 
-// Open opens the ring at path, and creates it if there is none. Its time and
-// memory do not depend on how many readings the file holds, unless the file is
-// damaged or over MaxSize: then it saves what it can into a new one.
+// Open opens the ring at path, and creates it if there is none. Its time and memory do not
+// depend on how many readings the file holds, unless the file is damaged or over MaxSize:
+// then it copies what it can into a new one.
 //
-// It succeeds on a disk that is full or read-only, and commits fail until that
-// has changed.
+// It succeeds even on a disk that is full or read-only. Commits then fail until the disk
+// can be written again.
 func Open(path string, options Options) (*Ring, error) {
 	if options.MaxSize < MinSize {
 		return nil, fmt.Errorf("a buffer needs at least %s, not %s", MinSize, options.MaxSize)
@@ -25,7 +25,7 @@ func Open(path string, options Options) (*Ring, error) {
 	if err := r.open(); err != nil {
 		return nil, errors.Join(fmt.Errorf("buffer %s: %w", path, err), r.close())
 	}
-	r.updateCongestedLocked() // Nobody else has the ring yet.
+	r.updateCongestedLocked() // No lock is needed, as the ring is not shared yet.
 	return r, nil
 }
 
@@ -52,54 +52,62 @@ func (r *Ring) open() (err error) {
 	if err != nil {
 		return err
 	}
-	r.noteFolder()
-	forgetCache(r.file) // The last run may have ended on a failed sync.
-	if err = r.read(false); errors.Is(err, boltfile.ErrForeign) && r.setNoiseAside() {
+	r.rememberFolder()
+	dropPageCache(r.file) // The last run may have ended on a failed sync.
+	err = r.read(false)
+	if errors.Is(err, boltfile.ErrForeign) && r.setAsideIfRandom() {
 		return r.create()
-	} else if err != nil {
+	}
+	if err != nil {
 		return err
 	}
-	if _, sound := r.contents.(*boltfile.Tree); sound && writable {
-		if r.db, err = openBolt(r.file, r.options.MaxSize); err != nil {
+	if _, intact := r.contents.(*boltfile.Tree); intact && writable {
+		r.db, err = openBolt(r.file, r.options.MaxSize)
+		if err != nil {
 			return err
 		}
 		_ = os.Remove(r.path + newSuffix) // Only a crash leaves one.
 	} else {
-		r.markUnfit()
+		r.requestRepair()
 	}
-	// What fails here fails again in the first commit, which says why.
-	if r.mend() == nil && fileSize(r.path) > r.ceiling() {
+	// If the repair fails, the first commit tries it again and returns the error.
+	repairErr := r.repair()
+	if repairErr == nil && fileSize(r.path) > r.sizeLimit() {
 		r.shrink()
 	}
 	return nil
 }
 
+// create starts from an empty index, and lets repair write the first file.
 func (r *Ring) create() error {
 	x := &salvageIndex{Index: boltfile.NewIndex(nil)}
 	x.Tables[boltfile.TableMeta] = []boltfile.Record{x.NewRecord(boltfile.TableMeta, keyHead, new(head).encode(), 0)}
 	if err := r.load(x); err != nil {
 		return err
 	}
-	r.markUnfit()
-	if err := r.mend(); err != nil && !isFull(err) && !errors.Is(err, syscall.EROFS) {
+	r.requestRepair()
+	if err := r.repair(); err != nil && !isFull(err) && !errors.Is(err, syscall.EROFS) {
 		return err
 	}
 	return nil
 }
 
-// read loads the ring from the file's tree if that is sound, and else from what
-// can be saved. It reads the backlog only if thorough.
+// read loads the ring from the file's tree if that is intact, and otherwise from what can
+// be salvaged. It checks the whole backlog only if thorough is set.
 func (r *Ring) read(thorough bool) (err error) {
-	if r.metaPages, err = boltfile.ReadMetaPages(r.file); err != nil {
-		return err
-	}
-	m, sound, err := r.metaPages.Newest()
+	r.metaPages, err = boltfile.ReadMetaPages(r.file)
 	if err != nil {
 		return err
 	}
-	t, cause := &boltfile.Tree{File: r.file, Meta: m}, errMetaPage
-	if sound == len(r.metaPages) {
-		if cause = r.checkLength(m); cause == nil {
+	m, valid, err := r.metaPages.Newest()
+	if err != nil {
+		return err
+	}
+	t := &boltfile.Tree{File: r.file, Meta: m}
+	cause := errMetaPage
+	if valid == len(r.metaPages) {
+		cause = r.checkLength(m)
+		if cause == nil {
 			cause = t.Check()
 		}
 	} else if fileSize(r.path) == 0 {
@@ -112,6 +120,7 @@ func (r *Ring) read(thorough bool) (err error) {
 			r.progress(done, m.Pages.Offset())
 		})
 	}
+	// bbolt cannot write a file of the other byte order, so that one is salvaged too.
 	if cause == nil && (m.Order == boltfile.ByteOrders[0] || r.readOnly) {
 		cause = r.load(t)
 		if cause == nil {
@@ -152,11 +161,13 @@ func (r *Ring) load(c boltfile.Contents) error {
 	})
 }
 
-// setNoiseAside makes way for a new file if the old one is whole pages that start
-// like random bytes, as failing flash can leave it. It could still be someone's
-// encrypted file, so it gets a name that is never deleted or used twice.
-func (r *Ring) setNoiseAside() bool {
-	page, seen := make([]byte, pageSize), map[byte]bool{}
+// setAsideIfRandom renames the file, and reports true, if it is a whole number of pages
+// and starts with what seem to be random bytes. Failing flash can leave a file like that.
+// It could also be someone's encrypted file, so the ring never deletes or overwrites the
+// renamed file.
+func (r *Ring) setAsideIfRandom() bool {
+	page := make([]byte, pageSize)
+	seen := map[byte]bool{}
 	if _, err := r.file.ReadAt(page, 0); err != nil || fileSize(r.path)%pageSize != 0 {
 		return false
 	}
@@ -164,12 +175,15 @@ func (r *Ring) setNoiseAside() bool {
 		seen[b] = true
 	}
 	aside := r.path + ".unknown"
-	if len(seen) < 256 || !isAt(nil, aside) || os.Rename(r.path, aside) != nil {
+	if len(seen) < 256 || !isAt(nil, aside) {
+		return false
+	}
+	if err := os.Rename(r.path, aside); err != nil {
 		return false
 	}
 	_ = r.close() // Nothing was written.
 	r.repairs.Add(1)
-	r.report(Event{Kind: Damaged, Copy: aside, Message: "the buffer's file holds only noise, and any readings in it are lost; " +
-		"it is kept as " + aside + ", and a new one takes its place; check the storage"})
+	r.report(Event{Kind: Damaged, Copy: aside, Message: "the buffer's file holds only random bytes, " +
+		"and any readings in it are lost; it is kept as " + aside + ", and a new one takes its place; check the storage"})
 	return true
 }

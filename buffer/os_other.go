@@ -7,7 +7,7 @@ import (
 	"os"
 )
 
-// Here only bbolt locks the file, while it has it open.
+// On these systems the file is locked only by bbolt, and only while bbolt has it open.
 
 func lock(*os.File, bool) error { return nil }
 

@@ -11,7 +11,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// lock takes the lock that bbolt would, without waiting.
+// lock takes the same flock that bbolt takes, without waiting.
 func lock(file *os.File, shared bool) error {
 	how := unix.LOCK_EX
 	if shared {
@@ -47,7 +47,8 @@ func diskFree(dir string) (Size, bool) {
 	return Size(s.Bavail) * Size(s.Bsize), true
 }
 
-// copyOwner lets a node's user open a file that root has made in place of its own.
+// copyOwner gives a new file the owner of the old one, so that the daemon's user can still
+// open a buffer that root has repaired.
 func copyOwner(to *os.File, from fs.FileInfo) {
 	if s, ok := from.Sys().(*syscall.Stat_t); ok {
 		_ = to.Chown(int(s.Uid), int(s.Gid)) // Only root can, and only root needs to.

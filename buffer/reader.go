@@ -11,11 +11,12 @@ import (
 type Entry struct {
 	reading.Reading
 	Offset Offset
-	// Run is that of the Open that stored the reading.
+	// Run identifies the call of Open under which the reading was stored.
 	Run Run
-	// Arrived is a moment no later than the reading was staged, by the monotonic
+	// Arrived is when the first reading of the same commit was staged, by the monotonic
 	// clock. It is zero for a reading that is old or urgent.
-	Arrived      time.Time
+	Arrived time.Time
+	// Housekeeping is copied from the reading's Route.
 	Housekeeping bool
 }
 
@@ -51,20 +52,21 @@ func (r *Reader) Offset() Offset { return r.offset }
 func (r *Reader) Err() error { return r.err }
 
 // Next returns the next reading. It reports false when there is none yet, or
-// on an error. Evicted and damaged blocks are passed over.
+// on an error. Evicted and damaged blocks are skipped.
 func (r *Reader) Next() (Entry, bool) {
-	ring, slot := r.cursor.ring, r.cursor.slot
+	ring := r.cursor.ring
+	slot := r.cursor.slot
 	h := ring.head.Load()
 	for r.next < h.next && r.err == nil {
 		at := r.block.next
 		if at >= h.next {
-			break // The block is ahead of the head that we know.
+			break // The block is from a commit after the one that h describes.
 		}
 		offset := Offset(uint64(at) - r.block.skipped[slot])
 		rd, ok := r.block.read()
 		if !ok {
 			r.next = max(r.next, r.block.end)
-			if !r.load(h) {
+			if found := r.load(h); !found {
 				break
 			}
 			continue
@@ -91,21 +93,23 @@ func (r *Reader) Next() (Entry, bool) {
 	return Entry{}, false
 }
 
-// load opens the first sound block that ends after r.next.
+// load opens the first undamaged block that ends after r.next.
 func (r *Reader) load(h *head) (found bool) {
 	if r.next >= h.next {
 		return false
 	}
 	ring := r.cursor.ring
-	r.err = ring.view(func(tx boltfile.Contents) {
-		c := tx.Cursor(boltfile.TableBlocks)
+	r.err = ring.view(func(contents boltfile.Contents) {
+		c := contents.Cursor(boltfile.TableBlocks)
 		for k, v := c.Floor(r.next.key()); k != nil; k, v = c.Next() {
-			if found = r.block.open(k, v, ring.layouts) && r.block.end > r.next; found {
+			found = r.block.open(k, v, ring.layouts) && r.block.end > r.next
+			if found {
 				return
 			}
 		}
 	})
-	if found = found && r.err == nil; !found {
+	found = found && r.err == nil
+	if !found {
 		r.block = blockReader{}
 	}
 	return found

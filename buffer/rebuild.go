@@ -11,33 +11,34 @@ import (
 	"github.com/tinyipfix/concentrator/internal/util/durable"
 )
 
-// copyStep bounds a transaction of a copy, and so its memory.
+// copyStep limits each transaction of a copy, and so the memory that the copy uses.
 const copyStep = 512 * KiB
 
-// draft is a new file under its temporary name.
-type draft struct {
+// tempFile is a new buffer file that still has its temporary name.
+type tempFile struct {
 	file *os.File
 	db   *bolt.DB
 }
 
-func (d draft) close() (err error) {
+func (d tempFile) close() (err error) {
 	if d.db != nil {
 		err = d.db.Close()
 	}
 	return errors.Join(err, d.file.Close())
 }
 
-func (d draft) abandon(cause error) error {
+func (d tempFile) discard(cause error) error {
 	return errors.Join(cause, os.Remove(d.file.Name()), d.close())
 }
 
-// makeDraft copies all that is committed and still wanted into a new, synced
+// writeTempCopy copies everything that is committed and still needed into a new, synced
 // file beside path. The caller holds commitMu.
-func (r *Ring) makeDraft(path string) (d draft, err error) {
+func (r *Ring) writeTempCopy(path string) (d tempFile, err error) {
 	if err := durable.MakeFolderFor(path); err != nil {
 		return d, err
 	}
-	if d.file, err = openLocked(path+newSuffix, os.O_RDWR|os.O_CREATE, false); err != nil {
+	d.file, err = openLocked(path+newSuffix, os.O_RDWR|os.O_CREATE, false)
+	if err != nil {
 		return d, err
 	}
 	if r.file != nil {
@@ -46,11 +47,12 @@ func (r *Ring) makeDraft(path string) (d draft, err error) {
 			_ = d.file.Chmod(old.Mode().Perm()) // Not every filesystem has modes.
 		}
 	}
-	if err = d.file.Truncate(0); err == nil {
+	err = d.file.Truncate(0)
+	if err == nil {
 		d.db, err = openBolt(d.file, r.options.MaxSize)
 	}
 	if err == nil {
-		// Nothing depends on the file before it has its name.
+		// One sync at the end is enough, as nothing uses the file until it is renamed.
 		d.db.NoSync = true
 		err = r.copyInto(d.db)
 		d.db.NoSync = false
@@ -59,7 +61,7 @@ func (r *Ring) makeDraft(path string) (d draft, err error) {
 		err = d.file.Sync()
 	}
 	if err != nil {
-		return d, d.abandon(err)
+		return d, d.discard(err)
 	}
 	return d, nil
 }
@@ -72,15 +74,18 @@ func (r *Ring) copyInto(db *bolt.DB) error {
 	states := r.statesLocked()
 	r.cursorMu.Unlock()
 
-	// The layouts come first, and so near the start of the file.
+	// Write the layouts first, so that they lie near the start of the file and survive a
+	// truncation.
 	err := boltfile.Transact(db, nil, func(w *boltfile.Writer) error {
 		err := errors.Join(writeLabel(w, r.identity), writeMeta(w, &h, states, nil))
 		for number, l := range layouts {
-			err = errors.Join(err, w.Put(boltfile.TableLayouts, number.key(), []byte(l.Encoding())), w.Put(boltfile.TableLayoutsCopy, number.key(), []byte(l.Encoding())))
+			key, encoding := number.key(), []byte(l.Encoding())
+			err = errors.Join(err, w.Put(boltfile.TableLayouts, key, encoding), w.Put(boltfile.TableLayoutsCopy, key, encoding))
 		}
 		return err
 	})
-	// No commit can change the contents, and a view would hold up a salvage.
+	// This reads without a view, which would block a salvage for the whole copy. That is
+	// safe because commitMu keeps any commit from changing the file.
 	from := r.current()
 	total := int64(fileSize(r.path))
 	var done int64
@@ -91,7 +96,7 @@ func (r *Ring) copyInto(db *bolt.DB) error {
 				for end := done + int64(copyStep); k != nil && done < end; k, v = c.Next() {
 					payload, ok := boltfile.DecodeRecord(table, k, v)
 					done += boltfile.RecordSize(k, v)
-					if !ok || table == boltfile.TableBlocks && !isWanted(k, v, h.tail) {
+					if !ok || table == boltfile.TableBlocks && !isNeeded(k, v, h.tail) {
 						continue
 					}
 					if err := w.Put(table, k, payload); err != nil {
@@ -118,70 +123,74 @@ func (r *Ring) copyInto(db *bolt.DB) error {
 	return boltfile.Guard(func() error { return copyTable(boltfile.TableBlocks, h.tail.key()) })
 }
 
-func isWanted(key, stored []byte, tail position) bool {
+// isNeeded reports whether a stored block is readable and has readings from the tail on.
+func isNeeded(key, stored []byte, tail position) bool {
 	var b blockReader
 	return b.open(key, stored, nil) && b.end > tail
 }
 
-// replaceFile puts a copy in the place of the ring's file, and returns the name
-// under which the old one is kept, if it is. The caller holds commitMu.
+// replaceFile replaces the ring's file with a fresh copy. If keepOld is set and the old
+// file could be kept, it returns that file's new name. The caller holds commitMu.
 func (r *Ring) replaceFile(keepOld bool) (aside string, err error) {
 	if !isAt(r.file, r.path) && !isAt(nil, r.path) {
 		return "", errReplaced
 	}
-	d, err := r.makeDraft(r.path)
+	d, err := r.writeTempCopy(r.path)
 	if err != nil {
 		return "", err
 	}
-	// Another process may have made the file while this one waited for the draft.
+	// Another process may have made the file while this one wrote the copy.
 	if !isAt(r.file, r.path) && !isAt(nil, r.path) {
-		return "", d.abandon(errReplaced)
+		return "", d.discard(errReplaced)
 	}
 	if keepOld {
 		aside = r.setAside()
 	}
 	if err := os.Rename(d.file.Name(), r.path); err != nil {
-		return "", d.abandon(err)
+		return "", d.discard(err)
 	}
 	r.writeMu.Lock()
 	defer r.writeMu.Unlock()
 	oldFile, oldDB := r.file, r.db
-	r.file, r.db, r.claimed, r.unsynced = d.file, d.db, 0, true
-	if err := r.adoptLocked(); err != nil {
+	r.file, r.db = d.file, d.db
+	r.allocated = 0
+	r.nameUnsynced = true
+	if err := r.loadCommitLocked(); err != nil {
 		r.file, r.db = oldFile, oldDB
 		return "", errors.Join(err, d.close())
 	}
-	r.unfit.Store(nil)
-	if r.syncName() == nil { // No commit succeeds before this has.
+	r.needsRepair.Store(nil)
+	// If this fails, each commit tries it again, and fails until it succeeds.
+	if err := r.syncName(); err == nil {
 		r.removeHidden(oldFile)
 	}
-	r.noteFolder()
+	r.rememberFolder()
 	if oldFile != nil {
-		_ = draft{oldFile, oldDB}.close() // Nothing more is wanted of it.
+		_ = tempFile{oldFile, oldDB}.close() // The old file is no longer needed.
 	}
 	return aside, nil
 }
 
-// compact puts a copy of a sound file at the ring's path, and goes on with that.
-// The caller holds commitMu.
+// compact replaces an undamaged file with a copy that has no free pages. The caller holds
+// commitMu.
 func (r *Ring) compact() error {
 	_, err := r.replaceFile(false)
 	if errors.Is(err, ErrDamaged) {
 		r.writeMu.Lock()
 		defer r.writeMu.Unlock()
-		return cmp.Or(r.distrustLocked(err), err)
+		return cmp.Or(r.switchToSalvageLocked(err), err)
 	}
 	return err
 }
 
 var errReplaced = errors.New("another file has taken the buffer's place; open that one")
 
-// syncName makes it durable that the path leads to the new file.
+// syncName syncs the directory after a rename, unless that is done already.
 func (r *Ring) syncName() error {
-	if !r.unsynced {
+	if !r.nameUnsynced {
 		return nil
 	}
 	err := durable.SyncName(r.path)
-	r.unsynced = err != nil
+	r.nameUnsynced = err != nil
 	return err
 }

@@ -4,7 +4,7 @@ import "testing"
 
 func TestFindLeavesTheCursorWhereItIs(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, Options{MaxSize: MinSize})
+	r := newTestRing(t, Options{MaxSize: MinSize})
 	c := r.cursor("a")
 	for range 10 {
 		r.store(1000)

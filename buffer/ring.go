@@ -1,13 +1,17 @@
 // Package buffer keeps readings in a ring inside one bbolt file of bounded size.
 //
-// Writers stage readings and their own state in a Batch; Commit writes the batch
-// in one transaction. Each consumer has a Cursor: it reads committed readings
-// through a Reader, and confirms them once they are delivered. When the file is
-// full, delivered readings make room first, and every other loss is counted for
-// the cursors that it affects.
+// Writers stage readings and their own state in a Batch, and Commit writes the batch in
+// one transaction. Each consumer has a Cursor: it reads committed readings through a
+// Reader, and confirms them once they are delivered. When the file is full, delivered
+// readings are deleted first. After that, undelivered readings are evicted, and each
+// cursor counts those that it has lost.
 //
-// A ring that finds its file damaged goes on with what is readable, and puts a new
-// file in its place. Batches, cursors and readers notice only the gap.
+// A ring that finds its file damaged continues with what is readable, and replaces the
+// file with a new one. Batches, cursors and readers stay valid, and notice only that some
+// readings are missing.
+//
+// Names whose comment says "daemon plumbing" are exported for the concentrator daemon. A
+// program that only stores and reads readings does not need them.
 package buffer
 
 import (
@@ -19,28 +23,31 @@ import (
 )
 
 const (
-	// MinSize is the least Options.MaxSize.
+	// MinSize is the smallest allowed Options.MaxSize.
 	MinSize = 256 * KiB
 	// MaxCursors is the most cursors that a ring can have.
 	MaxCursors = 64
 )
 
-// Options says how large a ring may grow and what it gives up when full.
+// Options says how large a ring may grow and what it evicts when it is full.
 type Options struct {
 	// MaxSize is a hard limit on the size of the file.
-	MaxSize  Size
+	MaxSize Size
+	// Overflow says whether a full ring evicts its oldest or its newest readings.
 	Overflow policy.Overflow
-	// Identity, if not zero, is what a new file gets in place of a random one.
+	// Identity, if not zero, is what a new file gets instead of a random one. It is daemon
+	// plumbing, for a buffer in RAM that must keep its identity over a restart.
 	Identity Identity
-	// Report, if not nil, is called from Open and Commit. It must not use the ring.
+	// Report, if not nil, is told of each Event. It is called from Open and Commit, and
+	// must not use the ring.
 	Report func(Event)
 }
 
-// Identity is chosen at random when a file is made. Copies of the file share it.
+// Identity is a random number that identifies a file. Copies of the file share it.
 type Identity uint64
 
-// Run is a random mark of one Open. Two copies of a file reuse offsets, but never
-// under the same Run.
+// Run is a random number that identifies one call of Open. Two copies of a file may give
+// the same offset to different readings, but those then differ in their Run.
 type Run uint32
 
 // Ring is an open buffer. It is safe for concurrent use.
@@ -48,32 +55,42 @@ type Ring struct {
 	store
 
 	// These do not change after Open.
-	options             Options
-	identity            Identity
-	run                 Run
-	layouts             *layoutTable
+	options  Options
+	identity Identity
+	run      Run
+	layouts  *layoutTable
+	changed  chan struct{}
+	// A batch asks for a commit at fullBatch bytes, and refuses readings at maxBatch.
 	maxBatch, fullBatch Size
-	changed             chan struct{}
 
-	// head is as of the last commit, and changes under cursorMu.
+	// head is the head as of the last commit. It is replaced only under cursorMu, and may
+	// be read without a lock.
 	head atomic.Pointer[head]
 
-	// Locks are taken in this order, and then those of store.
+	// Locks are taken in this order: commitMu, stageMu, cursorMu, then the store's writeMu
+	// and viewMu. No other lock is taken while arrivalMu or layoutTable.mu is held.
+	//
+	// commitMu is held for a whole commit, repair or copy, and guards the fields below.
 	commitMu sync.Mutex
-	// claimed is how much of the file is known to have its space on the disk.
-	claimed Size
-	// unsynced says that the file's name may not survive a power cut yet.
-	unsynced    bool
+	// allocated is how much of the file is known to have its space on the disk.
+	allocated Size
+	// nameUnsynced says that the file's directory entry may not survive a power cut yet.
+	nameUnsynced bool
+	// After a failed rebuild, repair returns rebuildErr until nextRebuild.
 	nextRebuild time.Time
 	rebuildErr  error
 
+	// stageMu guards the batch and most of the layout table.
 	stageMu sync.Mutex
 	batch   Batch
 
-	cursorMu          sync.Mutex
-	cursors           []*Cursor
-	removed           []string
-	moved             policy.Pending // Only Cursors is used.
+	// cursorMu guards the fields below, and the state of every Cursor.
+	cursorMu sync.Mutex
+	cursors  []*Cursor
+	// removed names the cursors that the next commit deletes from the file.
+	removed []string
+	// cursorChanges.Cursors is when a cursor first changed since the last commit.
+	cursorChanges     policy.Pending
 	overwritten, lost uint64
 
 	arrivalMu sync.Mutex
@@ -92,7 +109,7 @@ func (r *Ring) Close() error {
 // Identity returns the file's identity.
 func (r *Ring) Identity() Identity { return r.identity }
 
-// Run returns the mark of the readings that are stored until Close.
+// Run returns the Run of the readings that are stored from Open until Close.
 func (r *Ring) Run() Run { return r.run }
 
 // Changed signals, to one receiver, that Pending may have changed.
@@ -105,15 +122,16 @@ func (r *Ring) Pending() policy.Pending {
 	r.stageMu.Unlock()
 	r.cursorMu.Lock()
 	defer r.cursorMu.Unlock()
-	p.Cursors = r.moved.Cursors
-	if since := r.unfit.Load(); since != nil && p.Data.IsZero() {
+	p.Cursors = r.cursorChanges.Cursors
+	if since := r.needsRepair.Load(); since != nil && p.Data.IsZero() {
 		p.Data = *since
 	}
 	return p
 }
 
-// Congested reports whether the ring is nearly full of readings that no cursor
-// has delivered, so that a sender with storage of its own had better wait.
+// Congested reports whether the ring is nearly full of readings that no cursor has
+// delivered. It is a signal for backpressure: a sender that has storage of its own should
+// wait.
 func (r *Ring) Congested() bool { return r.congested.Load() }
 
 // Stats describes a ring.
@@ -125,13 +143,12 @@ type Stats struct {
 	// Overwritten counts the readings evicted since Open while the ring had no
 	// cursor. Other evictions are in CursorStats.
 	Overwritten uint64
-	// Repairs counts the times since Open that the file proved damaged, and Lost
-	// the readings that this cost while the ring had no cursor. Other such losses
-	// are in CursorStats.
+	// Repairs counts how often the file was found damaged since Open. Lost counts the
+	// readings lost that way while the ring had no cursor; CursorStats has the others.
 	Repairs, Lost uint64
 }
 
-// Stats returns the ring's figures.
+// Stats returns the ring's sizes and counters.
 func (r *Ring) Stats() Stats {
 	s := Stats{FileSize: fileSize(r.path), MaxSize: r.options.MaxSize, Commits: r.commits.Load(), Repairs: r.repairs.Load()}
 	r.cursorMu.Lock()

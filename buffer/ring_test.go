@@ -18,7 +18,7 @@ import (
 )
 
 func TestIdleCommitWritesNothing(t *testing.T) {
-	r := newRig(t, Options{MaxSize: MinSize})
+	r := newTestRing(t, Options{MaxSize: MinSize})
 	c := r.cursor("a")
 	r.store(10)
 	check(t, c.Confirm(10, []byte("note")))
@@ -40,7 +40,7 @@ func TestIdleCommitWritesNothing(t *testing.T) {
 }
 
 func TestPending(t *testing.T) {
-	r := newRig(t, Options{MaxSize: MinSize})
+	r := newTestRing(t, Options{MaxSize: MinSize})
 	expect := func(data, cursors, full, hurry bool) {
 		t.Helper()
 		p := r.Pending()
@@ -76,7 +76,7 @@ func TestPending(t *testing.T) {
 
 func TestArrivedAndUrgent(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		r := newRig(t, Options{MaxSize: MinSize})
+		r := newTestRing(t, Options{MaxSize: MinSize})
 		c := r.cursor("a")
 		expect := func(want ...time.Time) {
 			t.Helper()
@@ -115,7 +115,7 @@ func TestArrivedAndUrgent(t *testing.T) {
 
 // flip closes the ring, changes the last byte of every copy of a record in the
 // file, and opens the ring again.
-func (r *rig) flip(table boltfile.Table, key []byte) error {
+func (r *testRing) flip(table boltfile.Table, key []byte) error {
 	r.t.Helper()
 	var record []byte
 	check(r.t, r.view(func(c boltfile.Contents) { _, record = c.Cursor(table).Floor(key) }))
@@ -135,7 +135,7 @@ func (r *rig) flip(table boltfile.Table, key []byte) error {
 func TestDamagedBlockLosesOnlyItself(t *testing.T) {
 	for name, index := range map[string]int{"first": 0, "middle": 3, "last": 8} {
 		t.Run(name, func(t *testing.T) {
-			r := newRig(t, Options{MaxSize: MinSize})
+			r := newTestRing(t, Options{MaxSize: MinSize})
 			r.cursor("a")
 			r.store(1000)
 			var starts []uint64
@@ -168,7 +168,7 @@ func TestDamagedBlockLosesOnlyItself(t *testing.T) {
 
 func TestLayoutAndLabelSurviveThroughTheirCopies(t *testing.T) {
 	for _, table := range []boltfile.Table{boltfile.TableLayouts, boltfile.TableLayoutsCopy} {
-		r := newRig(t, Options{MaxSize: MinSize})
+		r := newTestRing(t, Options{MaxSize: MinSize})
 		r.store(10)
 		identity := r.Identity()
 		check(t, r.flip(table, layoutNumber(1).key()))
@@ -190,11 +190,11 @@ func TestOpenRefuses(t *testing.T) {
 	}
 	t.Run("a file in use", func(t *testing.T) {
 		t.Parallel()
-		_, err := Open(newRig(t, options).path, options)
+		_, err := Open(newTestRing(t, options).path, options)
 		expect(t, err, ErrLocked)
 	})
 	t.Run("a newer format", func(t *testing.T) {
-		r := newRig(t, options)
+		r := newTestRing(t, options)
 		check(t, r.update(MinSize, func(w *boltfile.Writer) error {
 			return w.Put(boltfile.TableLayouts, keyLabel, []byte{formatVersion + 1})
 		}))
@@ -216,7 +216,7 @@ func TestOpenRefuses(t *testing.T) {
 }
 
 func TestOpenTakesAnEmptyFileAndAHugeLimit(t *testing.T) {
-	r := newRig(t, Options{MaxSize: MinSize})
+	r := newTestRing(t, Options{MaxSize: MinSize})
 	check(t, r.Close())
 	check(t, os.Truncate(r.path, 0))
 	r.open(Options{MaxSize: 4*GiB + 64*KiB})
@@ -231,7 +231,7 @@ func TestConcurrentUse(t *testing.T) {
 	for name, overflow := range overflows {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			r := newRig(t, Options{MaxSize: MinSize, Overflow: overflow})
+			r := newTestRing(t, Options{MaxSize: MinSize, Overflow: overflow})
 			dead, cursors := r.cursor("dead"), []*Cursor{r.cursor("a"), r.cursor("b")}
 			var writing, consuming sync.WaitGroup
 			for w := range uint32(writers) {
@@ -257,7 +257,7 @@ func TestConcurrentUse(t *testing.T) {
 
 // writeNumbered stores n readings whose time and value are their number.
 func writeNumbered(t *testing.T, r *Ring, meter, n uint32) {
-	layout := sized(int(meter), 12)
+	layout := sizedLayout(int(meter), 12)
 	for i := range n {
 		var err error
 		value := binary.BigEndian.AppendUint32(make([]byte, 8, 12), i)
@@ -299,7 +299,7 @@ func readNumbered(t *testing.T, c *Cursor, written <-chan struct{}) {
 
 func TestOnlyBlocksAllocate(t *testing.T) {
 	const perBlock, runs = 100, 50
-	r := newRig(t, Options{MaxSize: 2 * MiB})
+	r := newTestRing(t, Options{MaxSize: 2 * MiB})
 	c := r.cursor("a")
 	// AllocsPerRun rounds down, so an allocation for each reading shows as one.
 	if n := testing.AllocsPerRun(perBlock*runs, func() { r.now++; r.Stage(func(b *Batch) { _ = b.Append(r.next(), Route{}) }) }); n != 0 {

@@ -26,8 +26,13 @@ type salvageIndex struct {
 	released position
 }
 
-func blockStart(l boltfile.Record) position { return position(binary.BigEndian.Uint64([]byte(l.Key))) }
-func blockEnd(l boltfile.Record) position   { return blockStart(l) + position(l.Readings) }
+func blockStart(record boltfile.Record) position {
+	return position(binary.BigEndian.Uint64([]byte(record.Key)))
+}
+
+func blockEnd(record boltfile.Record) position {
+	return blockStart(record) + position(record.Readings)
+}
 
 // salvager turns the records that boltfile has found into a consistent ring.
 type salvager struct {
@@ -36,9 +41,9 @@ type salvager struct {
 	limit position
 }
 
-// sift leaves one copy of each record, and only blocks that can be read through.
-// A ring that is running passes its layouts and its last block.
-func (s *salvager) sift(layouts *layoutTable, last *block) {
+// reconcile keeps one copy of each record, and only the blocks that can be read to their
+// end. A running ring passes its layouts and its last block, and Open passes nil.
+func (s *salvager) reconcile(layouts *layoutTable, last *block) {
 	for table, list := range s.Tables {
 		if table != boltfile.TableBlocks && table != boltfile.TableMeta {
 			s.Tables[table] = boltfile.BestCopies(list)
@@ -46,14 +51,15 @@ func (s *salvager) sift(layouts *layoutTable, last *block) {
 	}
 	stored := boltfile.BestCopies(slices.Concat(s.Tables[boltfile.TableLayouts], s.Tables[boltfile.TableLayoutsCopy]))
 	if s.Intact[boltfile.TableLayouts] || s.Intact[boltfile.TableLayoutsCopy] {
-		stored = slices.DeleteFunc(stored, func(l boltfile.Record) bool { return !l.Live })
+		stored = slices.DeleteFunc(stored, func(record boltfile.Record) bool { return !record.Live })
 	}
 	written := map[layoutNumber]uint32{}
 	s.Tables[boltfile.TableLayouts], s.Tables[boltfile.TableLayoutsCopy] = nil, nil
-	for _, l := range stored {
-		s.Tables[boltfile.TableLayouts] = append(s.Tables[boltfile.TableLayouts], s.NewRecord(boltfile.TableLayouts, []byte(l.Key), s.Payload(l), l.Commit))
-		if len(l.Key) == 4 {
-			written[layoutNumber(binary.BigEndian.Uint32([]byte(l.Key)))] = l.Commit
+	for _, record := range stored {
+		layout := s.NewRecord(boltfile.TableLayouts, []byte(record.Key), s.Payload(record), record.Commit)
+		s.Tables[boltfile.TableLayouts] = append(s.Tables[boltfile.TableLayouts], layout)
+		if len(record.Key) == 4 {
+			written[layoutNumber(binary.BigEndian.Uint32([]byte(record.Key)))] = record.Commit
 		}
 	}
 	if layouts == nil {
@@ -61,76 +67,85 @@ func (s *salvager) sift(layouts *layoutTable, last *block) {
 		layouts.load(s.Index, 0)
 	}
 	if last != nil {
-		s.Tables[boltfile.TableBlocks] = append(s.Tables[boltfile.TableBlocks], s.NewRecord(boltfile.TableBlocks, last.first.key(), last.data, 0))
+		newest := s.NewRecord(boltfile.TableBlocks, last.first.key(), last.data, 0)
+		s.Tables[boltfile.TableBlocks] = append(s.Tables[boltfile.TableBlocks], newest)
 	}
-	h, cursors := s.siftMeta()
-	s.siftBlocks(layouts, written, &h)
+	h, cursors := s.reconcileMeta()
+	s.reconcileBlocks(layouts, written, &h)
 	s.restoreMeta(h, cursors)
 }
 
-// siftMeta returns the newest head and cursors. Every commit writes them all.
-func (s *salvager) siftMeta() (h head, cursors []cursorState) {
+// reconcileMeta returns the newest head and cursors. Every commit writes all of them, so a
+// cursor whose newest copy is much older than the rest has been removed.
+func (s *salvager) reconcileMeta() (h head, cursors []cursorState) {
 	list := boltfile.BestCopies(s.Tables[boltfile.TableMeta])
 	order.Stable(list, boltfile.CompareCopies)
 	var slots Audience
 	hasHead := false
-	for _, l := range list {
-		if l.Key == string(keyHead) {
-			if hasHead = h.decode(s.Payload(l)); !hasHead {
+	for _, record := range list {
+		if record.Key == string(keyHead) {
+			hasHead = h.decode(s.Payload(record))
+			if !hasHead {
 				h = head{}
-			} else if l.Live {
+			} else if record.Live {
 				s.limit = h.next
 			}
 			continue
 		}
-		c, ok := decodeCursor([]byte(l.Key), s.Payload(l))
-		if !ok || slots&c.audience() != 0 || !l.Live && l.Commit+1 < list[0].Commit {
+		c, ok := decodeCursor([]byte(record.Key), s.Payload(record))
+		if !ok || slots&c.audience() != 0 || !record.Live && record.Commit+1 < list[0].Commit {
 			continue
 		}
-		if !l.Live {
-			// The note belongs to a later place.
+		if !record.Live {
+			// The cursor is stale, so drop its note, which describes a later position.
 			s.stale = true
-			s.Tables[boltfile.TableNotes] = slices.DeleteFunc(s.Tables[boltfile.TableNotes], func(n boltfile.Record) bool { return n.Key[:len(n.Key)-1] == c.name })
+			s.Tables[boltfile.TableNotes] = slices.DeleteFunc(s.Tables[boltfile.TableNotes], func(n boltfile.Record) bool {
+				return n.Key[:len(n.Key)-1] == c.name
+			})
 		}
-		cursors, slots = append(cursors, c), slots|c.audience()
+		cursors = append(cursors, c)
+		slots |= c.audience()
 	}
-	if s.stale = s.stale || s.limit == math.MaxUint64; !hasHead {
+	s.stale = s.stale || s.limit == math.MaxUint64
+	if !hasHead {
 		h.tail = math.MaxUint64
 	}
 	return h, cursors
 }
 
-// siftBlocks moves the head on if it is older than the blocks.
-func (s *salvager) siftBlocks(layouts *layoutTable, written map[layoutNumber]uint32, h *head) {
+// reconcileBlocks keeps the readable blocks that do not overlap, and advances the head if
+// it is older than they are. The map has the commit that wrote each layout.
+func (s *salvager) reconcileBlocks(layouts *layoutTable, written map[layoutNumber]uint32, h *head) {
 	list := s.Tables[boltfile.TableBlocks]
 	boltfile.SortByKey(list)
 	kept := list[:0]
 	var b blockReader
-	for _, l := range list {
-		if blockEnd(l) > s.limit || blockEnd(l) <= blockStart(l) {
+	for _, record := range list {
+		if blockEnd(record) > s.limit || blockEnd(record) <= blockStart(record) {
 			continue
 		}
-		// Blocks overlap if they are copies, or if a commit was cut short and the
-		// next run gave its positions to other readings.
+		// Blocks overlap if they are copies, or if a commit was interrupted and the next
+		// run gave its positions to other readings.
 		n := len(kept)
-		if n > 0 && blockEnd(kept[n-1]) > blockStart(l) && boltfile.CompareCopies(kept[n-1], l) <= 0 {
+		if n > 0 && blockEnd(kept[n-1]) > blockStart(record) && boltfile.CompareCopies(kept[n-1], record) <= 0 {
 			continue
 		}
-		// That run may have given the layouts' numbers to others too.
-		sound := b.open([]byte(l.Key), s.Value(l), layouts) && b.readAll(func(position) bool {
-			return l.Live || written[b.group.layout] <= l.Commit
+		// That run may have reused layout numbers too, so a block that may be stale is
+		// valid only if its layouts are no newer than it is.
+		valid := b.open([]byte(record.Key), s.Value(record), layouts) && b.readAll(func(position) bool {
+			return record.Live || written[b.group.layout] <= record.Commit
 		})
-		if blockEnd(l) > h.next {
-			// Offsets must not come twice, even those of readings that are lost.
-			h.next, h.skipped = blockEnd(l), b.skipped
+		if blockEnd(record) > h.next {
+			// An offset must never be used twice, even that of a lost reading.
+			h.next, h.skipped = blockEnd(record), b.skipped
 		}
 		if h.tail == math.MaxUint64 {
-			h.tail = blockStart(l)
+			h.tail = blockStart(record)
 		}
-		if sound && n > 0 && blockEnd(kept[n-1]) > blockStart(l) {
-			kept[n-1] = l
-		} else if sound {
-			kept = append(kept, l)
+		if valid && n > 0 && blockEnd(kept[n-1]) > blockStart(record) {
+			kept[n-1] = record
+		} else if valid {
+			kept = append(kept, record)
 		}
 	}
 	s.Tables[boltfile.TableBlocks] = slices.Clone(kept)
@@ -165,7 +180,7 @@ func (r *Ring) salvage(cause error) (*salvageIndex, error) {
 	var known boltfile.Meta
 	var layouts *layoutTable
 	if r.head.Load() != nil {
-		known, _, _ = r.metaPages.Newest() // They were sound when they were kept.
+		known, _, _ = r.metaPages.Newest() // They were valid when they were copied.
 		layouts = r.layouts
 	}
 	return x, boltfile.Guard(func() error {
@@ -173,7 +188,7 @@ func (r *Ring) salvage(cause error) (*salvageIndex, error) {
 			return err
 		}
 		s := salvager{salvageIndex: x, limit: math.MaxUint64}
-		s.sift(layouts, r.lastBlock.Load())
+		s.reconcile(layouts, r.lastBlock.Load())
 		return nil
 	})
 }

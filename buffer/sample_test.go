@@ -15,7 +15,7 @@ import (
 
 var (
 	sampleOptions = Options{MaxSize: 8 * MiB}
-	sampleLayouts = []*reading.Layout{sized(0, 4), sized(1, 4), sized(2, 8)}
+	sampleLayouts = []*reading.Layout{sizedLayout(0, 4), sizedLayout(1, 4), sizedLayout(2, 8)}
 	sampleNote    = bytes.Repeat([]byte("note"), 300)
 )
 
@@ -40,7 +40,7 @@ type sample struct {
 const sampleConfirmed = 10
 
 func newSample(t testing.TB, readings int) *sample {
-	r := newRig(t, sampleOptions)
+	r := newTestRing(t, sampleOptions)
 	s := &sample{readings: readings + sampleConfirmed, identity: r.Identity(), state: map[changeKey]string{}}
 	a, b := r.cursor("a"), r.cursor("b")
 	const commits = 40
@@ -105,19 +105,19 @@ func (s *sample) allNodes(t testing.TB) []*boltfile.Node {
 	return nodes
 }
 
-// outcome is what a damaged sample has cost.
+// outcome is what was lost from a damaged sample.
 type outcome struct {
 	// lost and counted are the readings that cursor "a" did not get, and knows of.
 	lost, counted int
 	entriesLost   int
 	events        []Event
-	// whole says that the identity and the cursors' places are as they were.
+	// whole says that the identity and the cursors' positions are as they were.
 	whole bool
 }
 
 func writeSample(t testing.TB, dir string, file []byte) string {
 	path := filepath.Join(dir, "buffer.db")
-	for _, suffix := range []string{"", copySuffixes[0], copySuffixes[1]} {
+	for _, suffix := range []string{"", damagedSuffixes[0], damagedSuffixes[1]} {
 		_ = os.Remove(path + suffix)
 	}
 	check(t, os.WriteFile(path, file, 0o600))
@@ -137,7 +137,7 @@ func (s *sample) try(t testing.TB, dir, what string, file []byte) (o outcome) {
 }
 
 // use commits to the ring, drains it and closes it. Nothing that comes out may be
-// wrong, and the file must be sound afterwards.
+// wrong, and the file must be undamaged afterwards.
 func (s *sample) use(t testing.TB, what string, r *Ring, o *outcome) {
 	ok := func(err error) {
 		t.Helper()

@@ -13,13 +13,13 @@ import (
 
 // churn keeps a state table at a given size and replaces random entries.
 type churn struct {
-	*rig
+	*testRing
 	keys      [][]byte
 	valueSize int
 }
 
-func newChurn(r *rig, size Size, valueSize int) *churn {
-	return &churn{rig: r, keys: make([][]byte, int(size)/(8+valueSize+layoutOverhead)), valueSize: valueSize}
+func newChurn(r *testRing, size Size, valueSize int) *churn {
+	return &churn{testRing: r, keys: make([][]byte, int(size)/(8+valueSize+layoutOverhead)), valueSize: valueSize}
 }
 
 func (c *churn) replace(b *Batch, i int) {
@@ -60,8 +60,8 @@ func TestEveryCommitFindsRoom(t *testing.T) {
 			for _, load := range loads {
 				t.Run(fmt.Sprint(size, "/", name, "/", load.name), func(t *testing.T) {
 					t.Parallel()
-					r := newRig(t, Options{MaxSize: size, Overflow: overflow})
-					r.layout = sized(0, load.valueSize)
+					r := newTestRing(t, Options{MaxSize: size, Overflow: overflow})
+					r.layout = sizedLayout(0, load.valueSize)
 					dead, live := r.cursor("dead"), r.cursor("live")
 					state := newChurn(r, 0, 0)
 					if load.stateSize > 0 {
@@ -97,8 +97,8 @@ func TestLargeNotesFindRoom(t *testing.T) {
 	for name, overflow := range overflows {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			r := newRig(t, Options{MaxSize: MinSize, Overflow: overflow})
-			r.layout = sized(0, 100)
+			r := newTestRing(t, Options{MaxSize: MinSize, Overflow: overflow})
+			r.layout = sizedLayout(0, 100)
 			cursors := []*Cursor{r.cursor("a"), r.cursor("b"), r.cursor("c")}
 			r.fill(cursors[0], 50)
 			for range 300 {
@@ -113,7 +113,7 @@ func TestDeadCursorCostsSlowOneNothing(t *testing.T) {
 	for name, overflow := range overflows {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			r := newRig(t, Options{MaxSize: MinSize, Overflow: overflow})
+			r := newTestRing(t, Options{MaxSize: MinSize, Overflow: overflow})
 			dead, slow, fast := r.cursor("dead"), r.cursor("slow"), r.cursor("fast")
 			for round := range 200 {
 				r.store(200)
@@ -133,7 +133,7 @@ func TestFullRingIsMostlyReadings(t *testing.T) {
 		for _, batch := range []int{300, math.MaxInt} {
 			t.Run(fmt.Sprint(name, "/", min(batch, 1e6)), func(t *testing.T) {
 				t.Parallel()
-				r := newRig(t, Options{MaxSize: 2 * MiB, Overflow: overflow})
+				r := newTestRing(t, Options{MaxSize: 2 * MiB, Overflow: overflow})
 				c := r.cursor("dead")
 				r.fill(c, batch)
 				least := c.Stats().Backlog
@@ -157,7 +157,7 @@ func TestDiskPerReading(t *testing.T) {
 	for _, batch := range []int{8, 10_000} {
 		t.Run(fmt.Sprint(batch, " a commit"), func(t *testing.T) {
 			t.Parallel()
-			r := newRig(t, Options{MaxSize: 2 * MiB})
+			r := newTestRing(t, Options{MaxSize: 2 * MiB})
 			for ; r.stored < 100_000; r.now += 10 {
 				r.store(batch)
 			}
@@ -172,7 +172,7 @@ func TestDiskPerReading(t *testing.T) {
 
 func TestFileLevelsOffWhileDelivering(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, Options{MaxSize: 64 * MiB})
+	r := newTestRing(t, Options{MaxSize: 64 * MiB})
 	c := r.cursor("live")
 	run := func() Size {
 		for range 500 {
@@ -192,7 +192,7 @@ func TestOverwrittenWithoutCursor(t *testing.T) {
 	for name, overflow := range overflows {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			r := newRig(t, Options{MaxSize: MinSize, Overflow: overflow})
+			r := newTestRing(t, Options{MaxSize: MinSize, Overflow: overflow})
 			for range 40 {
 				r.store(1000)
 			}
@@ -208,7 +208,7 @@ func TestCongested(t *testing.T) {
 	for _, size := range []Size{MinSize, 2 * MiB} {
 		t.Run(size.String(), func(t *testing.T) {
 			t.Parallel()
-			r := newRig(t, Options{MaxSize: size})
+			r := newTestRing(t, Options{MaxSize: size})
 			r.cursor("dead")
 			c := r.cursor("live")
 			for !r.Congested() {
@@ -231,14 +231,14 @@ func TestCongested(t *testing.T) {
 
 func TestLayoutsAreRecycled(t *testing.T) {
 	t.Parallel()
-	r := newRig(t, Options{MaxSize: MinSize})
+	r := newTestRing(t, Options{MaxSize: MinSize})
 	c, n := r.cursor("a"), 0
 	for round := range 30 {
 		before := n
 		r.stage(1)
 		r.Stage(func(b *Batch) {
 			for ; ; n++ {
-				err := b.Append(reading.Reading{Meter: reading.MeterID(n), Layout: sized(n, 1), Value: []byte{1}}, Route{})
+				err := b.Append(reading.Reading{Meter: reading.MeterID(n), Layout: sizedLayout(n, 1), Value: []byte{1}}, Route{})
 				if errors.Is(err, ErrLayouts) {
 					return
 				}
@@ -256,7 +256,7 @@ func TestLayoutsAreRecycled(t *testing.T) {
 		reader := c.NewReader()
 		reader.Next()
 		for i := before; i < n; i++ {
-			if e, ok := reader.Next(); !ok || e.Meter != reading.MeterID(i) || e.Layout.Encoding() != sized(i, 1).Encoding() {
+			if e, ok := reader.Next(); !ok || e.Meter != reading.MeterID(i) || e.Layout.Encoding() != sizedLayout(i, 1).Encoding() {
 				t.Fatalf("reading %d came back as %+v", i, e)
 			}
 		}

@@ -13,7 +13,7 @@ func TestSmallChangingStateNeverStopsCommits(t *testing.T) {
 	for _, load := range []struct{ valueSize, changes int }{{16, 40}, {4, 40}} {
 		t.Run(fmt.Sprintf("%+v", load), func(t *testing.T) {
 			t.Parallel()
-			r := newRig(t, Options{MaxSize: MinSize})
+			r := newTestRing(t, Options{MaxSize: MinSize})
 			live, state := r.cursor("live"), newChurn(r, MinSize*33/100, load.valueSize)
 			for round := range 40 {
 				state.step(round, load.changes)

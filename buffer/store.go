@@ -15,33 +15,34 @@ import (
 	"github.com/tinyipfix/concentrator/internal/util/idle"
 )
 
-// store is the part of a ring that is its file.
+// store is the part of a Ring that manages its file.
 type store struct {
 	path string
-	// progress may be nil.
+	// progress is told how far a scan or copy has come. It may be nil.
 	progress func(done, total int64)
 	readOnly bool
 
-	// writeMu is held for a transaction or a salvage. What it guards changes only
-	// under commitMu as well.
+	// writeMu is held for a transaction or a salvage, and guards the fields below. They
+	// change only while commitMu is held too, so either lock is enough to read them.
 	writeMu sync.Mutex
-	// file holds the lock. It is nil until there is room to make one.
+	// file holds the file lock. It is nil until the disk has room to create the file.
 	file   *os.File
 	folder folder
 	// db is nil while the file cannot be written.
 	db *bolt.DB
-	// metaPages is as the last commit left them.
+	// metaPages is a copy of the meta pages as the last commit left them.
 	metaPages boltfile.MetaPages
 
-	// viewMu keeps a write from beginning while the commit before the last is
-	// being read, as it reuses those pages.
+	// viewMu guards contents, and is read-locked for each view. A transaction reuses the
+	// pages of the commit before the last, so it first waits for the views of that commit.
 	viewMu   sync.RWMutex
 	contents boltfile.Contents
 
-	// lastBlock is a copy of the block that may be written again.
+	// lastBlock is a copy of the newest block, which later commits may extend. Salvage
+	// uses it if the block is lost from the file.
 	lastBlock atomic.Pointer[block]
-	// unfit is since when the file has needed mending, or nil.
-	unfit            atomic.Pointer[time.Time]
+	// needsRepair holds the time since which the file has needed repair, or nil.
+	needsRepair      atomic.Pointer[time.Time]
 	commits, repairs atomic.Uint64
 }
 
@@ -59,14 +60,14 @@ func (s *store) current() boltfile.Contents {
 	return s.contents
 }
 
-func (s *store) show(c boltfile.Contents) {
+func (s *store) setContents(c boltfile.Contents) {
 	s.viewMu.Lock()
 	defer s.viewMu.Unlock()
 	s.contents = c
 }
 
-// view calls f with what is committed. If that proves damaged, f is called again
-// with what could be saved, so it must start afresh. Views must not nest.
+// view calls f with what is committed. If f runs into damage, it is called again with what
+// was salvaged, so it must reset its results first. Views must not nest.
 func (r *Ring) view(f func(boltfile.Contents)) error {
 	for {
 		r.viewMu.RLock()
@@ -77,7 +78,7 @@ func (r *Ring) view(f func(boltfile.Contents)) error {
 			return err
 		}
 		r.writeMu.Lock()
-		err = r.distrustLocked(err)
+		err = r.switchToSalvageLocked(err)
 		r.writeMu.Unlock()
 		if err != nil {
 			return err
@@ -85,9 +86,9 @@ func (r *Ring) view(f func(boltfile.Contents)) error {
 	}
 }
 
-// distrustLocked turns from the file's tree to an index, and asks for the commit
-// that will replace the file.
-func (r *Ring) distrustLocked(cause error) error {
+// switchToSalvageLocked stops reading through the file's tree, salvages the file, and asks
+// for the commit that will replace it. The caller holds writeMu, or is Open.
+func (r *Ring) switchToSalvageLocked(cause error) error {
 	if _, salvaged := r.current().(*salvageIndex); salvaged {
 		return nil
 	}
@@ -95,27 +96,28 @@ func (r *Ring) distrustLocked(cause error) error {
 	if err != nil {
 		return err
 	}
-	r.show(x)
+	r.setContents(x)
 	r.repairs.Add(1)
-	r.markUnfit()
+	r.requestRepair()
 	return nil
 }
 
-func (r *Ring) markUnfit() {
+// requestRepair makes a commit pending, which will repair the file first.
+func (r *Ring) requestRepair() {
 	now := time.Now()
-	if r.unfit.CompareAndSwap(nil, &now) {
+	if r.needsRepair.CompareAndSwap(nil, &now) {
 		idle.Wake(r.changed)
 	}
 }
 
-// update runs one transaction that may grow the file up to limit. If it fails
-// with ErrDamaged, the ring has turned to an index.
+// update runs one transaction that may grow the file up to limit. If it fails with
+// ErrDamaged, the ring has switched to a salvageIndex.
 func (r *Ring) update(limit Size, f func(*boltfile.Writer) error) error {
 	r.writeMu.Lock()
 	defer r.writeMu.Unlock()
 	err := r.updateLocked(limit, f)
 	if errors.Is(err, ErrDamaged) {
-		if err := r.distrustLocked(err); err != nil {
+		if err := r.switchToSalvageLocked(err); err != nil {
 			return err
 		}
 	}
@@ -128,11 +130,11 @@ func (r *Ring) updateLocked(limit Size, f func(*boltfile.Writer) error) error {
 		return ErrDamaged
 	}
 	if r.db == nil {
-		if err := r.reconnectLocked(); err != nil {
+		if err := r.reopenLocked(); err != nil {
 			return err
 		}
 	}
-	// Nothing that was read before counts: bbolt will see the file as it is now.
+	// Use a tree with an empty cache, because bbolt will see the pages as they are now.
 	before := &boltfile.Tree{File: r.file, Meta: last.Meta, CacheSize: boltfile.WriterCacheSize}
 	if pages, err := boltfile.ReadMetaPages(r.file); err != nil {
 		return err
@@ -145,18 +147,18 @@ func (r *Ring) updateLocked(limit Size, f func(*boltfile.Writer) error) error {
 	if err := before.CheckEnds(); err != nil {
 		return err
 	}
-	r.show(last) // This waits for those who read the commit before.
+	r.setContents(last) // This waits for the views of the commit before the last.
 	r.db.MaxSize = int(limit)
 	err := boltfile.Transact(r.db, before, f)
 	if err == nil {
-		err = r.adoptLocked()
+		err = r.loadCommitLocked()
 	}
 	switch {
 	case err == nil:
 		r.commits.Add(1)
 	case !errors.Is(err, bolterrors.ErrMaxSizeReached) && !errors.Is(err, ErrDamaged):
-		r.disconnectLocked()
-		_ = r.reconnectLocked() // The next commit tries again.
+		r.closeBoltLocked()
+		_ = r.reopenLocked() // The next commit tries again.
 	}
 	return err
 }
@@ -166,53 +168,54 @@ var errMetaPage = boltfile.Damaged("a meta page is wrong")
 func (s *store) checkLength(m boltfile.Meta) error {
 	size, err := s.fileSize()
 	if err == nil && size < m.Pages.Offset() {
-		return boltfile.Damaged("it is cut short at %s of %s", Size(size), Size(m.Pages.Offset()))
+		return boltfile.Damaged("it is truncated at %s of %s", Size(size), Size(m.Pages.Offset()))
 	}
 	return err
 }
 
-// adoptLocked shows readers the commit that bbolt has just made.
-func (s *store) adoptLocked() error {
+// loadCommitLocked makes the commit that bbolt has just written visible to readers.
+func (s *store) loadCommitLocked() error {
 	pages, err := boltfile.ReadMetaPages(s.file)
 	if err != nil {
 		return err
 	}
-	m, sound, err := pages.Newest()
-	if err != nil || sound < len(pages) {
+	m, valid, err := pages.Newest()
+	if err != nil || valid < len(pages) {
 		return errMetaPage
 	}
 	s.metaPages = pages
-	s.show(&boltfile.Tree{File: s.file, Meta: m})
+	s.setContents(&boltfile.Tree{File: s.file, Meta: m})
 	return nil
 }
 
-func (s *store) disconnectLocked() {
+func (s *store) closeBoltLocked() {
 	if s.db != nil {
-		// bbolt gives up the lock that it shares. Should another process take it in
-		// this instant, reconnectLocked says so.
+		// Closing bbolt releases the file lock, which the two handles share, so take it
+		// again. If another process gets it first, reopenLocked reports that.
 		_ = s.db.Close()
 		_ = lock(s.file, false)
 		s.db = nil
 	}
 }
 
-// reconnectLocked makes the file writable again.
+// reopenLocked makes the file writable again after a failed transaction.
 //
-// After a failed sync the kernel shows a commit that the disk may not have, and a
-// later sync does not write it. Building on it would overwrite the last one that
-// is safe, so the meta page is put back as it was.
-func (r *Ring) reconnectLocked() error {
+// After a failed sync, the kernel's cache holds a commit that the disk may not have, and a
+// later sync does not write it. Building on that commit would overwrite the last safe one,
+// so its meta page is put back as it was.
+func (r *Ring) reopenLocked() error {
 	file, err := os.OpenFile(r.path, os.O_RDWR, 0)
 	if err != nil {
 		return err
 	}
-	m, _, _ := r.metaPages.Newest() // They were sound when they were kept.
-	t, spare := &boltfile.Tree{File: file, Meta: m}, boltfile.PageID(m.Commit+1)%2
+	m, _, _ := r.metaPages.Newest() // They were valid when they were copied.
+	t := &boltfile.Tree{File: file, Meta: m}
+	spare := boltfile.PageID(m.Commit+1) % 2 // The meta page that the failed commit wrote.
 	unlock(r.file)
 	err = lock(file, false)
 	var pages boltfile.MetaPages
 	if err == nil {
-		forgetCache(file)
+		dropPageCache(file)
 		pages, err = boltfile.ReadMetaPages(file)
 	}
 	if err == nil && pages[1-spare] != r.metaPages[1-spare] {
@@ -235,8 +238,8 @@ func (r *Ring) reconnectLocked() error {
 	}
 	old := r.file
 	r.file = file
-	r.noteFolder()
-	r.show(t)
+	r.rememberFolder()
+	r.setContents(t)
 	if err := old.Close(); err != nil {
 		return fmt.Errorf("closing the old handle: %w", err)
 	}
@@ -246,7 +249,7 @@ func (r *Ring) reconnectLocked() error {
 func (s *store) close() (err error) {
 	s.writeMu.Lock()
 	defer s.writeMu.Unlock()
-	s.show(closed{})
+	s.setContents(closed{})
 	if s.db != nil {
 		err = s.db.Close()
 	}
@@ -255,7 +258,9 @@ func (s *store) close() (err error) {
 		err = errors.Join(err, s.file.Close())
 	}
 	s.folder.close()
-	s.db, s.file, s.folder = nil, nil, folder{}
+	s.db = nil
+	s.file = nil
+	s.folder = folder{}
 	return err
 }
 

@@ -33,7 +33,7 @@ func BenchmarkWear(b *testing.B) {
 		{name: "wrapped-with-state", full: true, hasState: true},
 	} {
 		b.Run(c.name, func(b *testing.B) {
-			r := newRig(b, Options{MaxSize: 64 * MiB, Overflow: overflows[c.overflow]})
+			r := newTestRing(b, Options{MaxSize: 64 * MiB, Overflow: overflows[c.overflow]})
 			cursor := r.cursor("a")
 			check(b, cursor.Confirm(0, make([]byte, 512)))
 			if c.full {

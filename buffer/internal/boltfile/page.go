@@ -71,7 +71,8 @@ type MetaPages [2][MetaSize]byte
 func ReadMetaPages(file io.ReaderAt) (m MetaPages, err error) {
 	for i := range m {
 		// EIO may be one bad sector or a failed device. Salvage finds out which.
-		if _, err := file.ReadAt(m[i][:], PageID(i).Offset()); err != nil && !errors.Is(err, io.EOF) && !errors.Is(err, syscall.EIO) {
+		_, err := file.ReadAt(m[i][:], PageID(i).Offset())
+		if err != nil && !errors.Is(err, io.EOF) && !errors.Is(err, syscall.EIO) {
 			return m, err
 		}
 	}

@@ -95,7 +95,8 @@ func (s *salvager) lastCommit(pages *MetaPages) (m Meta, sure bool, err error) {
 func (s *salvager) gatherTree(m Meta) (rooted bool) {
 	file := s.scanner.file
 	free, err := m.readFreelist(file)
-	s.freePages, s.hasFree = free, err == nil
+	s.freePages = free
+	s.hasFree = err == nil
 	_, err = m.readPage(file, m.Root, maxSpan)
 	rooted = err == nil
 	// This tree does not load the freelist, which may be the damaged part.

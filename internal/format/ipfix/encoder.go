@@ -78,10 +78,10 @@ type session struct {
 	domains map[uint32]*domain
 	defined int
 	// meanings holds, for each element in use, what its type record covers.
-	meanings map[reading.Key][]reading.Element
-	named    map[reading.MeterID]bool
-	places   map[reading.MeterID]*assembly
-	// heldBytes is the size of the parts in places.
+	meanings  map[reading.Key][]reading.Element
+	named     map[reading.MeterID]bool
+	locations map[reading.MeterID]*openLocation
+	// heldBytes is the size of the parts in locations.
 	heldBytes int
 	reported  Losses
 	time      uint32
@@ -138,7 +138,7 @@ func (e *Encoder) Add(r reading.Reading) error {
 	}
 	// A location is not cut for want of room, unless its parts never end.
 	isLocation := location.Is(r.Layout, own)
-	if !isLocation || s.places[r.Meter] == nil || e.batch.size > 2*e.options.Batch {
+	if !isLocation || s.locations[r.Meter] == nil || e.batch.size > 2*e.options.Batch {
 		e.makeRoom(t, t.size)
 	}
 	e.introduce(r.Meter)
@@ -214,7 +214,7 @@ func (e *Encoder) Flush() {
 	if e.options.Now() < e.session.time {
 		e.ExpireTemplates() // Data must not be older than its template (RFC 7011 section 8.2).
 	}
-	e.spillAll()
+	e.flushLocations()
 	e.addLosses()
 	if b.mixed {
 		slices.SortStableFunc(b.entries, func(x, y entry) int { return cmp.Compare(x.domain, y.domain) })
@@ -261,7 +261,7 @@ func (e *Encoder) Restart() {
 	e.batch.reset()
 	e.session = session{
 		serial: e.session.serial + 1, domains: map[uint32]*domain{}, meanings: map[reading.Key][]reading.Element{},
-		named: map[reading.MeterID]bool{}, places: map[reading.MeterID]*assembly{},
+		named: map[reading.MeterID]bool{}, locations: map[reading.MeterID]*openLocation{},
 	}
 }
 

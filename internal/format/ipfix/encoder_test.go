@@ -257,7 +257,7 @@ func TestOpenLocationsAreBounded(t *testing.T) {
 	for first.Meter = 1; first.Meter <= meters; first.Meter++ {
 		c.add(first)
 	}
-	held := len(c.session.places)
+	held := len(c.session.locations)
 	if c.Flush(); held > maxHeldBytes/partOverhead || len(c.readings()) != meters {
 		t.Errorf("%d locations are open, and %d parts were sent", held, len(c.readings()))
 	}

@@ -1,7 +1,6 @@
 package location
 
 import (
-	"bytes"
 	"slices"
 	"sync"
 
@@ -11,91 +10,86 @@ import (
 )
 
 const (
-	// maxOpen lets a location that is sent again cut into one from the backlog.
+	// maxOpen is how many incomplete locations are kept for a meter. Two are needed,
+	// because a resent location can arrive between the parts of one from the backlog.
 	maxOpen = 2
-	// A book holds partsPerMeter parts a meter on average, and spareParts more.
+	// A Book has room for partsPerMeter parts for each meter, plus spareParts.
 	partsPerMeter = 4
 	spareParts    = 1024
 	maxLayouts    = 64
 )
 
-// Book keeps each meter's latest location. When it is full, it forgets the meters
-// that it has not heard from for longest. It is safe for concurrent use.
+// Book caches each meter's latest location. When it is full, it evicts the meters
+// that were heard from least recently. It is safe for concurrent use.
 type Book struct {
 	own      reading.Enterprise
 	maxParts int
 
 	mu     sync.Mutex
-	meters *simplelru.LRU[reading.MeterID, *page]
+	meters *simplelru.LRU[reading.MeterID, *meterEntry]
 	parts  int
-	// layouts makes meters share their layouts, whoever made them.
+	// layouts holds one copy of each layout, which all meters share to save memory.
 	layouts map[string]*reading.Layout
 }
 
-// assembly is the parts of one location. One that is missing has no Layout.
-type assembly struct {
-	time  reading.Time
-	parts []Record
+// meterEntry is a meter's latest complete location, and its incomplete ones.
+type meterEntry struct {
+	latest Assembly
+	open   []Assembly
 }
 
-type page struct {
-	latest assembly
-	open   []assembly
-}
-
-func (p *page) size() int {
-	n := len(p.latest.parts)
-	for _, a := range p.open {
-		n += len(a.parts)
+// size returns the number of parts, including those that have yet to arrive.
+func (m *meterEntry) size() int {
+	n := m.latest.Total
+	for _, a := range m.open {
+		n += a.Total
 	}
 	return n
 }
 
-// NewBook returns a book for at most limit meters.
+// NewBook returns an empty cache for at most limit meters.
 func NewBook(own reading.Enterprise, limit int) *Book {
 	limit = max(limit, 1)
 	b := &Book{own: own, maxParts: limit*partsPerMeter + spareParts, layouts: map[string]*reading.Layout{}}
-	b.meters, _ = simplelru.NewLRU(limit, func(_ reading.MeterID, p *page) { b.parts -= p.size() }) // The limit is positive.
+	evicted := func(_ reading.MeterID, m *meterEntry) { b.parts -= m.size() }
+	b.meters, _ = simplelru.NewLRU(limit, evicted) // The limit is positive.
 	return b
 }
 
-// Observe takes note of a reading if it is a location record, and returns the
-// place that it completes. The latest is the last to be completed, whatever its
-// time says, for clocks can be wrong.
+// Observe stores a reading if it is a location record. If the record completes a
+// location, Observe returns it. The location completed last counts as the latest,
+// whatever its time, because clocks can be wrong.
 func (b *Book) Observe(r reading.Reading) (Place, bool) {
 	if !Is(r.Layout, b.own) || len(r.Value) != r.Layout.Size() {
 		return Place{}, false
 	}
-	part, parts := numbering(r, b.own)
-	if part < 1 || part > parts || parts > MaxPositions+MaxCivic {
+	number, total := PartNumber(r, b.own)
+	if number < 1 || number > total || total > maxParts {
 		return Place{}, false
 	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	p, known := b.meters.Get(r.Meter)
+	m, known := b.meters.Get(r.Meter)
 	if !known {
-		p = &page{}
-		b.meters.Add(r.Meter, p)
+		m = &meterEntry{}
+		b.meters.Add(r.Meter, m)
 	}
-	b.parts -= p.size()
-	a, complete := p.file(r.Time, Record{b.share(r.Layout), bytes.Clone(r.Value)}, part, parts)
-	var place Place
-	for i := 0; complete && i < parts; i++ {
-		complete = place.add(reading.Reading{Layout: a.parts[i].Layout, Value: a.parts[i].Value}, b.own)
+	b.parts -= m.size()
+	r.Layout = b.intern(r.Layout)
+	a := m.add(r, number, total)
+	place, ok := a.Place(b.own)
+	if ok {
+		m.latest = a
 	}
-	if complete {
-		p.latest = a
-	}
-	for b.parts += p.size(); b.parts > b.maxParts; {
+	b.parts += m.size()
+	for b.parts > b.maxParts {
 		b.meters.RemoveOldest()
 	}
-	if !complete {
-		return Place{}, false
-	}
-	return place, true
+	return place, ok
 }
 
-func (b *Book) share(l *reading.Layout) *reading.Layout {
+// intern returns the shared copy of a layout.
+func (b *Book) intern(l *reading.Layout) *reading.Layout {
 	if shared := b.layouts[l.Encoding()]; shared != nil {
 		return shared
 	}
@@ -105,47 +99,45 @@ func (b *Book) share(l *reading.Layout) *reading.Layout {
 	return l
 }
 
-// file puts a part with the others of its time, and reports whether all are there.
-func (p *page) file(time reading.Time, r Record, part, parts int) (assembly, bool) {
-	a := assembly{time: time}
-	if i := slices.IndexFunc(p.open, func(a assembly) bool { return a.time.Unix == time.Unix && len(a.parts) == parts }); i >= 0 {
-		// A part that differs from its like begins another location. So does a first
-		// part where there is no time to tell them apart by.
-		held := p.open[i].parts[part-1]
-		if (held.Layout == nil || bytes.Equal(held.Value, r.Value)) && (time.Unix != 0 || part > 1) {
-			a = p.open[i]
+// add puts a part into the assembly that has its time and total, or into a new one,
+// and returns that assembly. It stays in m.open until it is complete.
+func (m *meterEntry) add(r reading.Reading, number, total int) Assembly {
+	a := Assembly{Meter: r.Meter, Time: r.Time, Total: total}
+	i := slices.IndexFunc(m.open, func(a Assembly) bool { return a.Time.Unix == r.Time.Unix && a.Total == total })
+	if i >= 0 {
+		// A part that conflicts with a stored one starts a new location. So does a
+		// first part without a time, because nothing else tells two locations apart.
+		if !m.open[i].conflicts(number, r.Value) && (r.Time.Unix != 0 || number > 1) {
+			a = m.open[i]
 		}
-		p.open = slices.Delete(p.open, i, i+1)
+		m.open = slices.Delete(m.open, i, i+1)
 	}
-	if a.parts == nil {
-		a.parts = make([]Record, parts)
+	a.Add(number, r)
+	if a.Complete() {
+		return a
 	}
-	a.parts[part-1] = r
-	if !slices.ContainsFunc(a.parts, func(r Record) bool { return r.Layout == nil }) {
-		return a, true
+	if len(m.open) == maxOpen {
+		m.open = slices.Delete(m.open, 0, 1)
 	}
-	if len(p.open) == maxOpen {
-		p.open = slices.Delete(p.open, 0, 1)
-	}
-	p.open = append(p.open, a)
-	return a, false
+	m.open = append(m.open, a)
+	return a
 }
 
-// Each gives yield the records of each meter's latest location, as they were
-// observed. It must not change their values. It may use the book.
+// Each calls yield with the records of each meter's latest location, as they were
+// observed. yield must not change their values, but it may call the Book's methods.
 func (b *Book) Each(yield func(reading.Reading)) {
 	b.mu.Lock()
 	meters := b.meters.Keys()
 	b.mu.Unlock()
 	for _, meter := range meters {
-		var a assembly
+		var a Assembly
 		b.mu.Lock()
-		if p, ok := b.meters.Peek(meter); ok {
-			a = p.latest
+		if m, ok := b.meters.Peek(meter); ok {
+			a = m.latest
 		}
 		b.mu.Unlock()
-		for _, r := range a.parts {
-			yield(reading.Reading{Meter: meter, Time: a.time, Layout: r.Layout, Value: r.Value})
+		for i := range a.Len() {
+			yield(a.Reading(i))
 		}
 	}
 }

@@ -55,7 +55,7 @@ func (f *Filter) Apply(r reading.Reading) (out reading.Reading, keep bool) {
 	if p.record {
 		// The last part is the latest position. It goes as a whole location, so the
 		// receiver waits for no other part.
-		if part, parts := numbering(r, f.own); part != parts {
+		if part, parts := PartNumber(r, f.own); part != parts {
 			return reading.Reading{}, false
 		}
 	}

@@ -133,8 +133,8 @@ func find(r reading.Reading, key reading.Key) []byte {
 	return r.Value[offset : offset+length]
 }
 
-// numbering returns which part of how many a location record is, counted from 1.
-func numbering(r reading.Reading, own reading.Enterprise) (part, parts int) {
+// PartNumber returns which part of how many a location record is, counted from 1.
+func PartNumber(r reading.Reading, own reading.Enterprise) (part, parts int) {
 	if b := find(r, reading.Key{Enterprise: own, ID: IDPart}); len(b) > 0 {
 		return int(b[0]), int(r.Value[len(r.Value)-1])
 	}

@@ -8,24 +8,25 @@ import (
 	"github.com/tinyipfix/concentrator/reading"
 )
 
-// docs/reference/summaries.md gives these figures to the user.
+// docs/reference/summaries.md documents these values.
 const (
 	// confirmations is how many readings must agree before an implausible value is
-	// believed. Any shorter run of bad values adds nothing.
+	// accepted. Any shorter run of bad values adds nothing.
 	confirmations = 4
-	// plausibleSteps is the largest change, in usual steps, that is believed at once.
+	// plausibleSteps is the largest change, in usual steps, that is accepted at once.
 	plausibleSteps = 32
-	// maxFirstStep is the largest change that is believed while no step is known.
+	// maxFirstStep is the largest change that is accepted while no step is known.
 	maxFirstStep = 4096
 	// resetSteps is how many usual steps from 0 a confirmed reset or wrap can end.
 	resetSteps = 1024
-	// formerRises is after how many rises a level forgets the one before it.
+	// formerRises is the number of rises after which the former level is discarded.
 	formerRises = 64
-	// maxPeriod is for how many seconds a counter that resets regularly can count.
+	// maxPeriod is the longest time, in seconds, between resets that count as regular.
 	maxPeriod = 2 * 24 * 60 * 60
 )
 
-// counterKey is stored as it is.
+// counterKey identifies one field of one meter. Its binary form is part of the stored
+// format.
 type counterKey struct {
 	Spec  uint64
 	Meter reading.MeterID
@@ -40,37 +41,37 @@ type level struct {
 	// start is the time of the last reading before the first rise, or 0 if the level
 	// began neither at 0 nor with a reset.
 	start uint32
-	// These stop at 255. A level without readings is none.
+	// These saturate at 255. A level with no readings is unset.
 	readings, rises uint8
-	// unproven is the rise since before the latest unusual ones, which may have been
-	// bad values. It is kept for unprovenFor more rises.
-	unproven    float64
-	unprovenFor uint8
+	// tentative is the total rise since just before the latest unusual rises, which may
+	// have been bad values. It is cleared after tentativeFor more usual rises.
+	tentative    float64
+	tentativeFor uint8
 }
 
-// retracts reports whether a reading takes back no more than the unproven rise.
+// retracts reports whether a reading falls by no more than the tentative rise.
 func (l level) retracts(s sample) bool {
-	_, within := s.within(s.value, l.value, l.unproven)
+	_, within := s.within(s.value, l.value, l.tentative)
 	return within && s.value != l.value
 }
 
-func (l *level) noteUnproven(rise float64, unusual bool) {
+func (l *level) trackTentative(rise float64, unusual bool) {
 	switch {
 	case rise == 0:
 	case unusual:
-		l.unproven, l.unprovenFor = l.unproven+rise, confirmations-1
-	case l.unprovenFor > 1:
-		l.unproven, l.unprovenFor = l.unproven+rise, l.unprovenFor-1
+		l.tentative, l.tentativeFor = l.tentative+rise, confirmations-1
+	case l.tentativeFor > 1:
+		l.tentative, l.tentativeFor = l.tentative+rise, l.tentativeFor-1
 	default:
-		l.unproven, l.unprovenFor = 0, 0
+		l.tentative, l.tentativeFor = 0, 0
 	}
 }
 
-// counter follows a field whose increase is wanted.
+// counter tracks a cumulative field, such as an energy total, to compute its increase.
 //
-// A plausible change counts at once. That includes a reset, which adds little,
-// and is taken back if the readings return to the former level. Any other value
-// is held until later readings confirm it, or show that it was bad.
+// A plausible change counts at once. That includes a reset, which adds little, and is
+// undone if the readings return to the former level. Any other value is held until
+// later readings confirm it, or show that it was bad.
 type counter struct {
 	kind    records.Kind
 	current level
@@ -102,7 +103,7 @@ type sample struct {
 	value    records.Number
 	at       reading.Time
 	sequence Sequence
-	// stats takes the judgements.
+	// stats counts how the reading is classified.
 	stats *CounterStats
 }
 
@@ -123,11 +124,12 @@ func (c *counter) advance(now Moment, s sample) records.Number {
 		s.stats.Old++
 		return records.Number{}
 	}
-	return c.judge(s)
+	return c.classify(s)
 }
 
-// judge returns the increase for a reading that is in order.
-func (c *counter) judge(s sample) records.Number {
+// classify decides whether a reading that is in order is a rise, a reset, a dip or a
+// value to hold. It returns the increase.
+func (c *counter) classify(s sample) records.Number {
 	rise, rises := s.within(c.current.value, s.value, c.riseLimit(s, c.current))
 	usual := rises && s.Float(rise) <= 2*c.step
 	dips := c.isDip(s, c.current)
@@ -145,7 +147,8 @@ func (c *counter) judge(s sample) records.Number {
 		return c.reset(s)
 	case dips:
 		c.discardHeld(s)
-		c.current.unix, c.current.readings = s.at.Unix, increment(c.current.readings)
+		c.current.unix = s.at.Unix
+		c.current.readings = increment(c.current.readings)
 		s.stats.Dips++
 		return records.Number{}
 	}
@@ -154,14 +157,15 @@ func (c *counter) judge(s sample) records.Number {
 
 // isDip reports whether the reading is a little behind a level.
 func (c *counter) isDip(s sample, l level) bool {
-	l.unix = s.at.Unix // A silence explains no fall.
+	l.unix = s.at.Unix // A gap in the readings allows a larger rise, but not a larger fall.
 	return l.retracts(s) || s.dipped(l.value, s.value, c.riseLimit(s, l))
 }
 
 // isReset reports whether the reading is a fall to a plausible step from 0. After
 // a restart of the meter, it need not be a deep fall.
 func (c *counter) isReset(s sample) bool {
-	value, limit := s.Float(s.value), c.limit(s, c.current, plausibleSteps)
+	value := s.Float(s.value)
+	limit := c.limit(s, c.current, plausibleSteps)
 	_, mayWrap := s.rise(c.current.value, s.value)
 	retracts := c.current.retracts(s) && (value > 0 || !c.resetsRegularly())
 	if value < 0 || value > limit || retracts || mayWrap && s.room(c.current.value) <= limit {
@@ -181,7 +185,8 @@ func (c *counter) resetsRegularly() bool {
 	return short && c.current.start != 0 && c.current.readings >= confirmations
 }
 
-// limit returns so many usual steps, and more after a silence.
+// limit returns the size of the given number of usual steps. It allows more if readings
+// have been missed.
 func (c *counter) limit(s sample, from level, steps float64) float64 {
 	step := c.step
 	if s.Kind != records.Float {
@@ -194,7 +199,7 @@ func (c *counter) limit(s sample, from level, steps float64) float64 {
 	return steps * step
 }
 
-// riseLimit returns the largest rise from a level that is believed at once.
+// riseLimit returns the largest rise from a level that is accepted at once.
 func (c *counter) riseLimit(s sample, from level) float64 {
 	limit := c.limit(s, from, plausibleSteps)
 	if c.step == 0 {
@@ -210,7 +215,7 @@ func (c *counter) rise(s sample, rise records.Number) records.Number {
 		s.stats.Wraps++
 		c.order.hasFallen = true
 	}
-	c.current.noteUnproven(s.Float(rise), c.step > 0 && s.Float(rise) > 2*c.step)
+	c.current.trackTentative(s.Float(rise), c.step > 0 && s.Float(rise) > 2*c.step)
 	c.learn(s, s.Float(rise))
 	c.current.value, c.current.unix = s.value, s.at.Unix
 	c.current.readings = increment(c.current.readings)
@@ -230,8 +235,8 @@ func (c *counter) rise(s sample, rise records.Number) records.Number {
 	return c.count(s, rise)
 }
 
-// learn updates the usual step and interval. They change slowly, so that one bad
-// value or one silence does not make the next bad value plausible.
+// learn updates the usual step and interval. They change slowly, so that one bad value
+// or one gap does not make the next bad value plausible.
 func (c *counter) learn(s sample, rise float64) {
 	switch {
 	case c.step == 0:
@@ -249,7 +254,7 @@ func (c *counter) learn(s sample, rise float64) {
 	}
 }
 
-// count notes an increase, and returns it.
+// count adds an increase to sinceFormer, and returns the increase.
 func (c *counter) count(s sample, increase records.Number) records.Number {
 	if c.former.readings > 0 {
 		c.sinceFormer = s.Add(c.sinceFormer, increase)
@@ -260,17 +265,20 @@ func (c *counter) count(s sample, increase records.Number) records.Number {
 // reset begins a level that has counted up from 0.
 func (c *counter) reset(s sample) records.Number {
 	c.beginLevel(s)
-	c.current.start, c.resetUnconfirmed = s.at.Unix, true
+	c.current.start = s.at.Unix
+	c.resetUnconfirmed = true
 	return c.count(s, s.value)
 }
 
-// beginLevel keeps the current level as the former one, unless it is less proven.
+// beginLevel starts a new level at the reading. The current level becomes the former
+// one, unless it has had too few rises to be trusted as much.
 func (c *counter) beginLevel(s sample) {
 	if c.former.readings == 0 || c.current.rises >= min(c.former.rises, confirmations-1) {
 		c.former, c.sinceFormer = c.current, records.Number{}
 	}
 	c.current = level{value: s.value, unix: s.at.Unix, readings: 1}
-	c.resetUnconfirmed, c.order.hasFallen = false, true
+	c.resetUnconfirmed = false
+	c.order.hasFallen = true
 }
 
 // fitsFormer reports whether the reading continues the former level.
@@ -280,18 +288,19 @@ func (c *counter) fitsFormer(s sample) bool {
 	}
 	_, rises := s.within(c.former.value, s.value, c.riseLimit(s, c.former)+s.Float(c.sinceFormer))
 	// After a true reset, the counter may also come up to a little below it.
-	_, justBelow := s.within(s.value, c.former.value, max(c.step, c.former.unproven))
+	_, justBelow := s.within(s.value, c.former.value, max(c.step, c.former.tentative))
 	_, followsCurrent := s.within(c.current.value, s.value, c.riseLimit(s, c.current))
 	dips := justBelow || c.isDip(s, c.former) && !followsCurrent
 	return rises || dips && s.Compare(s.value, c.current.value) > 0
 }
 
-// returnToFormer takes the readings of the current level for bad ones. What they
-// added is deducted from this increase, and if need be from the next ones.
+// returnToFormer treats the readings of the current level as bad. What they added is
+// deducted from this increase, and if necessary from the next ones.
 func (c *counter) returnToFormer(s sample) records.Number {
 	s.stats.Bad += uint64(c.current.readings)
 	counted := c.sinceFormer
-	c.current, c.resetUnconfirmed = c.former, false
+	c.current = c.former
+	c.resetUnconfirmed = false
 	c.former, c.sinceFormer = level{}, records.Number{}
 
 	rise, rises := s.rise(c.current.value, s.value)
@@ -306,7 +315,7 @@ func (c *counter) returnToFormer(s sample) records.Number {
 	// The readings are dips until they have made up the difference.
 	excess := s.Sub(counted, rise)
 	c.current.value = s.Add(c.current.value, excess)
-	c.current.noteUnproven(s.Float(excess), true)
+	c.current.trackTentative(s.Float(excess), true)
 	return records.Number{}
 }
 
@@ -318,4 +327,5 @@ func (c *counter) discardHeld(s sample) {
 // undecided reports whether later readings must show what the latest ones mean.
 func (c *counter) undecided() bool { return len(c.held) > 0 || c.resetUnconfirmed }
 
+// increment adds 1, and saturates at 255.
 func increment(n uint8) uint8 { return max(n, n+1) }

@@ -36,7 +36,7 @@ func (c *counter) hold(s sample) records.Number {
 	}
 	c.held, c.heldReadings = nil, 0
 	for _, s.value = range held[1:] {
-		increase = s.Add(increase, c.judge(s))
+		increase = s.Add(increase, c.classify(s))
 	}
 	return increase
 }
@@ -54,9 +54,9 @@ func (c *counter) continuesHeldWrap(s sample) bool {
 	return wraps && even && s.Float(rise) >= step/4
 }
 
-// checkHeldWrap reports false while the held values seem to wrap and may yet be
-// high bad values followed by true ones. One more value than usual settles it: the
-// wrap is true if the meter's steps are as large as the jump to the first.
+// checkHeldWrap reports false while it is unclear whether the held values wrap, or are
+// high bad values followed by good ones. It decides after one more value than usual:
+// the wrap is real if the meter's steps are as large as the jump to the first value.
 func (c *counter) checkHeldWrap(s sample) bool {
 	afterWrap := 0
 	for i := 1; i < len(c.held); i++ {
@@ -103,7 +103,8 @@ func (c *counter) confirm(s sample) (records.Number, bool) {
 	burst := c.resetsRegularly() && rises && !wraps && s.Float(jump) <= resetSteps*c.step
 	switch {
 	case len(c.held) >= confirmations, burst && c.heldReadings >= confirmations:
-	case c.heldReadings >= confirmations && rises && !wraps && from.supports(s, jump) && s.Float(jump) <= math.Abs(s.Float(from.value)):
+	case c.heldReadings >= confirmations && rises && !wraps &&
+		from.supports(s, jump) && s.Float(jump) <= math.Abs(s.Float(from.value)):
 		// The meter has stopped. A value that is stuck cannot double the register.
 	case c.step == 0 && rises && s.Float(jump) <= min(small, maxFirstStep):
 	default:
@@ -144,16 +145,16 @@ func (c *counter) confirm(s sample) (records.Number, bool) {
 func (c *counter) origin(s sample) (from level, isFormer bool) {
 	fromCurrent, aboveCurrent := s.forward(c.current.value, s.value)
 	fromFormer, aboveFormer := s.forward(c.former.value, s.value)
-	sound := c.current.rises >= confirmations-1 || c.resetsRegularly()
-	explained := sound && s.Float(fromCurrent) <= c.limit(s, c.current, resetSteps)
+	reliable := c.current.rises >= confirmations-1 || c.resetsRegularly()
+	explained := reliable && s.Float(fromCurrent) <= c.limit(s, c.current, resetSteps)
 	if c.former.readings > 0 && aboveFormer && (!aboveCurrent || !explained && s.Compare(fromFormer, fromCurrent) < 0) {
 		return c.former, true
 	}
 	return c.current, false
 }
 
-// supports reports whether the level is sound enough to count a jump from. One
-// that is not may consist of a meter's first readings, which may be bad.
+// supports reports whether the level is reliable enough to count a jump from. A short
+// level may consist of a meter's first readings, which may be bad.
 func (l level) supports(s sample, jump records.Number) bool {
 	size := math.Abs(s.Float(l.value))
 	if l.readings < confirmations {

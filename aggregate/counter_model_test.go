@@ -71,7 +71,7 @@ func (m *simulatedMeter) sendBadRun(nearToo bool) {
 	m.send(1+m.IntN(3), kinds[m.IntN(len(kinds))])
 }
 
-// run puts five sound readings before the first fault, and four before each other.
+// run puts five good readings before the first fault, and four before each later one.
 func (m *simulatedMeter) run() {
 	if m.IntN(2) == 0 {
 		m.sendBadRun(false)

@@ -15,7 +15,7 @@ const (
 )
 
 const (
-	// maxLead is by how many seconds a meter's clock may be ahead and still be right.
+	// maxLead is how many seconds a meter's clock may be ahead and still count as right.
 	maxLead = 60
 	// maxLate is how many readings in a row can be late. More show that the meter
 	// numbers its messages in some other way.
@@ -24,7 +24,8 @@ const (
 	paceSeconds = 60
 )
 
-// counterOrder is what tells a counter's old readings from its new ones.
+// counterOrder holds the state that distinguishes a counter's old readings from new
+// ones.
 type counterOrder struct {
 	// latest is the time of the newest reading, and since that of the first.
 	latest reading.Time
@@ -32,14 +33,15 @@ type counterOrder struct {
 	// hasFallen says that a higher value need not be a newer one.
 	hasFallen bool
 	late      uint8
-	behind    timesBehind
+	behind    backdatedRun
 }
 
-// timesBehind describes the latest readings in a row that were dated before the
-// newest one. It is stored as it is.
-type timesBehind struct {
+// backdatedRun describes the latest consecutive readings that were dated before the
+// newest one. Its binary form is part of the stored format.
+type backdatedRun struct {
 	Readings uint8
-	// First and Last are by the meter's clock, and Arrived is the node's at First.
+	// First and Last are times by the meter's clock. Arrived is when the first of the
+	// readings arrived, by the node's clock.
 	First, Last, Arrived uint32
 }
 
@@ -63,7 +65,9 @@ func (c *counter) isOld(now Moment, s sample) bool {
 	default:
 		return true
 	}
-	o.latest, o.since, o.behind = s.at, min(o.since, s.at.Unix), timesBehind{}
+	o.latest = s.at
+	o.since = min(o.since, s.at.Unix)
+	o.behind = backdatedRun{}
 	return false
 }
 
@@ -76,25 +80,26 @@ func (c *counter) clockFellBack(now Moment, s sample) bool {
 	if plausible && s.Float(rise) > 0 && !o.hasFallen {
 		return true
 	}
-	afresh := timesBehind{Readings: 1, First: s.at.Unix, Last: s.at.Unix, Arrived: now.Unix}
+	newRun := backdatedRun{Readings: 1, First: s.at.Unix, Last: s.at.Unix, Arrived: now.Unix}
 	if b.Readings == 0 || s.at.Unix < b.Last || now.Unix < b.Arrived {
-		*b = afresh
+		*b = newRun
 		return false
 	}
-	b.Readings, b.Last = increment(b.Readings), s.at.Unix
+	b.Readings = increment(b.Readings)
+	b.Last = s.at.Unix
 	if b.Readings < confirmations {
 		return false
 	}
-	// What is dated before the first reading is no repeat.
+	// A reading that is dated before the very first one cannot be a repeat.
 	nearZero := s.halved(c.current.value, s.value) && s.Float(s.value) <= limit
 	if s.at.Unix < o.since && (plausible || nearZero) {
 		return true
 	}
-	// A backlog comes faster than it was measured, and a running meter does not.
+	// A backlog arrives faster than it was measured, and live readings do not.
 	byMeter, byNode := b.Last-b.First, now.Unix-b.Arrived
 	if byNode < paceSeconds {
 		return false
 	}
-	*b = afresh
+	*b = newRun
 	return max(byMeter, byNode)-min(byMeter, byNode) <= byNode/8
 }

@@ -8,9 +8,9 @@ import (
 	"github.com/tinyipfix/concentrator/reading"
 )
 
-// A saved counter is a counterRecord, a historyRecord, a doubtRecord and the held
-// values. It may end after any of them: the first version saved only the first,
-// and a counter that runs normally needs only two.
+// A saved counter is a counterRecord, a historyRecord, a pendingRecord and the held
+// values. It may end after any of them. A counter that runs normally needs only the
+// first two, and state from older versions has only the first.
 type (
 	counterRecord struct {
 		Value savedNumber
@@ -24,26 +24,29 @@ type (
 		Since     uint32
 		HasFallen bool
 	}
-	doubtRecord struct {
+	pendingRecord struct {
 		FormerValue, SinceFormer savedNumber
 		Former                   levelRecord
 		ResetUnconfirmed         bool
 		HeldReadings, Late       uint8
-		Behind                   timesBehind
+		Behind                   backdatedRun
 	}
 	levelRecord struct {
-		Unix, Start                  uint32
-		Unproven                     float64
-		Readings, Rises, UnprovenFor uint8
+		Unix, Start                   uint32
+		Tentative                     float64
+		Readings, Rises, TentativeFor uint8
 	}
 )
 
 func (l level) record() levelRecord {
-	return levelRecord{l.unix, l.start, l.unproven, l.readings, l.rises, l.unprovenFor}
+	return levelRecord{l.unix, l.start, l.tentative, l.readings, l.rises, l.tentativeFor}
 }
 
 func (r levelRecord) level(value savedNumber) level {
-	return level{value: value.number(), unix: r.Unix, start: r.Start, readings: r.Readings, rises: r.Rises, unproven: r.Unproven, unprovenFor: r.UnprovenFor}
+	return level{
+		value: value.number(), unix: r.Unix, start: r.Start, readings: r.Readings, rises: r.Rises,
+		tentative: r.Tentative, tentativeFor: r.TentativeFor,
+	}
 }
 
 type savedNumber [16]byte
@@ -58,7 +61,7 @@ func (c *counter) encode() []byte {
 	if c.former.readings == 0 && len(c.held) == 0 && c.order.late == 0 && c.order.behind.Readings == 0 {
 		return dst
 	}
-	dst = appendFixed(dst, doubtRecord{
+	dst = appendFixed(dst, pendingRecord{
 		saveNumber(c.former.value), saveNumber(c.sinceFormer), c.former.record(),
 		c.resetUnconfirmed, c.heldReadings, c.order.late, c.order.behind,
 	})
@@ -76,14 +79,15 @@ func decodeCounter(value []byte) (*counter, bool) {
 	}
 	// A part that is absent keeps the values that it has here.
 	history := historyRecord{Current: levelRecord{Unix: first.At.Unix, Readings: confirmations}}
-	var doubt doubtRecord
+	var pending pendingRecord
 	_ = binary.Read(in, binary.BigEndian, &history)
-	_ = binary.Read(in, binary.BigEndian, &doubt)
+	_ = binary.Read(in, binary.BigEndian, &pending)
 	c := &counter{
 		kind: first.Kind, step: history.Step, interval: history.Interval, saved: true,
-		current: history.Current.level(first.Value), former: doubt.Former.level(doubt.FormerValue),
-		sinceFormer: doubt.SinceFormer.number(), resetUnconfirmed: doubt.ResetUnconfirmed, heldReadings: doubt.HeldReadings,
-		order: counterOrder{first.At, history.Since, history.HasFallen, doubt.Late, doubt.Behind},
+		current: history.Current.level(first.Value), former: pending.Former.level(pending.FormerValue),
+		sinceFormer: pending.SinceFormer.number(), resetUnconfirmed: pending.ResetUnconfirmed,
+		heldReadings: pending.HeldReadings,
+		order:        counterOrder{first.At, history.Since, history.HasFallen, pending.Late, pending.Behind},
 	}
 	var held savedNumber
 	for len(c.held) < confirmations && binary.Read(in, binary.BigEndian, &held) == nil {

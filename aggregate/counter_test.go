@@ -13,7 +13,7 @@ import (
 	"github.com/tinyipfix/concentrator/reading"
 )
 
-type judgements = aggregate.CounterStats
+type counterStats = aggregate.CounterStats
 
 // register is a reading of an unsigned 32-bit counter, so many seconds after noon.
 func register(at int, value uint32) reading.Reading {
@@ -34,34 +34,34 @@ func TestHowACountersValuesAreJudged(t *testing.T) {
 	for name, c := range map[string]struct {
 		values []uint32
 		want   int64
-		judged judgements
+		judged counterStats
 	}{
-		"from zero":               {[]uint32{0, 100, 250, 300}, 300, judgements{Jumps: 1}},
-		"large steps from zero":   {[]uint32{0, 1e5, 2e5, 3e5, 4e5}, 4e5, judgements{Jumps: 1}},
-		"a swap":                  {[]uint32{r, r + 10, r + 30, r + 20, r + 40}, 40, judgements{Dips: 1}},
-		"a dip":                   {[]uint32{r, r + 10, r + 9, r + 20, r + 30}, 30, judgements{Dips: 1}},
-		"a zero":                  {[]uint32{r, r + 10, 0, r + 20, r + 30}, 30, judgements{Bad: 1}},
-		"a zero, while young":     {[]uint32{10, 20, 0, 30, 40}, 30, judgements{Bad: 1}},
-		"a long run of zeros":     {slices.Concat(rising(r, 2), make([]uint32, 50), rising(r+520, 2)), 530, judgements{Bad: 50}},
-		"small bad values":        {[]uint32{r, r + 10, 3, 7, r + 20, r + 30}, 30, judgements{Bad: 2}},
-		"high bad values":         {[]uint32{r, r + 10, 1e9, 2e9, 3e9, r + 20}, 20, judgements{Bad: 3}},
-		"stuck at the top":        {slices.Concat(rising(r, 5), slices.Repeat([]uint32{top / 2}, 50), rising(r+50, 1)), 50, judgements{Bad: 50}},
-		"stuck not far above":     {slices.Concat(rising(100, 5), slices.Repeat([]uint32{800}, 50), rising(150, 1)), 50, judgements{Bad: 50}},
-		"a first zero":            {slices.Concat([]uint32{0}, rising(r, 4)), 30, judgements{NewLevels: 1}},
-		"many first zeros":        {slices.Concat(make([]uint32, 50), rising(r, 4)), 30, judgements{NewLevels: 1}},
-		"a first high value":      {slices.Concat([]uint32{top}, rising(r, 4)), 30, judgements{NewLevels: 1}},
-		"a wrap":                  {[]uint32{top - 15, top - 5, 4, 14}, 30, judgements{Wraps: 1}},
-		"a swap across a wrap":    {[]uint32{top - 25, top - 15, 4, top - 5, 14}, 40, judgements{Wraps: 1, Dips: 1}},
-		"a reset, at once":        {[]uint32{r, r + 10, 5}, 15, judgements{Undecided: 1}},
-		"a reset":                 {slices.Concat(rising(r, 2), rising(5, 4)), 45, judgements{Resets: 1}},
-		"a reset near the top":    {slices.Concat(rising(4e9, 2), rising(5, 4)), 45, judgements{Resets: 1}},
-		"a reset, noticed late":   {slices.Concat(rising(r, 2), rising(5000, 4)), 5040, judgements{Resets: 1}},
-		"past the former level":   {slices.Concat(rising(1000, 2), rising(0, 200)), 2000, judgements{Resets: 1}},
-		"a reset, then a burst":   {[]uint32{100, 110, 120, 5, 70, 80, 90}, 110, judgements{Resets: 1}},
-		"a true jump":             {slices.Concat(rising(r, 2), rising(r+1e5, 4)), 1e5 + 30, judgements{Jumps: 1}},
-		"a true jump, then idle":  {slices.Concat(rising(r, 2), slices.Repeat([]uint32{r + 1e5}, 4)), 1e5, judgements{Jumps: 1}},
-		"a replaced meter":        {slices.Concat(rising(r, 5), rising(2e6, 5)), 80, judgements{NewLevels: 1}},
-		"a register that returns": {slices.Concat(rising(r, 5), rising(0, 10), rising(r+150, 4)), 180, judgements{Resets: 1, Jumps: 1, Bad: 10}},
+		"from zero":               {[]uint32{0, 100, 250, 300}, 300, counterStats{Jumps: 1}},
+		"large steps from zero":   {[]uint32{0, 1e5, 2e5, 3e5, 4e5}, 4e5, counterStats{Jumps: 1}},
+		"a swap":                  {[]uint32{r, r + 10, r + 30, r + 20, r + 40}, 40, counterStats{Dips: 1}},
+		"a dip":                   {[]uint32{r, r + 10, r + 9, r + 20, r + 30}, 30, counterStats{Dips: 1}},
+		"a zero":                  {[]uint32{r, r + 10, 0, r + 20, r + 30}, 30, counterStats{Bad: 1}},
+		"a zero, while young":     {[]uint32{10, 20, 0, 30, 40}, 30, counterStats{Bad: 1}},
+		"a long run of zeros":     {slices.Concat(rising(r, 2), make([]uint32, 50), rising(r+520, 2)), 530, counterStats{Bad: 50}},
+		"small bad values":        {[]uint32{r, r + 10, 3, 7, r + 20, r + 30}, 30, counterStats{Bad: 2}},
+		"high bad values":         {[]uint32{r, r + 10, 1e9, 2e9, 3e9, r + 20}, 20, counterStats{Bad: 3}},
+		"stuck at the top":        {slices.Concat(rising(r, 5), slices.Repeat([]uint32{top / 2}, 50), rising(r+50, 1)), 50, counterStats{Bad: 50}},
+		"stuck not far above":     {slices.Concat(rising(100, 5), slices.Repeat([]uint32{800}, 50), rising(150, 1)), 50, counterStats{Bad: 50}},
+		"a first zero":            {slices.Concat([]uint32{0}, rising(r, 4)), 30, counterStats{NewLevels: 1}},
+		"many first zeros":        {slices.Concat(make([]uint32, 50), rising(r, 4)), 30, counterStats{NewLevels: 1}},
+		"a first high value":      {slices.Concat([]uint32{top}, rising(r, 4)), 30, counterStats{NewLevels: 1}},
+		"a wrap":                  {[]uint32{top - 15, top - 5, 4, 14}, 30, counterStats{Wraps: 1}},
+		"a swap across a wrap":    {[]uint32{top - 25, top - 15, 4, top - 5, 14}, 40, counterStats{Wraps: 1, Dips: 1}},
+		"a reset, at once":        {[]uint32{r, r + 10, 5}, 15, counterStats{Undecided: 1}},
+		"a reset":                 {slices.Concat(rising(r, 2), rising(5, 4)), 45, counterStats{Resets: 1}},
+		"a reset near the top":    {slices.Concat(rising(4e9, 2), rising(5, 4)), 45, counterStats{Resets: 1}},
+		"a reset, noticed late":   {slices.Concat(rising(r, 2), rising(5000, 4)), 5040, counterStats{Resets: 1}},
+		"past the former level":   {slices.Concat(rising(1000, 2), rising(0, 200)), 2000, counterStats{Resets: 1}},
+		"a reset, then a burst":   {[]uint32{100, 110, 120, 5, 70, 80, 90}, 110, counterStats{Resets: 1}},
+		"a true jump":             {slices.Concat(rising(r, 2), rising(r+1e5, 4)), 1e5 + 30, counterStats{Jumps: 1}},
+		"a true jump, then idle":  {slices.Concat(rising(r, 2), slices.Repeat([]uint32{r + 1e5}, 4)), 1e5, counterStats{Jumps: 1}},
+		"a replaced meter":        {slices.Concat(rising(r, 5), rising(2e6, 5)), 80, counterStats{NewLevels: 1}},
+		"a register that returns": {slices.Concat(rising(r, 5), rising(0, 10), rising(r+150, 4)), 180, counterStats{Resets: 1, Jumps: 1, Bad: 10}},
 	} {
 		for _, restarts := range []bool{false, true} {
 			h := newHop(10, minutely(aggregate.Increase))

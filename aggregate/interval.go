@@ -2,7 +2,8 @@ package aggregate
 
 import "time"
 
-// interval is the time of a window in Unix seconds, with its start and without its end.
+// interval is the time span of a window in Unix seconds. It includes start and excludes
+// end.
 type interval struct{ start, end int64 }
 
 func (i interval) contains(unix int64) bool { return i.start <= unix && unix < i.end }

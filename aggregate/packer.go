@@ -19,22 +19,23 @@ var (
 	ErrTemplateIDs = errors.New("out of template IDs")
 )
 
-// narrowSequenceLimit is the largest packet, one 802.15.4 frame, that gets an
-// 8-bit sequence number. The loss of a few larger ones could wrap it unseen.
+// narrowSequenceLimit is the largest packet, one 802.15.4 frame, that gets an 8-bit
+// sequence number. If a few larger packets were lost, it could wrap unnoticed.
 const narrowSequenceLimit = 127
 
 // PackerOptions says what packets to make.
 type PackerOptions struct {
 	// Size is the most bytes in a packet, up to tinyipfix.MaxMessageSize.
 	Size int
-	// TemplateEvery repeats a template after this many data messages have used
-	// it. Zero never does.
+	// TemplateEvery repeats a template after this many data messages have used it. Zero
+	// turns that off.
 	TemplateEvery int
-	// Reserve, if not zero, leaves that many bytes at the start of each packet
-	// for the caller's own header, in place of TinyIPFIX's.
+	// Reserve, if not zero, leaves that many bytes at the start of each packet for the
+	// caller's own header, in place of TinyIPFIX's. It is plumbing for the daemon's
+	// acknowledged link.
 	Reserve int
-	// Ordered keeps all readings in the order of Add. Otherwise only each
-	// meter's are, which saves set headers.
+	// Ordered keeps all readings in the order of Add. Otherwise order is kept only within
+	// each meter, which saves set headers.
 	Ordered bool
 	// OneSession is for a receiver that does not keep the templates of two
 	// sessions apart. IDs then run out after 128 layouts.
@@ -91,14 +92,15 @@ func (p *Packer) Add(r reading.Reading) error {
 	t := p.last
 	if t == nil || t.layout != r.Layout {
 		var err error
-		if t, err = p.templates.find(r.Layout, p.options.OneSession); err != nil {
+		t, err = p.templates.find(r.Layout, p.options.OneSession)
+		if err != nil {
 			return err
 		}
 	}
-	set, cost := p.place(t, r.Meter)
+	set, cost := p.findSet(t, r.Meter)
 	if p.records > 0 && (p.size+cost > p.options.Size || t.session() != p.sets[0].template.session()) {
 		p.Flush()
-		set, cost = p.place(t, r.Meter)
+		set, cost = p.findSet(t, r.Meter)
 	}
 	if p.records == 0 {
 		p.size = p.headerSize(t.id())
@@ -108,14 +110,17 @@ func (p *Packer) Add(r reading.Reading) error {
 		set = &p.sets[len(p.sets)-1]
 		*set = openSet{template: t, body: set.body[:0], meters: set.meters[:0]}
 	}
-	set.body, set.meters = r.AppendRecord(set.body), append(set.meters, r.Meter)
-	p.size, p.records, p.last = p.size+cost, p.records+1, t
+	set.body = r.AppendRecord(set.body)
+	set.meters = append(set.meters, r.Meter)
+	p.size += cost
+	p.records++
+	p.last = t
 	return nil
 }
 
-// place returns the open set that can take a record, or nil if it needs a new
-// one, and by how much the packet would grow.
-func (p *Packer) place(t *template, meter reading.MeterID) (*openSet, int) {
+// findSet returns the open set that can take a record, or nil if it needs a new one,
+// and by how much the packet would grow.
+func (p *Packer) findSet(t *template, meter reading.MeterID) (*openSet, int) {
 	size := t.layout.RecordSize()
 	for i := len(p.sets) - 1; i >= 0; i-- {
 		set := &p.sets[i]
@@ -223,8 +228,8 @@ func (p *Packer) begin(session int, first tinyipfix.SetID, bodySize int) {
 	p.out = h.Append(p.out[:0], bodySize)
 }
 
-// Probe emits a template message and no data, to try a path. It reports false
-// if the packer has seen no layout yet.
+// Probe emits a template message and no data, to test whether the receiver is
+// reachable. It reports false if the packer has seen no layout yet.
 func (p *Packer) Probe() bool {
 	if p.last == nil {
 		return false
@@ -233,7 +238,7 @@ func (p *Packer) Probe() bool {
 	return true
 }
 
-// ExpireTemplates makes each template go out again before its next use.
+// ExpireTemplates causes each template to be sent again before its next use.
 func (p *Packer) ExpireTemplates() {
 	for _, t := range p.templates.byEncoding {
 		t.sent = false
@@ -243,11 +248,12 @@ func (p *Packer) ExpireTemplates() {
 // Restart drops the open packet and prepares for new transport sessions:
 // sequence numbers start at 0 and templates go out again, under the same IDs.
 func (p *Packer) Restart() {
-	p.sets, p.records, p.sequence = p.sets[:0], 0, [MaxSessions]uint16{}
+	p.sets, p.records = p.sets[:0], 0
+	p.sequence = [MaxSessions]uint16{}
 	p.ExpireTemplates()
 }
 
-// Forget is Restart, and also frees every template ID.
+// Forget is like Restart, but also frees every template ID.
 func (p *Packer) Forget() {
 	p.Restart()
 	p.templates, p.last = templateTable{}, nil

@@ -169,7 +169,8 @@ func TestPackerKeepsEveryReading(t *testing.T) {
 				reconnect(p.Forget)
 				err = p.Add(r)
 			}
-			if c.waiting = append(c.waiting, r); err != nil || p.Len() != len(c.waiting) {
+			c.waiting = append(c.waiting, r)
+			if err != nil || p.Len() != len(c.waiting) {
 				t.Fatalf("%v, with %d of %d readings open", err, p.Len(), len(c.waiting))
 			}
 			switch random.IntN(200) {
@@ -184,12 +185,14 @@ func TestPackerKeepsEveryReading(t *testing.T) {
 			case 4, 5, 6, 7, 8, 9:
 				full := p.Full()
 				must(p.Add(r))
-				if c.waiting = append(c.waiting, r); full != (p.Len() == 1) {
+				c.waiting = append(c.waiting, r)
+				if full != (p.Len() == 1) {
 					t.Fatalf("Full was %t, and one more like the last leaves %d open", full, p.Len())
 				}
 			}
 		}
-		if p.Flush(); len(c.waiting) > 0 {
+		p.Flush()
+		if len(c.waiting) > 0 {
 			t.Fatalf("%d readings never left", len(c.waiting))
 		}
 	})
@@ -198,14 +201,14 @@ func TestPackerKeepsEveryReading(t *testing.T) {
 	}
 }
 
-// tape records the ID of the first set of each packet.
-type tape struct {
+// recorder records the ID of the first set of each packet.
+type recorder struct {
 	*aggregate.Packer
 	firstSets []byte
 }
 
-func newTape(options aggregate.PackerOptions) *tape {
-	t := new(tape)
+func newRecorder(options aggregate.PackerOptions) *recorder {
+	t := new(recorder)
 	t.Packer = aggregate.NewPacker(options, func(p aggregate.Packet) {
 		m, err := tinyipfix.Parse(p.Bytes)
 		must(err)
@@ -215,14 +218,14 @@ func newTape(options aggregate.PackerOptions) *tape {
 }
 
 // send sends a packet for each of the numbered layouts.
-func (t *tape) send(layouts ...int) {
+func (t *recorder) send(layouts ...int) {
 	for _, n := range layouts {
 		must(t.Add(blank(nthLayout(n, fullStamp, 1, 2))))
 		t.Flush()
 	}
 }
 
-func (t *tape) expect(tb testing.TB, want ...byte) {
+func (t *recorder) expect(tb testing.TB, want ...byte) {
 	tb.Helper()
 	if !bytes.Equal(t.firstSets, want) {
 		tb.Errorf("the packets begin with sets %v, want %v", t.firstSets, want)
@@ -231,7 +234,7 @@ func (t *tape) expect(tb testing.TB, want ...byte) {
 }
 
 func TestTemplatesAreRepeated(t *testing.T) {
-	p := newTape(aggregate.PackerOptions{Size: 102, TemplateEvery: 3})
+	p := newRecorder(aggregate.PackerOptions{Size: 102, TemplateEvery: 3})
 	if p.Probe() {
 		t.Error("a probe without a layout")
 	}
@@ -248,7 +251,7 @@ func TestTemplatesAreRepeated(t *testing.T) {
 }
 
 func TestTemplateIDsOutlastARestart(t *testing.T) {
-	before, after := newTape(aggregate.PackerOptions{Size: 102}), newTape(aggregate.PackerOptions{Size: 102})
+	before, after := newRecorder(aggregate.PackerOptions{Size: 102}), newRecorder(aggregate.PackerOptions{Size: 102})
 	before.send(0, 1, 2)
 	after.RestoreTemplateIDs(before.AppendTemplateIDs(nil))
 	after.send(9, 2, 0)
@@ -283,7 +286,7 @@ func TestTooLargeForASet(t *testing.T) {
 		"stamped template": {nthLayout(0, fullStamp, 60, 1), nthLayout(0, fullStamp, 61, 1)},
 	} {
 		t.Run(name, func(t *testing.T) {
-			p := newTape(aggregate.PackerOptions{Size: 102})
+			p := newRecorder(aggregate.PackerOptions{Size: 102})
 			if err := p.Add(blank(c.over)); !errors.Is(err, aggregate.ErrTooLarge) {
 				t.Errorf("one over the limit gave %v", err)
 			}
@@ -314,7 +317,8 @@ func TestNoAllocationFromBlockToPacket(t *testing.T) {
 		e, _ := reader.Next()
 		must(p.Add(e.Reading))
 	})
-	if p.Flush(); allocs != 0 || packed != readings {
+	p.Flush()
+	if allocs != 0 || packed != readings {
 		t.Errorf("%v allocations a reading, and %d readings packed", allocs, packed)
 	}
 	one := blank(nthLayout(0, fullStamp, 2, 2))

@@ -9,7 +9,8 @@ import (
 // register does the arithmetic of a counter's field, which may wrap.
 type register struct {
 	records.Kind
-	// span is how many values it has from bottom up, or zero if it never wraps.
+	// span is how many values the field can hold, or zero if it never wraps. bottom is the
+	// lowest of them.
 	span   records.Number
 	bottom float64
 }
@@ -44,14 +45,14 @@ func (r register) rise(from, to records.Number) (records.Number, bool) {
 	return records.Number{}, false
 }
 
-// forward is rise, but reports false if it is shorter to count back across a wrap.
+// forward is like rise, but reports false if it is shorter to count back across a wrap.
 func (r register) forward(from, to records.Number) (records.Number, bool) {
 	rise, ok := r.rise(from, to)
 	back, canGoBack := r.rise(to, from)
 	return rise, ok && (!canGoBack || r.Compare(rise, back) <= 0)
 }
 
-// within is rise, but reports false for one above the limit too.
+// within is like rise, but also reports false for a rise above the limit.
 func (r register) within(from, to records.Number, limit float64) (records.Number, bool) {
 	rise, ok := r.rise(from, to)
 	return rise, ok && r.Float(rise) <= limit

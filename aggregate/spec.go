@@ -38,7 +38,7 @@ const (
 	SummariesOnly
 )
 
-// Group is meters that are summarised together, under an ID of their own.
+// Group is a set of meters that are summarised together, under an ID of their own.
 type Group struct {
 	ID      reading.MeterID
 	Members policy.Meters
@@ -46,15 +46,15 @@ type Group struct {
 
 // Spec describes one series of windows.
 type Spec struct {
-	// Fields are named as by reading.Catalogue.Columns. Readings that have
-	// different ones of them are summarised apart, so that a count is true of
-	// every field in its summary.
+	// Fields are named as by reading.Catalogue.Columns. Readings that have different
+	// subsets of them are summarised separately, so that a summary's count applies to every
+	// field in it.
 	Fields    []string
 	Functions Functions
 	// Window is a whole number of seconds, up to 49 days. Windows are aligned to
 	// the start of 1970 in UTC, or in Location.
 	Window time.Duration
-	// Wait is how long after its end a window stays open for stragglers.
+	// Wait is how long after its end a window stays open for late readings.
 	Wait time.Duration
 	// Meters selects the readings, and Groups says which go together. Without
 	// groups each meter has its own windows.
@@ -78,9 +78,9 @@ func (s *Spec) seconds() uint32 { return uint32(s.Window / time.Second) }
 
 func (s *Spec) functions() records.Functions { return records.Functions(s.Functions) }
 
-// mark tells the stored windows of this spec from those of any that makes other
-// summaries.
-func (s *Spec) mark() uint64 {
+// hash identifies the spec in stored windows. Specs that make different summaries have
+// different hashes.
+func (s *Spec) hash() uint64 {
 	h := fnv.New64a()
 	fmt.Fprintf(h, "%q %d %d %d %v %t", s.Fields, s.Functions, s.seconds(), s.Input, s.Meters, s.Groups == nil)
 	if s.Location != nil {

@@ -20,15 +20,15 @@ type windowHeader struct {
 	LayoutSize uint16
 }
 
-func appendFixed[T windowKey | counterKey | windowHeader | counterRecord | historyRecord | doubtRecord](dst []byte, v T) []byte {
+func appendFixed[T windowKey | counterKey | windowHeader | counterRecord | historyRecord | pendingRecord](dst []byte, v T) []byte {
 	dst, _ = binary.Append(dst, binary.BigEndian, v) // The size is fixed.
 	return dst
 }
 
-// Save gives put what has changed since the last call, with a nil value for what
-// is to be deleted. Stored in one transaction with the readings that were added
-// and the summaries that were emitted, it lets open windows outlast a crash with
-// nothing counted twice.
+// Save calls put for each entry that has changed since the last call, with a nil value
+// for one that is to be deleted. Store the entries in the same transaction as the
+// readings that were added and the summaries that were emitted. Open windows then
+// survive a crash, and nothing is counted twice.
 func (s *Summarizer) Save(put func(key, value []byte)) {
 	for key := range s.changedWindows {
 		var value []byte
@@ -54,7 +54,7 @@ func (s *Summarizer) Save(put func(key, value []byte)) {
 	clear(s.changedCounters)
 }
 
-// Restore takes back an entry that Save gave out. A window whose spec is gone is
+// Restore loads an entry that Save produced. A window whose spec no longer exists is
 // due at once.
 func (s *Summarizer) Restore(now Moment, key, value []byte) {
 	switch {
@@ -67,7 +67,7 @@ func (s *Summarizer) Restore(now Moment, key, value []byte) {
 			return
 		}
 		c, ok := decodeCounter(value)
-		if !ok || !slices.Contains(s.marks, k.Spec) {
+		if !ok || !slices.Contains(s.specIDs, k.Spec) {
 			s.changedCounters[k] = struct{}{}
 			return
 		}
@@ -86,11 +86,12 @@ func (s *Summarizer) restoreWindow(now Moment, key, value []byte) {
 	}
 	layout, err := reading.ParseLayout(value[n:end])
 	w := &window{clock: h.Clock, closeAt: now.At, saved: true}
-	if err != nil || layout.Size() != len(value)-end || !w.summary.Parse(h.Enterprise, reading.Reading{Layout: layout, Value: value[end:]}) {
+	if err != nil || layout.Size() != len(value)-end ||
+		!w.summary.Parse(h.Enterprise, reading.Reading{Layout: layout, Value: value[end:]}) {
 		s.changedWindows[k] = struct{}{}
 		return
 	}
-	if i := slices.Index(s.marks, k.Spec); i >= 0 {
+	if i := slices.Index(s.specIDs, k.Spec); i >= 0 {
 		w.schedule(now, k.Start+w.summary.Seconds, s.options.Specs[i].Wait)
 	}
 	s.open(k, w)

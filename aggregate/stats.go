@@ -13,7 +13,7 @@ type SpecStats struct {
 	Increase CounterStats `json:"increase"`
 }
 
-// CounterStats counts how the readings of counters were judged.
+// CounterStats counts how the readings of counters were classified.
 type CounterStats struct {
 	// Old counts the readings that came after a newer one, Dips those a little below
 	// the one before, and Bad those that later readings contradicted. They add nothing.
@@ -30,7 +30,8 @@ type CounterStats struct {
 	NewLevels uint64 `json:"new_levels"`
 	// ClockChanges counts the times that a meter's clock fell back.
 	ClockChanges uint64 `json:"clock_changes"`
-	// Undecided is how many counters now wait for further readings to be judged.
+	// Undecided is how many counters now need further readings to classify their latest
+	// values.
 	Undecided uint64 `json:"undecided"`
 }
 
@@ -39,7 +40,7 @@ func (s *Summarizer) Stats() []SpecStats {
 	stats := slices.Clone(s.stats)
 	for _, key := range s.counters.Keys() {
 		if c, _ := s.counters.Peek(key); c.undecided() {
-			stats[slices.Index(s.marks, key.Spec)].Increase.Undecided++
+			stats[slices.Index(s.specIDs, key.Spec)].Increase.Undecided++
 		}
 	}
 	return stats

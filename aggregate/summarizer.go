@@ -14,11 +14,11 @@ import (
 	"github.com/tinyipfix/concentrator/reading"
 )
 
-// unsetBefore is 2025. An untrusted clock that shows less has not been set, and may
-// show the same after every boot.
+// unsetBefore is the start of 2025. An untrusted clock that shows an earlier time has
+// not been set, and may show the same time after every boot.
 const unsetBefore = 1735689600
 
-// Moment is the present.
+// Moment is the current time by two clocks.
 type Moment struct {
 	// At is by the monotonic clock, and Unix by the one that times readings.
 	At   time.Time
@@ -40,9 +40,9 @@ type SummarizerOptions struct {
 // and so gives a further summary. It is not safe for concurrent use.
 type Summarizer struct {
 	options SummarizerOptions
-	marks   []uint64
+	specIDs []uint64
 	plans   *layoutcache.Cache[*layoutPlan]
-	// merging says for each spec that it has taken a summary.
+	// merging says for each spec whether it has merged another node's summary.
 	merging []bool
 	// intervals holds for each spec the window of its latest reading.
 	intervals []interval
@@ -53,7 +53,7 @@ type Summarizer struct {
 	// due is no later than the first window closes, or zero if there is none.
 	due time.Time
 
-	// These wait for Save.
+	// These hold the keys that have changed since the last call of Save.
 	changedWindows  map[windowKey]struct{}
 	changedCounters map[counterKey]struct{}
 
@@ -81,22 +81,26 @@ func NewSummarizer(options SummarizerOptions) *Summarizer {
 		if options.Specs[i].Functions&Increase != 0 {
 			counters = max(counters, options.MaxWindows*len(options.Specs[i].Fields))
 		}
-		mark := options.Specs[i].mark()
-		for slices.Contains(s.marks, mark) {
-			mark++
+		id := options.Specs[i].hash()
+		for slices.Contains(s.specIDs, id) {
+			id++
 		}
-		s.marks = append(s.marks, mark)
+		s.specIDs = append(s.specIDs, id)
 	}
-	s.plans, s.merging = layoutcache.New(s.plan), make([]bool, len(options.Specs))
-	s.intervals, s.stats = make([]interval, len(options.Specs)), make([]SpecStats, len(options.Specs))
-	s.counters, _ = simplelru.NewLRU(counters, func(key counterKey, c *counter) { forget(s.changedCounters, key, c.saved) })
+	s.plans = layoutcache.New(s.plan)
+	s.merging = make([]bool, len(options.Specs))
+	s.intervals = make([]interval, len(options.Specs))
+	s.stats = make([]SpecStats, len(options.Specs))
+	evicted := func(key counterKey, c *counter) { markDeleted(s.changedCounters, key, c.saved) }
+	s.counters, _ = simplelru.NewLRU(counters, evicted)
 	return s
 }
 
-// forget notes that an entry is gone. One that came and went between two calls of
-// Save leaves no trace.
-func forget[K comparable](changed map[K]struct{}, key K, saved bool) {
-	if delete(changed, key); saved {
+// markDeleted records that an entry is gone, so that Save deletes it. An entry that was
+// never saved needs no deletion.
+func markDeleted[K comparable](changed map[K]struct{}, key K, saved bool) {
+	delete(changed, key)
+	if saved {
 		changed[key] = struct{}{}
 	}
 }
@@ -123,16 +127,15 @@ func (s *Summarizer) plan(l *reading.Layout) *layoutPlan {
 	return p
 }
 
-// Add counts a reading of the meter with the given name, and reports whether any
-// window took it. None does if its time is unknown, if it is marked as being in a
-// summary, or if it is a summary that lacks a function or straddles the end of a
-// window.
+// Add counts a reading of the meter with the given name, and reports whether any window
+// accepted it. None does if its time is unknown, if it is marked as being in a summary,
+// or if it is a summary that lacks a function or crosses the end of a window.
 func (s *Summarizer) Add(now Moment, r reading.Reading, name string) (taken bool) {
 	return s.AddWithSequence(now, r, name, InSequence)
 }
 
-// AddWithSequence is Add for a caller that follows the meter's sequence numbers.
-// They help Increase to tell late readings and resets apart.
+// AddWithSequence is like Add, for a caller that tracks the meter's sequence numbers,
+// as the daemon does. They help Increase to tell late readings and resets apart.
 func (s *Summarizer) AddWithSequence(now Moment, r reading.Reading, name string, sequence Sequence) (taken bool) {
 	if len(s.options.Specs) == 0 || r.Time.Unix == 0 {
 		return false
@@ -165,7 +168,8 @@ func (s *Summarizer) AddWithSequence(now Moment, r reading.Reading, name string,
 
 // addInput merges s.input, which was read from r, into the windows of one spec.
 func (s *Summarizer) addInput(now Moment, index int, fields uint64, r reading.Reading, name string) (taken bool) {
-	spec, isSummary := &s.options.Specs[index], s.input.Seconds > 0
+	spec := &s.options.Specs[index]
+	isSummary := s.input.Seconds > 0
 	from := r.Time.Unix - s.input.Seconds
 	if !s.intervals[index].contains(int64(from)) {
 		s.intervals[index] = spec.intervalAt(int64(from))
@@ -178,7 +182,7 @@ func (s *Summarizer) addInput(now Moment, index int, fields uint64, r reading.Re
 	if in.end > math.MaxUint32 {
 		return false
 	}
-	key := windowKey{Spec: s.marks[index], Meter: r.Meter, Start: uint32(in.start), Fields: fields}
+	key := windowKey{Spec: s.specIDs[index], Meter: r.Meter, Start: uint32(in.start), Fields: fields}
 	if r.Time.Unix < unsetBefore {
 		key.Boot = r.Time.Clock.Boot
 	}
@@ -196,7 +200,7 @@ func (s *Summarizer) addInput(now Moment, index int, fields uint64, r reading.Re
 	return taken
 }
 
-// signature tells sets of fields and units apart.
+// signature is a hash that identifies a set of fields and their units.
 type signature struct{ hash uint64 }
 
 func (g *signature) add(index int, unit string) {
@@ -205,7 +209,8 @@ func (g *signature) add(index int, unit string) {
 	g.hash = (g.hash*31+uint64(index)+1)*1099511628211 ^ h.Sum64()
 }
 
-// readRaw makes s.input the summary of one reading.
+// readRaw sets s.input to the summary of one reading, and returns the signature of its
+// fields.
 func (s *Summarizer) readRaw(now Moment, index int, columns []reading.Column, r reading.Reading, sequence Sequence) uint64 {
 	spec := &s.options.Specs[index]
 	var g signature
@@ -216,10 +221,12 @@ func (s *Summarizer) readRaw(now Moment, index int, columns []reading.Column, r 
 		if !ok {
 			continue
 		}
-		f, n := records.FieldSummary{Key: e.Key, Kind: records.Float, Length: 8}, records.FromFloat(x)
+		f := records.FieldSummary{Key: e.Key, Kind: records.Float, Length: 8}
+		n := records.FromFloat(x)
 		switch {
 		case e.Type.Integer() && e.Linear():
-			if f.Kind, f.Length = records.Unsigned, len(field); e.Type.Signed() {
+			f.Kind, f.Length = records.Unsigned, len(field)
+			if e.Type.Signed() {
 				f.Kind = records.Signed
 			}
 			n = records.Integer(field, e.Type.Signed())
@@ -232,9 +239,10 @@ func (s *Summarizer) readRaw(now Moment, index int, columns []reading.Column, r 
 		f.Values[records.Increase] = records.Number{}
 		if spec.Functions&Increase != 0 {
 			next := sample{newRegister(&f, spec.WrapsAt), n, r.Time, sequence, &s.stats[index].Increase}
-			f.Values[records.Increase] = s.increase(now, counterKey{s.marks[index], r.Meter, uint8(i)}, next)
+			f.Values[records.Increase] = s.increase(now, counterKey{s.specIDs[index], r.Meter, uint8(i)}, next)
 		}
-		s.input.Fields, s.input.Profile = append(s.input.Fields, f), max(s.input.Profile, e.Profile)
+		s.input.Fields = append(s.input.Fields, f)
+		s.input.Profile = max(s.input.Profile, e.Profile)
 		g.add(i, e.Unit)
 	}
 	return g.hash
@@ -255,7 +263,8 @@ func (s *Summarizer) increase(now Moment, key counterKey, next sample) records.N
 	return records.Number{}
 }
 
-// readSummary makes s.input the part of s.parsed that the spec is about.
+// readSummary sets s.input to the fields of s.parsed that the spec selects, and returns
+// their signature.
 func (s *Summarizer) readSummary(spec *Spec) uint64 {
 	var g signature
 	fields := s.input.Fields[:0]
@@ -273,7 +282,8 @@ func (s *Summarizer) readSummary(spec *Spec) uint64 {
 // add merges s.input, which starts at the given time, into a window of a
 // spec's latest interval.
 func (s *Summarizer) add(now Moment, index int, key windowKey, from uint32, clock reading.Clock, relayed bool) bool {
-	spec, end := &s.options.Specs[index], uint32(s.intervals[index].end)
+	spec := &s.options.Specs[index]
+	end := uint32(s.intervals[index].end)
 	w := s.windows[key]
 	if w == nil {
 		if len(s.windows) >= 2*s.options.MaxWindows {
@@ -290,7 +300,7 @@ func (s *Summarizer) add(now Moment, index int, key windowKey, from uint32, cloc
 	} else if later := now.At.Add(min(lateIdle, max(spec.Wait, time.Second))); later.Before(w.latest) && later.After(w.closeAt) {
 		w.closeAt = later
 	}
-	// A time that counts from a boot must never pass for a trusted one.
+	// A time that counts from a boot must never be mistaken for a trusted one.
 	if key.Boot == 0 && (w.clock.Boot != clock.Boot || max(w.clock.Epoch-clock.Epoch, clock.Epoch-w.clock.Epoch) > 2) {
 		w.clock = reading.Clock{}
 	}
@@ -301,10 +311,11 @@ func (s *Summarizer) add(now Moment, index int, key windowKey, from uint32, cloc
 
 func (s *Summarizer) open(key windowKey, w *window) {
 	s.windows[key] = w
-	s.watch(w)
+	s.updateDue(w)
 }
 
-func (s *Summarizer) watch(w *window) {
+// updateDue brings s.due forward if the window closes earlier.
+func (s *Summarizer) updateDue(w *window) {
 	if s.due.IsZero() || w.closeAt.Before(s.due) {
 		s.due = w.closeAt
 	}
@@ -322,9 +333,9 @@ func (s *Summarizer) Due() (time.Time, bool) {
 	return s.due, len(s.windows) > 0
 }
 
-// Close gives emit the summary of each window that is due, the oldest first, and
-// of as many more as bring the open ones well within the limit. If emit reports
-// false, that window and the later ones stay open.
+// Close calls emit with the summary of each window that is due, the oldest first. If
+// more than MaxWindows are open, it also closes the oldest until they are well within
+// that limit. If emit reports false, that window and the later ones stay open.
 func (s *Summarizer) Close(now time.Time, emit func(reading.Reading) bool) {
 	excess := 0
 	if len(s.windows) > s.options.MaxWindows {
@@ -333,7 +344,7 @@ func (s *Summarizer) Close(now time.Time, emit func(reading.Reading) bool) {
 	s.close(emit, excess, func(w *window) bool { return !now.Before(w.closeAt) })
 }
 
-// CloseAll is Close for every window.
+// CloseAll is like Close, but closes every window.
 func (s *Summarizer) CloseAll(emit func(reading.Reading) bool) {
 	s.close(emit, 0, func(*window) bool { return true })
 }
@@ -346,7 +357,7 @@ func (s *Summarizer) close(emit func(reading.Reading) bool, excess int, due func
 		if excess > 0 || due(w) {
 			keys = append(keys, key)
 		} else {
-			s.watch(w)
+			s.updateDue(w)
 		}
 	}
 	slices.SortFunc(keys, windowKey.compare)
@@ -356,16 +367,17 @@ func (s *Summarizer) close(emit func(reading.Reading) bool, excess int, due func
 		if accepting && (i < excess || due(w)) {
 			if r, err := s.reading(key, w); err != nil || emit(r) {
 				delete(s.windows, key)
-				forget(s.changedWindows, key, w.saved)
+				markDeleted(s.changedWindows, key, w.saved)
 				continue
 			}
 			accepting = false
 		}
-		s.watch(w)
+		s.updateDue(w)
 	}
 }
 
-// reading fails only for more fields than a layout holds.
+// reading returns a window's summary as a record. It fails only if there are more
+// fields than a layout can hold.
 func (s *Summarizer) reading(key windowKey, w *window) (reading.Reading, error) {
 	return w.summary.Reading(s.options.Enterprise, key.Meter, reading.Time{Unix: key.Start + w.summary.Seconds, Clock: w.clock})
 }

@@ -80,7 +80,8 @@ func (h *hop) pass(seconds int) {
 
 func (h *hop) save() (puts int) {
 	h.Save(func(key, value []byte) {
-		if puts++; value == nil {
+		puts++
+		if value == nil {
 			delete(h.stored, string(key))
 		} else {
 			h.stored[string(key)] = value
@@ -146,7 +147,8 @@ func drawReading(t *rapid.T, l *reading.Layout) ([]byte, sample) {
 		bits = bits % 1024 << 48
 	case !e.Type.Integer():
 		x := rapid.OneOf(rapid.Float64Range(-1e30, 1e30), rapid.SampledFrom([]float64{21.1, math.NaN(), math.Inf(1)})).Draw(t, "float")
-		if bits = math.Float64bits(x); c.Length == 4 {
+		bits = math.Float64bits(x)
+		if c.Length == 4 {
 			bits = uint64(math.Float32bits(float32(x))) << 32
 		}
 	}
@@ -162,7 +164,8 @@ func drawReading(t *rapid.T, l *reading.Layout) ([]byte, sample) {
 	if e.Type.Signed() && value[0] >= 0x80 {
 		n.Sub(n, new(big.Int).Lsh(big.NewInt(1), uint(8*c.Length)))
 	}
-	if s.value = new(big.Rat).SetInt(n); e.Scale != 0 {
+	s.value = new(big.Rat).SetInt(n)
+	if e.Scale != 0 {
 		s.value.Add(s.value.Mul(s.value, rational(fmt.Sprint(e.Scale))), rational(fmt.Sprint(e.Offset)))
 	}
 	return value, s
@@ -290,9 +293,12 @@ func (m *twoHops) run(t *rapid.T, layouts []*reading.Layout, limit int) {
 			r.Time.Unix = m.child.now.Unix + 50 - uint32(rapid.IntRange(0, 200).Draw(t, "lateness"))
 			var s sample
 			r.Value, s = drawReading(t, r.Layout)
-			if taken := m.child.Add(m.child.now, r, ""); taken != (s.value != nil) {
+			taken := m.child.Add(m.child.now, r, "")
+			if taken != (s.value != nil) {
 				t.Fatalf("value %v, taken %t", s.value, taken)
-			} else if s.at = r.Time.Unix; taken {
+			}
+			s.at = r.Time.Unix
+			if taken {
 				to := slot{r.Meter, s.at/60*60 + 60}
 				m.inChild[to] = append(m.inChild[to], s)
 			}
@@ -320,7 +326,8 @@ func TestIncreaseIsExactForACounterThatWrapsEveryFewReadings(t *testing.T) {
 		length := rapid.SampledFrom([]int{1, 2, 3, 8}).Draw(t, "length")
 		spec := aggregate.Spec{Fields: []string{"temperature"}, Functions: aggregate.Increase, Window: time.Minute}
 		span := new(big.Int).Lsh(big.NewInt(1), uint(8*length))
-		if spec.WrapsAt = rapid.SampledFrom([]uint64{0, 200}).Draw(t, "wrapsAt"); spec.WrapsAt != 0 {
+		spec.WrapsAt = rapid.SampledFrom([]uint64{0, 200}).Draw(t, "wrapsAt")
+		if spec.WrapsAt != 0 {
 			span.SetUint64(spec.WrapsAt)
 		}
 		child := newHop(10, spec)
@@ -331,11 +338,13 @@ func TestIncreaseIsExactForACounterThatWrapsEveryFewReadings(t *testing.T) {
 		const readings = 40
 		for i := range readings {
 			step := new(big.Int).SetUint64(quarter - 1 - rapid.Uint64Range(0, quarter/2).Draw(t, "step"))
-			if shown.Mod(shown.Add(shown, step), span); i > 0 {
+			shown.Mod(shown.Add(shown, step), span)
+			if i > 0 {
 				want.Add(want, step)
 			}
 			child.Add(child.now, reading.Reading{Meter: 1, Time: reading.Time{Unix: child.now.Unix}, Layout: layout, Value: shown.FillBytes(make([]byte, length))}, "")
-			if child.pass(rapid.IntRange(0, 100).Draw(t, "seconds")); i == readings-1 {
+			child.pass(rapid.IntRange(0, 100).Draw(t, "seconds"))
+			if i == readings-1 {
 				child.pass(3600)
 			}
 			for _, r := range child.due() {

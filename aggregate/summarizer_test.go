@@ -192,7 +192,8 @@ func TestAChangedSpecClosesItsWindows(t *testing.T) {
 	h.options.Specs = []aggregate.Spec{minutely(aggregate.Max)}
 	h.restart()
 	expectSummaries(t, h.due(), "1 0 2 map[temperature_increase:2]")
-	if h.save(); len(h.stored) > 0 {
+	h.save()
+	if len(h.stored) > 0 {
 		t.Errorf("%d entries are left", len(h.stored))
 	}
 }

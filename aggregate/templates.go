@@ -19,7 +19,7 @@ const (
 	maxSetBody    = tinyipfix.MaxSetSize - tinyipfix.SetHeaderSize
 )
 
-// template is a layout with the ID that it goes under.
+// template is a layout together with its template ID.
 type template struct {
 	layout *reading.Layout
 	index  int
@@ -34,8 +34,8 @@ func (t *template) id() tinyipfix.SetID {
 	return tinyipfix.MinTemplateID + tinyipfix.SetID(t.index%idsPerSession)
 }
 
-// assignment is one template ID. One that was restored is not taken until a
-// layout with its hash turns up.
+// assignment is one template ID. A restored ID is reserved, but not taken, until a
+// layout with its hash is added.
 type assignment struct {
 	hash  uint32
 	taken bool
@@ -51,8 +51,8 @@ func (table *templateTable) find(l *reading.Layout, oneSession bool) (*template,
 		t.layout = l
 		return t, nil
 	}
-	// A template record has 2 bytes of header, and at most 8 of stamp, more
-	// than the specifiers in the encoding.
+	// A template record is a header of 2 bytes, 4 bytes for each field of the stamp, and
+	// the specifiers, which follow the first byte of the encoding.
 	stampFields := len(l.Template()) - len(l.Fields())
 	if l.RecordSize() > maxSetBody || 2+4*stampFields+len(l.Encoding())-1 > maxSetBody {
 		return nil, ErrTooLarge
@@ -60,7 +60,8 @@ func (table *templateTable) find(l *reading.Layout, oneSession bool) (*template,
 	hash := crc32.ChecksumIEEE([]byte(l.Encoding()))
 	index := slices.Index(table.assignments, assignment{hash: hash})
 	if index < 0 {
-		if index = len(table.assignments); index == MaxSessions*idsPerSession || oneSession && index == idsPerSession {
+		index = len(table.assignments)
+		if index == MaxSessions*idsPerSession || oneSession && index == idsPerSession {
 			return nil, ErrTemplateIDs
 		}
 		table.assignments = append(table.assignments, assignment{})
@@ -83,9 +84,9 @@ func (p *Packer) AppendTemplateIDs(dst []byte) []byte {
 	return dst
 }
 
-// RestoreTemplateIDs gives layouts the IDs that AppendTemplateIDs recorded, so
-// that they outlast a restart. Call it before Add. If they filled more than one
-// session it starts afresh instead, which sheds the layouts no longer in use.
+// RestoreTemplateIDs gives layouts the IDs that AppendTemplateIDs recorded, so that
+// they survive a restart. Call it before Add. If the IDs filled more than one session
+// it restores none, which frees those of layouts no longer in use.
 func (p *Packer) RestoreTemplateIDs(saved []byte) {
 	p.Forget()
 	if len(saved)%4 != 0 || len(saved)/4 > idsPerSession {

@@ -9,28 +9,28 @@ import (
 	"github.com/tinyipfix/concentrator/reading"
 )
 
-// lateIdle is how long a window whose time is over waits for more, as when a
-// child replays its backlog.
+// lateIdle is how long a window whose end has passed waits for more readings, as when a
+// child sends its backlog.
 const lateIdle = 5 * time.Second
 
-// windowKey is stored as it is.
+// windowKey identifies a window. Its binary form is part of the stored format.
 type windowKey struct {
 	Spec  uint64
 	Meter reading.MeterID
 	Start uint32
 	// Boot is set if Start counts from that boot, as the clock was not set.
 	Boot uint32
-	// Fields stands for the names and units of the fields.
+	// Fields is the signature of the fields' names and units.
 	Fields uint64
 }
 
-// window is a summary in the making. It closes by the monotonic clock, so a step
-// of the wall clock cannot keep it open.
+// window is a summary that is still being collected. It closes by the monotonic clock,
+// so a step of the wall clock cannot keep it open.
 type window struct {
 	summary records.Summary
 	// clock is that of all its readings, or zero if they differ.
 	clock reading.Clock
-	// closeAt can be put off, but not past latest.
+	// closeAt can be postponed, but not past latest.
 	closeAt, latest time.Time
 	// saved says that the caller of Save has an entry under its key.
 	saved bool
@@ -40,19 +40,22 @@ type window struct {
 func (w *window) schedule(now Moment, end uint32, wait time.Duration) {
 	length := time.Duration(w.summary.Seconds) * time.Second
 	left := time.Duration(int64(end)-int64(now.Unix)) * time.Second
-	if w.closeAt = now.At.Add(min(left, length) + wait); !w.closeAt.After(now.At) {
+	w.closeAt = now.At.Add(min(left, length) + wait)
+	if !w.closeAt.After(now.At) {
 		w.closeAt = now.At.Add(min(lateIdle, max(wait, time.Second)))
 		w.latest = now.At.Add(length + wait)
 	}
 }
 
-// merge adds a summary whose interval starts so many seconds into the window,
-// and whose fields are in the window's order.
+// merge adds a summary whose interval starts offset seconds into the window, and whose
+// fields are in the window's order.
 func (w *window) merge(in *records.Summary, offset uint32, catalogue *reading.Catalogue) {
 	s := &w.summary
 	firstAt, lastAt := offset+in.FirstAt, offset+in.LastAt
 	if s.Count == 0 {
-		s.Count, s.Profile, s.FirstAt, s.LastAt, s.Fields = in.Count, in.Profile, firstAt, lastAt, slices.Clone(in.Fields)
+		s.Count, s.Profile = in.Count, in.Profile
+		s.FirstAt, s.LastAt = firstAt, lastAt
+		s.Fields = slices.Clone(in.Fields)
 		return
 	}
 	for i := range s.Fields {
@@ -63,7 +66,8 @@ func (w *window) merge(in *records.Summary, offset uint32, catalogue *reading.Ca
 			convert(&other, in, catalogue)
 		}
 		k, have, add := f.Kind, &f.Values, &other.Values
-		if order := k.Compare(add[records.Min], have[records.Min]); order != 0 || k.Compare(add[records.Max], have[records.Max]) != 0 {
+		order := k.Compare(add[records.Min], have[records.Min])
+		if order != 0 || k.Compare(add[records.Max], have[records.Max]) != 0 {
 			// A negative scale makes the least number the greatest value.
 			direction := 1
 			if k != records.Float && s.Element(f, catalogue).Scale < 0 {
@@ -86,7 +90,8 @@ func (w *window) merge(in *records.Summary, offset uint32, catalogue *reading.Ca
 		}
 		f.Length = max(f.Length, other.Length)
 	}
-	s.Count, s.FirstAt, s.LastAt = s.Count+in.Count, min(s.FirstAt, firstAt), max(s.LastAt, lastAt)
+	s.Count += in.Count
+	s.FirstAt, s.LastAt = min(s.FirstAt, firstAt), max(s.LastAt, lastAt)
 }
 
 // convert turns a field's statistics into floats in the element's unit.
@@ -94,7 +99,8 @@ func convert(f *records.FieldSummary, s *records.Summary, catalogue *reading.Cat
 	if f.Kind == records.Float {
 		return
 	}
-	e, converted := s.Element(f, catalogue), *f
+	e := s.Element(f, catalogue)
+	converted := *f
 	for i := range f.Values {
 		converted.Values[i] = records.FromFloat(f.Value(records.Statistic(i), s.Count, e))
 	}

@@ -1,11 +1,11 @@
-// Package policy makes the concentrator's decisions: which readings to admit,
-// when to commit them, and what to give up when the buffer is full. It does no
-// I/O and is told the time.
+// Package policy makes the concentrator's decisions: which readings to keep, when to
+// commit them, and which to evict when the buffer is full. It does no I/O, and the
+// caller passes in the time.
 package policy
 
 import "time"
 
-// Overflow says which undelivered readings a full buffer gives up.
+// Overflow says which undelivered readings a full buffer evicts.
 type Overflow uint8
 
 const (
@@ -15,7 +15,8 @@ const (
 	EvictNewest
 )
 
-// Pending describes what waits to be committed. The zero value is nothing.
+// Pending describes what is waiting to be committed. The zero value means nothing is.
+// It is plumbing between the buffer and CommitBudget.
 type Pending struct {
 	// Data is when the oldest uncommitted reading or state was staged.
 	Data time.Time
@@ -28,31 +29,33 @@ type Pending struct {
 }
 
 const (
-	// linger gathers a burst into one commit.
+	// linger is how long a commit is delayed, so that it covers a whole burst.
 	linger = 100 * time.Millisecond
-	// savedCommits is how many commits a quiet node can save up.
-	savedCommits = 30
-	// hurryInterval and savedHurries cap the commits that are made early.
+	// commitBurst is how many commits an idle node can make in quick succession.
+	commitBurst = 30
+	// hurryInterval and hurryBurst limit the early commits that Pending.Hurry asks for.
 	hurryInterval = time.Second
-	savedHurries  = 10
-	// fullGap caps the commits of full batches, which are worth their wear.
-	fullGap = 10 * time.Millisecond
+	hurryBurst    = 10
+	// minCommitGap is the least time between commits that are early or of a full batch.
+	minCommitGap = 10 * time.Millisecond
 )
 
-// CommitBudget rations commits, because each one wears flash. A node earns one
-// per interval and saves up a few, so a burst after a quiet spell is committed
-// at once while steady traffic stays within the budget.
+// CommitBudget limits the rate of commits, because each one wears flash. It is a token
+// bucket that gains one commit per interval. A burst after an idle period is committed
+// at once, while steady traffic is committed once per interval.
+//
+// It is exported as plumbing for the daemon's commit loop.
 type CommitBudget struct {
 	ordinary, hurried Allowance
 	last              time.Time
 }
 
-// NewCommitBudget returns a budget that earns one commit per interval and has
-// its savings in full.
+// NewCommitBudget returns a budget that allows one commit per interval. Its bucket
+// starts full.
 func NewCommitBudget(interval time.Duration) *CommitBudget {
 	return &CommitBudget{
-		ordinary: Allowance{Interval: interval, Burst: savedCommits},
-		hurried:  Allowance{Interval: hurryInterval, Burst: savedHurries},
+		ordinary: Allowance{Interval: interval, Burst: commitBurst},
+		hurried:  Allowance{Interval: hurryInterval, Burst: hurryBurst},
 	}
 }
 
@@ -61,16 +64,16 @@ func (b *CommitBudget) Due(p Pending) (time.Time, bool) {
 	var due time.Time
 	switch {
 	case p.Full:
-		return b.last.Add(fullGap), true
+		return b.last.Add(minCommitGap), true
 	case !p.Data.IsZero():
 		due = latest(p.Data.Add(min(linger, b.ordinary.Interval)), b.ordinary.Next())
 	case !p.Cursors.IsZero():
-		// Cursors wait a whole interval for a commit that they can ride along with.
+		// Cursors wait a whole interval, in case a commit of readings saves them anyway.
 		due = latest(p.Cursors.Add(b.ordinary.Interval), b.ordinary.Next())
 	default:
 		return time.Time{}, false
 	}
-	if early := latest(b.last.Add(fullGap), b.hurried.Next()); p.Hurry && early.Before(due) {
+	if early := latest(b.last.Add(minCommitGap), b.hurried.Next()); p.Hurry && early.Before(due) {
 		due = early
 	}
 	return due, true
@@ -91,21 +94,21 @@ func latest(a, b time.Time) time.Time {
 	return b
 }
 
-// Allowance is a token bucket that earns one token per Interval and holds Burst
-// of them. It starts full.
+// Allowance is a token bucket that gains one token per Interval and holds up to Burst
+// of them. It starts full. It is exported as plumbing for the daemon's rate limits.
 type Allowance struct {
 	Interval time.Duration
 	Burst    int
-	// paid is when everything taken so far will have been earned.
-	paid time.Time
+	// fullAt is when the bucket will be full again.
+	fullAt time.Time
 }
 
 // Next returns the earliest time at which Take succeeds.
 func (a *Allowance) Next() time.Time {
-	if a.paid.IsZero() {
-		return a.paid
+	if a.fullAt.IsZero() {
+		return a.fullAt
 	}
-	return a.paid.Add(-time.Duration(a.Burst-1) * a.Interval)
+	return a.fullAt.Add(-time.Duration(a.Burst-1) * a.Interval)
 }
 
 // Take takes a token if there is one.
@@ -113,6 +116,6 @@ func (a *Allowance) Take(now time.Time) bool {
 	if now.Before(a.Next()) {
 		return false
 	}
-	a.paid = latest(a.paid, now).Add(a.Interval)
+	a.fullAt = latest(a.fullAt, now).Add(a.Interval)
 	return true
 }

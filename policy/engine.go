@@ -15,10 +15,10 @@ import (
 )
 
 const (
-	// maxMemories bounds what deadbands and rate caps remember. A meter that is
-	// forgotten has its next reading kept.
-	maxMemories = 1 << 16
-	// maxTrims bounds the trimmed forms of one layout.
+	// maxStates limits the entries of state for deadbands and rate caps. If a meter's entry
+	// is evicted, its next reading is kept.
+	maxStates = 1 << 16
+	// maxTrims limits how many trimmed variants of one layout are cached.
 	maxTrims = 16
 )
 
@@ -28,16 +28,16 @@ type Engine struct {
 	stats     []RuleStats
 	catalogue *reading.Catalogue
 	plans     *layoutcache.Cache[*plan]
-	memories  *simplelru.LRU[memoryKey, *memory]
+	states    *simplelru.LRU[stateKey, *ruleState]
 
-	// These serve one call of Apply.
+	// These are scratch space for one call of Apply.
 	matched []int
-	news    []news
+	updates []bandUpdate
 	removed []byte
 	value   []byte
 }
 
-// plan is a layout as rules see it.
+// plan caches what the rules need to know about one layout.
 type plan struct {
 	columns []reading.Column
 	byName  map[string]int
@@ -45,21 +45,23 @@ type plan struct {
 	trims map[string]*reading.Layout
 }
 
-// memoryKey names a deadband's field, or with band -1 a rate cap.
-type memoryKey struct {
+// stateKey identifies the state of one deadband field of a meter. With band -1 it
+// identifies that of a rate cap.
+type stateKey struct {
 	meter      reading.MeterID
 	rule, band int32
 }
 
-type memory struct {
+// ruleState holds a deadband's last kept value, or a rate cap's token bucket.
+type ruleState struct {
 	value     float64
 	at        time.Time
 	allowance Allowance
 }
 
-// news is a value that a deadband will remember if the reading is kept.
-type news struct {
-	key   memoryKey
+// bandUpdate is a value that a deadband will store if the reading is kept.
+type bandUpdate struct {
+	key   stateKey
 	value float64
 }
 
@@ -76,15 +78,15 @@ func NewEngine(rules []Rule, catalogue *reading.Catalogue) *Engine {
 		}
 		return p
 	})
-	e.memories, _ = simplelru.NewLRU[memoryKey, *memory](maxMemories, nil) // The size is positive.
+	e.states, _ = simplelru.NewLRU[stateKey, *ruleState](maxStates, nil) // The size is positive.
 	return e
 }
 
 // Stats returns what each rule has done.
 func (e *Engine) Stats() []RuleStats { return slices.Clone(e.stats) }
 
-// number returns a field's value, which is NaN if it has none. A boolean is 1 or
-// 0. It reports false if the reading has no such field, or one that is no number.
+// number returns a field's value, which is NaN if it has none. A boolean is 1 or 0. It
+// reports false if the reading has no such field, or if the field is not numeric.
 func (p *plan) number(r reading.Reading, name string) (float64, bool) {
 	i, ok := p.byName[name]
 	if !ok {
@@ -105,14 +107,14 @@ func (p *plan) number(r reading.Reading, name string) (float64, bool) {
 	return x, true
 }
 
-// Apply returns the reading as the rules leave it, valid until the next call.
-// With the verdict Unchanged it is still a true reading, which summaries need.
+// Apply returns the reading as the rules leave it, valid until the next call. A reading
+// with the verdict Unchanged is still valid, so summaries should count it.
 func (e *Engine) Apply(r reading.Reading, from Source) (reading.Reading, Verdict) {
 	if len(e.rules) == 0 {
 		return r, Keep
 	}
 	p := e.plans.For(r.Layout)
-	e.matched, e.news, e.removed = e.matched[:0], e.news[:0], e.removed[:0]
+	e.matched, e.updates, e.removed = e.matched[:0], e.updates[:0], e.removed[:0]
 	taken := from.Arrived
 	if r.Time.Unix != 0 {
 		taken = time.Unix(int64(r.Time.Unix), 0)
@@ -120,7 +122,7 @@ func (e *Engine) Apply(r reading.Reading, from Source) (reading.Reading, Verdict
 	verdict, unchanged, trimmer := Keep, -1, -1
 	for i := range e.rules {
 		rule := &e.rules[i]
-		if !rule.Match.holds(p, r, from) {
+		if !rule.Match.matches(p, r, from) {
 			continue
 		}
 		e.matched = append(e.matched, i)
@@ -135,7 +137,7 @@ func (e *Engine) Apply(r reading.Reading, from Source) (reading.Reading, Verdict
 		if !e.changed(i, p, r, taken) && unchanged < 0 {
 			unchanged = i
 		}
-		if e.mark(p, rule.DropFields) {
+		if e.markRemoved(p, rule.DropFields) {
 			trimmer = i
 		}
 	}
@@ -148,22 +150,23 @@ func (e *Engine) Apply(r reading.Reading, from Source) (reading.Reading, Verdict
 		e.stats[unchanged].Dropped++
 		return r, Unchanged
 	}
-	// Caps come last, so that they hold for urgent readings, and are not spent on
-	// dropped ones.
+	// Rate caps come last, so that they also apply to urgent readings, and so that dropped
+	// readings use no tokens.
 	for _, i := range e.matched {
 		if !e.withinRate(i, r.Meter, from, taken) {
 			e.stats[i].Dropped++
 			return r, OverRate
 		}
 	}
-	e.kept(p, taken)
+	e.recordKept(p, taken)
 	return r, verdict
 }
 
-// kept lets the deadbands remember the reading, and counts what was done to it.
-func (e *Engine) kept(p *plan, taken time.Time) {
-	for _, n := range e.news {
-		m := e.memory(n.key)
+// recordKept stores a kept reading's values in the deadbands, and updates the
+// statistics.
+func (e *Engine) recordKept(p *plan, taken time.Time) {
+	for _, n := range e.updates {
+		m := e.state(n.key)
 		m.value, m.at = n.value, taken
 	}
 	for _, i := range e.matched {
@@ -181,16 +184,17 @@ func (p *plan) has(field string) bool {
 	return ok
 }
 
-func (m *Match) holds(p *plan, r reading.Reading, from Source) bool {
-	if !m.Meters.Has(r.Meter, from.Name) ||
-		len(m.Addresses) > 0 && !slices.ContainsFunc(m.Addresses, func(p netip.Prefix) bool { return p.Contains(from.Addr.WithZone("")) }) {
+func (m *Match) matches(p *plan, r reading.Reading, from Source) bool {
+	hasSender := func(p netip.Prefix) bool { return p.Contains(from.Addr.WithZone("")) }
+	if !m.Meters.Has(r.Meter, from.Name) || len(m.Addresses) > 0 && !slices.ContainsFunc(m.Addresses, hasSender) {
 		return false
 	}
 	if m.Field == "" {
 		return true
 	}
-	x, _ := p.number(r, m.Field) // What is no number meets no limit.
-	return p.has(m.Field) && (m.Above == nil || x > *m.Above) && (m.Below == nil || x < *m.Below) && (m.Equals == nil || x == *m.Equals)
+	x, _ := p.number(r, m.Field) // NaN, for a field without a value, meets no limit.
+	return p.has(m.Field) &&
+		(m.Above == nil || x > *m.Above) && (m.Below == nil || x < *m.Below) && (m.Equals == nil || x == *m.Equals)
 }
 
 func (rule *Rule) admit(p *plan, r reading.Reading) Verdict {
@@ -205,11 +209,11 @@ func (rule *Rule) admit(p *plan, r reading.Reading) Verdict {
 	return Keep
 }
 
-func (e *Engine) memory(key memoryKey) *memory {
-	m, ok := e.memories.Get(key)
+func (e *Engine) state(key stateKey) *ruleState {
+	m, ok := e.states.Get(key)
 	if !ok {
-		m = new(memory)
-		e.memories.Add(key, m)
+		m = new(ruleState)
+		e.states.Add(key, m)
 	}
 	return m
 }
@@ -224,12 +228,14 @@ func (e *Engine) changed(i int, p *plan, r reading.Reading, taken time.Time) boo
 			continue
 		}
 		x, isNumber := p.number(r, band.Field)
-		if !isNumber { // Any change of a text or an address is news.
-			x, band.Change = float64(crc32.ChecksumIEEE(p.columns[column].In(r.Value))), 0
+		if !isNumber { // Any change of a text or an address counts.
+			x = float64(crc32.ChecksumIEEE(p.columns[column].In(r.Value)))
+			band.Change = 0
 		}
-		key := memoryKey{r.Meter, int32(i), int32(j)}
-		last, known := e.memories.Get(key)
-		applies, e.news = true, append(e.news, news{key, x})
+		key := stateKey{r.Meter, int32(i), int32(j)}
+		last, known := e.states.Get(key)
+		applies = true
+		e.updates = append(e.updates, bandUpdate{key, x})
 		// The margin lets 21.7 differ from 21.5 by 0.2.
 		changed = changed || !known || math.IsNaN(x) != math.IsNaN(last.value) ||
 			x != last.value && math.Abs(x-last.value) >= band.Change*(1-1e-9) ||
@@ -248,7 +254,7 @@ func (e *Engine) withinRate(i int, meter reading.MeterID, from Source, taken tim
 		// Times are whole seconds, so a second's readings seem to come at once.
 		now, burst = taken, max(burst, int(time.Duration(limit.Count)*time.Second/limit.Per))
 	}
-	m := e.memory(memoryKey{meter, int32(i), -1})
+	m := e.state(stateKey{meter, int32(i), -1})
 	if m.at.IsZero() || m.at.Sub(now) > limit.Per { // New, or its time has been set back.
 		m.allowance = Allowance{Interval: limit.Per / time.Duration(limit.Count), Burst: burst}
 	}
@@ -256,14 +262,16 @@ func (e *Engine) withinRate(i int, meter reading.MeterID, from Source, taken tim
 	return m.allowance.Take(now)
 }
 
-// mark notes fields for removal, and reports whether the reading has any of them.
-func (e *Engine) mark(p *plan, fields []string) (found bool) {
+// markRemoved marks fields for removal, and reports whether the reading has any of
+// them.
+func (e *Engine) markRemoved(p *plan, fields []string) (found bool) {
 	for _, field := range fields {
 		first, ok := p.byName[field]
 		if !ok {
 			continue
 		}
-		if found = true; len(e.removed) == 0 {
+		found = true
+		if len(e.removed) == 0 {
 			e.removed = append(e.removed, make([]byte, len(p.columns))...)
 		}
 		// An element's name stands for its repeats too.

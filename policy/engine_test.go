@@ -22,8 +22,8 @@ var catalogue = reading.NewCatalogue(
 	reading.Element{Key: key(4), Name: "state", Type: reading.String, Length: 1},
 )
 
-// of returns a reading of meter 1 in which each named field has the value.
-func of(t *testing.T, value float64, names ...string) reading.Reading {
+// readingOf returns a reading of meter 1 in which each named field has the value.
+func readingOf(t *testing.T, value float64, names ...string) reading.Reading {
 	t.Helper()
 	r := reading.Reading{Meter: 1}
 	var fields []reading.Field
@@ -37,12 +37,14 @@ func of(t *testing.T, value float64, names ...string) reading.Reading {
 		case !e.Type.Numeric():
 			r.Value = append(r.Value, byte(value))
 		default:
-			if r.Value, err = e.AppendNumber(r.Value, value, e.Size()); err != nil {
+			r.Value, err = e.AppendNumber(r.Value, value, e.Size())
+			if err != nil {
 				t.Fatal(err)
 			}
 		}
 	}
-	if r.Layout, err = reading.NewLayout(reading.Stamp{}, fields); err != nil {
+	r.Layout, err = reading.NewLayout(reading.Stamp{}, fields)
+	if err != nil {
 		t.Fatal(err)
 	}
 	return r
@@ -92,7 +94,7 @@ func TestRules(t *testing.T) {
 	} {
 		engine, got := policy.NewEngine(c.rules, catalogue), ""
 		for i, x := range c.values {
-			_, verdict := engine.Apply(of(t, x, c.field), policy.Source{Arrived: boot.Add(time.Duration(i) * time.Second)})
+			_, verdict := engine.Apply(readingOf(t, x, c.field), policy.Source{Arrived: boot.Add(time.Duration(i) * time.Second)})
 			got += letters[verdict : verdict+1]
 		}
 		kept, urgent := bytes.Count([]byte(got), []byte("k")), bytes.Count([]byte(got), []byte("!"))
@@ -111,7 +113,7 @@ func TestMatchOnMeterAndAddress(t *testing.T) {
 	engine := policy.NewEngine([]policy.Rule{{Drop: true, Match: policy.Match{
 		Meters: policy.Meters{IDs: []reading.MeterID{7}, Names: []string{"lab-*", "odd["}}, Addresses: []netip.Prefix{netip.MustParsePrefix("fe80::/64")},
 	}}}, catalogue)
-	r, near := of(t, 1, "level"), netip.MustParseAddr("fe80::1%lowpan0")
+	r, near := readingOf(t, 1, "level"), netip.MustParseAddr("fe80::1%lowpan0")
 	for _, c := range []struct {
 		meter reading.MeterID
 		from  policy.Source
@@ -135,8 +137,8 @@ func TestDropFields(t *testing.T) {
 	t.Parallel()
 	for field, left := range map[string][]string{"level": {"flow"}, "9/1": {"flow"}, "level_2": {"level", "flow"}, "door": {"level", "flow", "level"}} {
 		engine := policy.NewEngine([]policy.Rule{{DropFields: []string{field}}, {Match: policy.Match{Field: "level"}, Urgent: true}}, catalogue)
-		got, verdict := engine.Apply(of(t, 3, "level", "flow", "level"), policy.Source{})
-		want := of(t, 3, left...)
+		got, verdict := engine.Apply(readingOf(t, 3, "level", "flow", "level"), policy.Source{})
+		want := readingOf(t, 3, left...)
 		if verdict != policy.KeepUrgent || !bytes.Equal(got.Value, want.Value) || !slices.Equal(got.Layout.Fields(), want.Layout.Fields()) ||
 			(engine.Stats()[0].Trimmed == 1) != (len(left) < 3) {
 			t.Errorf("%s: got %d, %v, %x, %+v", field, verdict, got.Layout.Fields(), got.Value, engine.Stats())
@@ -147,7 +149,7 @@ func TestDropFields(t *testing.T) {
 func TestAChildsBacklogIsCappedByItsOwnTimes(t *testing.T) {
 	t.Parallel()
 	engine := policy.NewEngine([]policy.Rule{{RateCap: policy.RateCap{Count: 2, Per: time.Minute}}}, catalogue)
-	r := of(t, 1, "level")
+	r := readingOf(t, 1, "level")
 	for i := range uint32(100) {
 		for meter, gap := range map[reading.MeterID]uint32{1: 30, 2: 0} {
 			r.Meter, r.Time.Unix = meter, 1_600_000_000+i*gap
@@ -167,7 +169,7 @@ func TestTheLastKeptValueIsNeverABandAway(t *testing.T) {
 		id := random.IntN(len(meters))
 		m := &meters[id]
 		m.tenths += random.IntN(5) - 2
-		r := of(t, float64(m.tenths)/10, "level")
+		r := readingOf(t, float64(m.tenths)/10, "level")
 		r.Meter = reading.MeterID(id)
 		_, verdict := engine.Apply(r, policy.Source{Arrived: boot.Add(time.Duration(second) * time.Second)})
 		if news := max(m.tenths-m.kept, m.kept-m.tenths) >= 5 || second-m.keptAt >= 60; news != (verdict == policy.Keep) {

@@ -27,24 +27,26 @@ func (m Meters) Has(id reading.MeterID, name string) bool {
 	})
 }
 
-// Match says which readings a rule is for: those that meet every part that is set.
+// Match selects the readings that a rule applies to. A reading must meet every
+// condition that is set.
 type Match struct {
 	Meters Meters
 	// Addresses are those of the sender, which for a relayed reading is the child.
 	Addresses []netip.Prefix
-	// Field must be in the reading, and its value in the element's unit must be
-	// above, below and equal to those of the limits that are set.
+	// Field, if set, must be in the reading. Its value, in the element's unit, must meet
+	// each of Above, Below and Equals that is set.
 	Field                string
 	Above, Below, Equals *float64
 }
 
-// Range is the values, ends included, that a field can plausibly have.
+// Range gives the plausible values of a field, from Min to Max inclusive.
 type Range struct {
 	Field    string
 	Min, Max float64
 }
 
-// Band is by how much a field must differ from its last kept value to be news.
+// Band says by how much a field must differ from its last kept value to count as
+// changed.
 type Band struct {
 	Field  string
 	Change float64
@@ -68,8 +70,8 @@ type Rule struct {
 	Ranges []Range
 	// Urgent commits and sends the reading at once, and exempts it from deadbands.
 	Urgent bool
-	// Deadband drops a reading unless one of these fields has changed enough, or
-	// was last kept Heartbeat ago. A zero Heartbeat is never.
+	// Deadband drops a reading unless one of these fields has changed enough, or was last
+	// kept at least Heartbeat ago. A zero Heartbeat turns that exception off.
 	Deadband  []Band
 	Heartbeat time.Duration
 	// RateCap counts only the readings that would otherwise be kept.
@@ -78,18 +80,18 @@ type Rule struct {
 	DropFields []string
 }
 
-// Source is what rules know of a reading beside its content.
+// Source is what rules know about a reading besides its content.
 type Source struct {
-	// Name is the meter's, if it has one.
+	// Name is the meter's name, if it has one.
 	Name    string
 	Addr    netip.Addr
 	Arrived time.Time
-	// Relayed says that the reading may have waited at a child, so that its own
-	// time tells its meter's rate and its arrival does not.
+	// Relayed says that the reading may have waited in a child's buffer. Rate caps then use
+	// the reading's own time instead of Arrived.
 	Relayed bool
 }
 
-// Verdict is what the rules make of a reading.
+// Verdict is the rules' decision about a reading.
 type Verdict uint8
 
 // The verdicts. The last four drop the reading.

@@ -5,7 +5,7 @@ import (
 	"strconv"
 )
 
-// Catalogue knows elements by key and by name. It is immutable.
+// Catalogue looks up elements by key and by name. It is immutable.
 type Catalogue struct {
 	byKey  map[meaning]Element
 	byName map[string]Element
@@ -57,8 +57,8 @@ func (c *Catalogue) Lookup(key Key, p Profile) (Element, bool) {
 	return e, ok
 }
 
-// Named returns the element of the given name. Firmwares share their plain
-// names, so theirs are found only as in "telosb.temperature".
+// Named returns the element of the given name. Several firmwares use the same names, so
+// their elements need a prefix, as in "telosb.temperature".
 func (c *Catalogue) Named(name string) (Element, bool) {
 	e, ok := c.byName[name]
 	return e, ok
@@ -87,10 +87,10 @@ type Column struct {
 // In returns the column's bytes within a reading's value.
 func (c Column) In(value []byte) []byte { return value[c.Offset : c.Offset+c.Length] }
 
-// Columns describes each of l.Fields, by the profile that the layout shows. A
-// field whose element is unknown, or whose length does not fit the known type, is
-// named by its key and is an unsigned integer up to 8 bytes, and an octet array
-// above.
+// Columns describes each of l.Fields, using the profile that the layout implies. A
+// field whose element is unknown, or whose length does not fit the known type, is named
+// by its key. It is treated as an unsigned integer if it has up to 8 bytes, and
+// otherwise as an octet array.
 func (c *Catalogue) Columns(l *Layout) []Column {
 	columns := make([]Column, len(l.fields))
 	taken := make(map[string]bool, len(columns))

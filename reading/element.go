@@ -69,15 +69,15 @@ func (e Element) Number(field []byte) (float64, bool) {
 	} else if e.converts() {
 		x = x*e.scale() + e.Offset
 		if e.Type.Integer() {
-			x = e.tidy(x)
+			x = e.roundDecimal(x)
 		}
 	}
 	return x, !math.IsNaN(x) && !math.IsInf(x, 0)
 }
 
-// tidy removes what binary arithmetic adds to a decimal conversion, so that
+// roundDecimal removes the floating-point error of a decimal conversion, so that
 // 3971*0.01 - 39.7 is 0.01 and compares equal to the 0.01 that a user types.
-func (e Element) tidy(x float64) float64 {
+func (e Element) roundDecimal(x float64) float64 {
 	whole := func(v float64) bool { return math.Abs(v-math.Round(v)) <= 1e-14*math.Abs(v) }
 	for power := 1.0; power <= 1e12 && math.Abs(x)*power < 1<<52; power *= 10 {
 		if whole(e.scale()*power) && whole(e.Offset*power) {

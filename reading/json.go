@@ -16,9 +16,9 @@ import (
 // ntpToUnix is the number of seconds from 1900 to 1970.
 const ntpToUnix = 2208988800
 
-// AppendJSON appends the value of a field as JSON: a number in the element's
-// unit, a boolean, or a string for text, times and addresses. A number with no
-// finite value is null. Bytes that have no other reading are a string of hex.
+// AppendJSON appends the value of a field as JSON: a number in the element's unit, a
+// boolean, or a string for text, times and addresses. A number with no finite value is
+// null. Anything else is written as a string of hex digits.
 func (e Element) AppendJSON(dst, field []byte) []byte {
 	switch {
 	case !e.Type.Fits(len(field)):

@@ -18,7 +18,8 @@ const DefaultEnterprise Enterprise = 32473
 // ElementID identifies an information element within one enterprise.
 type ElementID uint16
 
-// MaxElementID is the largest ElementID; the wire keeps the top bit for itself.
+// MaxElementID is the largest ElementID. On the wire, the top bit is the enterprise
+// bit.
 const MaxElementID ElementID = 0x7fff
 
 // Key identifies an information element.
@@ -32,7 +33,7 @@ func (k Key) String() string {
 	return strconv.FormatUint(uint64(k.Enterprise), 10) + "/" + strconv.Itoa(int(k.ID))
 }
 
-// The IANA elements that say who measured, and when.
+// The IANA elements that hold a reading's meter ID and its time.
 const (
 	OriginalObservationDomainID ElementID = 405
 	ObservationTimeSeconds      ElementID = 322
@@ -44,7 +45,8 @@ type Field struct {
 	Length uint16
 }
 
-// Stamp says what stands in front of a meter's own fields on the wire.
+// Stamp says whether the meter ID and the time precede a meter's own fields on the
+// wire.
 type Stamp struct {
 	// MeterLength is the length of the meter ID: 0 (left out) to 4 bytes.
 	MeterLength uint8
@@ -52,8 +54,8 @@ type Stamp struct {
 	Time bool
 }
 
-// MaxValueSize is the most bytes that the fields of one layout may take: the
-// longest TinyIPFIX message less the shortest header.
+// MaxValueSize is the most bytes that the fields of one layout may take. It is the
+// longest TinyIPFIX message minus the shortest header.
 const MaxValueSize = 1020
 
 const (
@@ -94,7 +96,8 @@ func NewLayout(stamp Stamp, fields []Field) (*Layout, error) {
 		if f.Length == 0 || f.Key.ID > MaxElementID {
 			return nil, fmt.Errorf("element %s with length %d cannot be a field", f.Key, f.Length)
 		}
-		if l.size += int(f.Length); l.size > MaxValueSize {
+		l.size += int(f.Length)
+		if l.size > MaxValueSize {
 			return nil, fmt.Errorf("the fields take more than %d bytes", MaxValueSize)
 		}
 		encoding = f.AppendSpecifier(encoding)
@@ -128,7 +131,8 @@ func ParseLayout(encoding []byte) (*Layout, error) {
 			if len(rest) < 4 {
 				return nil, short
 			}
-			f.Key.Enterprise, rest = Enterprise(binary.BigEndian.Uint32(rest)), rest[4:]
+			f.Key.Enterprise = Enterprise(binary.BigEndian.Uint32(rest))
+			rest = rest[4:]
 		}
 		fields = append(fields, f)
 	}

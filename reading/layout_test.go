@@ -63,7 +63,8 @@ func TestStamps(t *testing.T) {
 func TestLayoutCopiesItsFields(t *testing.T) {
 	fields := []reading.Field{field(0, 1, 4)}
 	l := newLayout(t, reading.Stamp{}, fields...)
-	if fields[0].Length = 8; l.Fields()[0].Length != 4 {
+	fields[0].Length = 8
+	if l.Fields()[0].Length != 4 {
 		t.Error("the layout changed with the caller's slice")
 	}
 }

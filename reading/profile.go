@@ -2,8 +2,8 @@ package reading
 
 import "math"
 
-// Profile says which meaning applies to a key that firmware uses in more than
-// one way. Zero is none. The numbers travel between nodes and never change.
+// Profile says which meaning applies to a key that firmware uses in more than one way.
+// Zero means no profile. The numbers are sent between nodes, so they must never change.
 type Profile uint8
 
 const (
@@ -20,12 +20,14 @@ const (
 	esp32Enterprise     Enterprise = 0xabcdabcd
 	uclouvainEnterprise Enterprise = 20763
 
-	// templateID follows the fields that an ESP32 sent under template 128. Nothing
-	// else tells them from those of template 129 once they are forwarded.
+	// templateID is the element that a node appends to the fields that an ESP32 sent under
+	// template 128. Once forwarded, nothing else distinguishes them from those of template
+	// 129.
 	templateID ElementID = 145
 )
 
-// firmware is the elements of one kind of meter, whose keys lack the enterprise.
+// firmware lists the elements of one kind of meter. NewCatalogue adds the enterprise
+// number to their keys.
 type firmware struct {
 	name       string
 	enterprise Enterprise
@@ -73,7 +75,7 @@ var firmwares = []firmware{
 	}},
 }
 
-// profileIn returns the profile that a layout shows for one enterprise.
+// profileIn returns the profile that a layout implies for one enterprise.
 func profileIn(l *Layout, enterprise Enterprise) Profile {
 	switch enterprise {
 	case moteEnterprise:
@@ -87,8 +89,9 @@ func profileIn(l *Layout, enterprise Enterprise) Profile {
 	return 0
 }
 
-// moteProfile goes by the widths of elements 164 and 165. If they are absent or
-// disagree there is no profile: a raw number is better than a wrong temperature.
+// moteProfile infers the profile from the lengths of elements 164 and 165. If they are
+// absent or disagree there is no profile: a raw number is better than a wrong
+// temperature.
 func moteProfile(fields []Field) Profile {
 	var found Profile
 	for _, f := range fields {

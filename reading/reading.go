@@ -5,7 +5,7 @@ package reading
 
 import "encoding/binary"
 
-// MeterID names a meter throughout a mesh. It travels as
+// MeterID identifies a meter throughout a mesh. It is sent as
 // originalObservationDomainId.
 type MeterID uint32
 
@@ -21,7 +21,7 @@ type Time struct {
 // Time.Unix minus Epoch is the time since boot, which stays true however the
 // wall clock is set later. The zero Clock stands for a trusted one.
 type Clock struct {
-	// Boot is a random, non-zero mark of one boot of the machine.
+	// Boot is a random, non-zero ID of one boot of the machine.
 	Boot uint32
 	// Epoch is when that boot began according to the wall clock, in Unix seconds.
 	Epoch int64
@@ -32,8 +32,8 @@ type Reading struct {
 	Meter  MeterID
 	Time   Time
 	Layout *Layout
-	// Value holds the fields of Layout.Fields, bit for bit as they arrived. It
-	// is usually borrowed: copy it to keep it.
+	// Value holds the fields of Layout.Fields, bit for bit as they arrived. It usually
+	// points into memory that will be reused, so copy it to keep it.
 	Value []byte
 }
 

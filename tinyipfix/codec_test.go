@@ -53,7 +53,8 @@ type contents struct {
 func decode(b []byte, d tinyipfix.Dialect) (contents, error) {
 	detected, err := tinyipfix.Detect(b, d)
 	if d == tinyipfix.Unknown {
-		if d = detected; err != nil {
+		d = detected
+		if err != nil {
 			return contents{}, err
 		}
 	}
@@ -63,7 +64,7 @@ func decode(b []byte, d tinyipfix.Dialect) (contents, error) {
 	}
 	c := contents{header: m.Header, detected: detected}
 	if !m.Fits(d) {
-		return c, errForeign
+		return c, errWrongDialect
 	}
 	sets, err := m.Sets(d)
 	if err != nil {
@@ -86,7 +87,7 @@ func decode(b []byte, d tinyipfix.Dialect) (contents, error) {
 	return c, nil
 }
 
-var errForeign = errors.New("the dialect does not use this Lookup")
+var errWrongDialect = errors.New("the dialect does not use this Lookup")
 
 // failer is what testing.T and rapid.T have in common.
 type failer interface {
@@ -94,9 +95,9 @@ type failer interface {
 	Fatalf(format string, args ...any)
 }
 
-// both checks that want is encoded as wire, unless that is nil, and is decoded
+// checkRoundTrip checks that want is encoded as wire, unless that is nil, and is decoded
 // from it again.
-func both(t failer, d tinyipfix.Dialect, h tinyipfix.Header, want contents, wire []byte) {
+func checkRoundTrip(t failer, d tinyipfix.Dialect, h tinyipfix.Header, want contents, wire []byte) {
 	t.Helper()
 	prefix := []byte("kept")
 	var got []byte
@@ -126,9 +127,9 @@ func TestDocumentedMessages(t *testing.T) {
 	at := reading.Time{Unix: 1700000000}
 	records := reading.Reading{Meter: 7, Time: at, Layout: layout, Value: unhex("0866")}.AppendRecord(nil)
 	records = reading.Reading{Meter: 8, Time: at, Layout: layout, Value: unhex("fdf3")}.AppendRecord(records)
-	both(t, tinyipfix.Standard, tinyipfix.Header{},
+	checkRoundTrip(t, tinyipfix.Standard, tinyipfix.Header{},
 		contents{templates: []tinyipfix.Template{{ID: 128, Fields: layout.Template()}}}, unhex(exampleTemplate))
-	both(t, tinyipfix.Standard, tinyipfix.Header{},
+	checkRoundTrip(t, tinyipfix.Standard, tinyipfix.Header{},
 		contents{data: []tinyipfix.Set{{ID: 128, Body: records}}}, unhex(exampleData))
 }
 
@@ -169,8 +170,8 @@ func TestHeaderForms(t *testing.T) {
 		} {
 			t.Run(fmt.Sprintf("%s/%d/E1=%t,E2=%t", c.dialect, c.id, h.HasSetID, h.WideSequence), func(t *testing.T) {
 				template := tinyipfix.Template{ID: c.id, Fields: []reading.Field{field(32473, 100, 2)}}
-				both(t, c.dialect, h, contents{templates: []tinyipfix.Template{template}}, unhex(c.templateHead[i]+c.template))
-				both(t, c.dialect, h, contents{data: []tinyipfix.Set{{ID: c.id, Body: unhex("0866")}}}, unhex(c.dataHead[i]+c.data))
+				checkRoundTrip(t, c.dialect, h, contents{templates: []tinyipfix.Template{template}}, unhex(c.templateHead[i]+c.template))
+				checkRoundTrip(t, c.dialect, h, contents{data: []tinyipfix.Set{{ID: c.id, Body: unhex("0866")}}}, unhex(c.dataHead[i]+c.data))
 			})
 		}
 	}
@@ -185,7 +186,8 @@ func TestRoundTrip(t *testing.T) {
 	for _, d := range slices.DeleteFunc(tinyipfix.Dialects(), tinyipfix.Dialect.IsCompressed) {
 		t.Run(d.String(), rapid.MakeCheck(func(t *rapid.T) {
 			h := tinyipfix.Header{HasSetID: rapid.Bool().Draw(t, "E1"), WideSequence: rapid.Bool().Draw(t, "E2")}
-			if h.Sequence = rapid.Uint16().Draw(t, "sequence"); !h.WideSequence {
+			h.Sequence = rapid.Uint16().Draw(t, "sequence")
+			if !h.WideSequence {
 				h.Sequence &= 0xff
 			}
 			ids := []tinyipfix.SetID{tinyipfix.BareTemplateID}
@@ -203,8 +205,8 @@ func TestRoundTrip(t *testing.T) {
 				}
 				templates.templates, data.data = append(templates.templates, template), append(data.data, set)
 			}
-			both(t, d, h, templates, nil)
-			both(t, d, h, data, nil)
+			checkRoundTrip(t, d, h, templates, nil)
+			checkRoundTrip(t, d, h, data, nil)
 		}))
 	}
 }
@@ -219,7 +221,7 @@ func recordSize(t tinyipfix.Template) int {
 
 func TestLongestMessage(t *testing.T) {
 	body := bytes.Repeat([]byte{7}, 1020)
-	both(t, tinyipfix.Bare, tinyipfix.Header{}, contents{data: []tinyipfix.Set{{ID: 256, Body: body}}}, append(unhex("0bff00"), body...))
+	checkRoundTrip(t, tinyipfix.Bare, tinyipfix.Header{}, contents{data: []tinyipfix.Set{{ID: 256, Body: body}}}, append(unhex("0bff00"), body...))
 }
 
 func TestDetect(t *testing.T) {

@@ -13,7 +13,7 @@ const MaxCompressedSize = 255
 
 const (
 	compressedVersion = 0x80
-	// compressedFixedSize is the first byte and Length.
+	// compressedFixedSize is the size of the first byte and the Length field.
 	compressedFixedSize = 2
 	// vermontJunkSize is how many uninitialised bytes follow a template's header.
 	vermontJunkSize = 4
@@ -70,9 +70,9 @@ func compressedForm(b []byte) (CompressedHeader, bool) {
 	return CompressedHeader{ExportTimeSize: compressedSizes[b[0]>>2&3], SequenceSize: compressedSizes[b[0]&3]}, true
 }
 
-// Parse splits one whole message from a sender of dialect d into header and
-// body. One that cannot have d's kind of header is parsed as TinyIPFIX, and Fits
-// then says that it is foreign.
+// Parse splits one whole message from a sender of dialect d into header and body. A
+// message that cannot have d's kind of header is parsed as TinyIPFIX, and Fits then
+// reports false for it.
 func (d Dialect) Parse(b []byte) (Message, error) {
 	h, ok := compressedForm(b)
 	switch {

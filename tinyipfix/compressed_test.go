@@ -30,10 +30,10 @@ func TestCompressedHeaderForms(t *testing.T) {
 				return unhex(fmt.Sprintf("8%x %02x %s", etc<<2|snc, 2+len(unhex(rest)), rest))
 			}
 			draft, vermont := times[etc]+sequences[snc], sequences[snc]+littleEndianTimes[etc]
-			both(t, tinyipfix.Compressed, h, templates, wire(draft+"0208 8201 0007 0002"))
-			both(t, tinyipfix.Compressed, h, data, wire(draft+"8204 1283"))
-			both(t, tinyipfix.Vermont, h, templates, wire(vermont+"020c 8201 00000000 0007 0002"))
-			both(t, tinyipfix.Vermont, h, data, wire(vermont+"8204 1283"))
+			checkRoundTrip(t, tinyipfix.Compressed, h, templates, wire(draft+"0208 8201 0007 0002"))
+			checkRoundTrip(t, tinyipfix.Compressed, h, data, wire(draft+"8204 1283"))
+			checkRoundTrip(t, tinyipfix.Vermont, h, templates, wire(vermont+"020c 8201 00000000 0007 0002"))
+			checkRoundTrip(t, tinyipfix.Vermont, h, data, wire(vermont+"8204 1283"))
 		}
 	}
 }
@@ -58,14 +58,14 @@ func TestCompressedRoundTrip(t *testing.T) {
 					templates.templates = append(templates.templates, template)
 					data.data = append(data.data, tinyipfix.Set{ID: template.ID, Body: rapid.SliceOfN(rapid.Byte(), size, size).Draw(t, "values")})
 				}
-				both(t, d, h, data, nil)
+				checkRoundTrip(t, d, h, data, nil)
 				wire, err := tinyipfix.AppendTemplates(nil, d, h, templates.templates...)
 				if err != nil {
 					t.Fatal(err)
 				}
 				// Detection may give up, but it may not be wrong.
 				if _, err := tinyipfix.Detect(wire, d); !errors.Is(err, tinyipfix.ErrAmbiguous) {
-					both(t, d, h, templates, wire)
+					checkRoundTrip(t, d, h, templates, wire)
 				} else if back, err := decode(wire, d); err != nil || !slices.Equal(encode(d, back), wire) {
 					t.Fatalf("% x decoded as %+v, %v", wire, back, err)
 				}
@@ -76,7 +76,7 @@ func TestCompressedRoundTrip(t *testing.T) {
 
 func TestCompressedLimits(t *testing.T) {
 	set := func(size int) tinyipfix.Set { return tinyipfix.Set{ID: 128, Body: make([]byte, size)} }
-	both(t, tinyipfix.Compressed, tinyipfix.Header{}, contents{data: []tinyipfix.Set{set(251)}}, append(unhex("80ff 80fd"), set(251).Body...))
+	checkRoundTrip(t, tinyipfix.Compressed, tinyipfix.Header{}, contents{data: []tinyipfix.Set{set(251)}}, append(unhex("80ff 80fd"), set(251).Body...))
 	if wire, err := tinyipfix.AppendData(nil, tinyipfix.Compressed, tinyipfix.Header{}, set(252)); err == nil {
 		t.Errorf("wrote %d bytes", len(wire))
 	}

@@ -7,13 +7,13 @@ import (
 	"github.com/tinyipfix/concentrator/reading"
 )
 
-// Detect returns the dialect of a message that holds templates, and Unknown,
-// without an error, for one that may hold data. Unlike Message.Detect it knows
-// Compressed IPFIX, which begins like TinyIPFIX with E1.
+// Detect returns the dialect of a message that holds templates. For a message that may
+// hold data it returns Unknown and no error. Unlike Message.Detect it also recognises
+// Compressed IPFIX, whose first byte looks like that of TinyIPFIX with the E1 bit set.
 //
-// known is the dialect of the sender's earlier templates, or Unknown. What is
-// data in that dialect is not taken for a template of the other kind of header.
-// Any other message that reads in two ways gives ErrAmbiguous.
+// known is the dialect of the sender's earlier templates, or Unknown. A message that is
+// valid data in that dialect is never mistaken for a template with the other kind of
+// header. Any other message that can be parsed in two ways gives ErrAmbiguous.
 func Detect(b []byte, known Dialect) (Dialect, error) {
 	first := firstCompressedSet(b)
 	if first >= MinTemplateID && known.IsCompressed() {
@@ -58,9 +58,9 @@ func ambiguous(one, other string) error {
 	return &Error{0, ErrAmbiguous, fmt.Sprintf("it reads as %s and as %s", one, other)}
 }
 
-// firstCompressedSet returns the ID of the first set if sets, none of them empty,
-// fill b after a Compressed IPFIX header, and else 0. It makes no errors, because
-// it sees every message of TinyIPFIX meters that set E1.
+// firstCompressedSet returns the ID of the first set if b is a Compressed IPFIX header
+// followed by whole, non-empty sets. Otherwise it returns 0. It builds no errors,
+// because it runs for every message of TinyIPFIX meters that set E1.
 func firstCompressedSet(b []byte) SetID {
 	h, ok := compressedForm(b)
 	at := h.size()
@@ -76,11 +76,11 @@ func firstCompressedSet(b []byte) SetID {
 	return SetID(b[h.size()])
 }
 
-// fitness says how well a message's templates read in one dialect.
-type fitness uint8
+// parseResult says how well a message's templates parse in one dialect.
+type parseResult uint8
 
 const (
-	malformed fitness = iota
+	malformed parseResult = iota
 	// unusable templates are well formed, but can describe no data.
 	unusable
 	usable
@@ -88,9 +88,9 @@ const (
 
 // detectVariant tells Compressed from Vermont. Their templates can be equally
 // long: junk and an IANA field take as many bytes as an enterprise field.
-func detectVariant(b []byte) (Dialect, fitness, error) {
-	draft, err := Compressed.fitness(b)
-	vermont, _ := Vermont.fitness(b)
+func detectVariant(b []byte) (Dialect, parseResult, error) {
+	draft, err := Compressed.tryTemplates(b)
+	vermont, _ := Vermont.tryTemplates(b)
 	switch {
 	case draft == usable && vermont == usable:
 		return Unknown, usable, ambiguous("compressed templates", "vermont templates with other fields")
@@ -102,8 +102,9 @@ func detectVariant(b []byte) (Dialect, fitness, error) {
 	return Compressed, draft, nil
 }
 
-// fitness is for a message whose sets firstCompressedSet has checked.
-func (d Dialect) fitness(b []byte) (fitness, error) {
+// tryTemplates parses the templates of a message in dialect d. firstCompressedSet must
+// have checked its sets.
+func (d Dialect) tryTemplates(b []byte) (parseResult, error) {
 	m, _ := d.Parse(b)
 	sets, _ := m.Sets(d)
 	result := usable

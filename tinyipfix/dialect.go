@@ -1,10 +1,10 @@
-// Package tinyipfix reads and writes TinyIPFIX (RFC 8272), the dialects of it
-// that real firmware speaks, and its forerunner Compressed IPFIX. It does no I/O
-// and keeps no state: parsed values alias the caller's bytes, and encoders append
-// to the caller's buffer.
+// Package tinyipfix reads and writes TinyIPFIX (RFC 8272), the dialects of it that real
+// firmware sends, and its predecessor Compressed IPFIX. It does no I/O and keeps no
+// state: parsed values alias the caller's bytes, and encoders append to the caller's
+// buffer.
 //
-// A data message does not say which dialect it is in. Learn that from the
-// sender's template with Detect, and never guess it from data.
+// A data message does not say which dialect it is in. Learn that from the sender's
+// template with Detect, and never guess it from data.
 package tinyipfix
 
 // Dialect is one way in which senders lay out a message.
@@ -71,7 +71,7 @@ func (m Message) Detect() (Dialect, error) {
 	case lookup == LookupTemplate || lookup == LookupExtended:
 		candidates = []Dialect{Standard}
 	case lookup == LookupShifted && m.Header.SetID == 0:
-		// The RFC would have named the set in Ext. SetID.
+		// A sender that follows the RFC would have put the set's ID in Ext. SetID.
 		candidates = []Dialect{ESP32, Standard}
 	case lookup == LookupShifted:
 		candidates = []Dialect{Standard, ESP32}

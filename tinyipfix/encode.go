@@ -69,7 +69,7 @@ func AppendData(dst []byte, d Dialect, h Header, sets ...Set) ([]byte, error) {
 	return appendMessage(dst, d, h, sets, d == Bare)
 }
 
-func appendMessage(dst []byte, d Dialect, h Header, sets []Set, headless bool) ([]byte, error) {
+func appendMessage(dst []byte, d Dialect, h Header, sets []Set, noSetHeaders bool) ([]byte, error) {
 	if len(sets) == 0 {
 		return dst, errors.New("a message needs at least one set")
 	}
@@ -77,13 +77,14 @@ func appendMessage(dst []byte, d Dialect, h Header, sets []Set, headless bool) (
 	if !h.Compressed.valid() {
 		return dst, errors.New("an export time or a sequence number takes 0, 1, 2 or 4 bytes")
 	}
-	size, most := 0, MaxMessageSize
+	size := 0
+	maxSize := MaxMessageSize
 	if d.IsCompressed() {
-		most = MaxCompressedSize
+		maxSize = MaxCompressedSize
 	}
 	for _, s := range sets {
 		size += len(s.Body)
-		if headless {
+		if noSetHeaders {
 			continue
 		}
 		size += SetHeaderSize
@@ -91,12 +92,12 @@ func appendMessage(dst []byte, d Dialect, h Header, sets []Set, headless bool) (
 			return dst, fmt.Errorf("a set holds at most %d bytes, not %d", MaxSetSize-SetHeaderSize, len(s.Body))
 		}
 	}
-	if h.Size()+size > most {
-		return dst, fmt.Errorf("a message takes at most %d bytes, not %d", most, h.Size()+size)
+	if h.Size()+size > maxSize {
+		return dst, fmt.Errorf("a message takes at most %d bytes, not %d", maxSize, h.Size()+size)
 	}
 	dst = h.Append(dst, size)
 	for _, s := range sets {
-		if !headless {
+		if !noSetHeaders {
 			dst = append(dst, byte(s.ID), byte(SetHeaderSize+len(s.Body)))
 		}
 		dst = append(dst, s.Body...)

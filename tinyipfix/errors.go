@@ -18,8 +18,8 @@ var (
 	ErrTemplate = errors.New("malformed template")
 	// ErrRecord means that a data set is not a whole number of records.
 	ErrRecord = errors.New("data does not match its template")
-	// ErrAmbiguous means that a message reads in two dialects, so that the
-	// sender's has to be given.
+	// ErrAmbiguous means that a message is valid in two dialects, so the sender's dialect
+	// has to be specified.
 	ErrAmbiguous = errors.New("ambiguous dialect")
 )
 

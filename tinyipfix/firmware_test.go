@@ -92,14 +92,16 @@ func checkCapture(t *testing.T, name string) {
 		for _, template := range c.templates {
 			templates[template.ID] = template.Fields
 		}
-		if messages[i] = c; !bytes.Equal(encode(d, c), unhex(line)) && (c.templates != nil || c.data != nil) {
+		messages[i] = c
+		if !bytes.Equal(encode(d, c), unhex(line)) && (c.templates != nil || c.data != nil) {
 			t.Errorf("line %d is encoded again as %x", i, encode(d, c))
 		}
 	}
 	wantRefused := 0
 	if name == "contiki-aggr-badtemplate" {
 		// Every template is cut short, so the data needs one from elsewhere.
-		if wantRefused = 6; len(templates) != 0 {
+		wantRefused = 6
+		if len(templates) != 0 {
 			t.Fatalf("accepted %v", templates)
 		}
 		for _, f := range want[0].Fields {

@@ -48,7 +48,7 @@ func fuzz(f *testing.F, d tinyipfix.Dialect) {
 		c, err := decode(wire, d)
 		if err != nil {
 			located, ok := errors.AsType[*tinyipfix.Error](err)
-			if !errors.Is(err, errForeign) && (!ok || located.Offset < 0 || located.Offset > len(wire)) {
+			if !errors.Is(err, errWrongDialect) && (!ok || located.Offset < 0 || located.Offset > len(wire)) {
 				t.Fatalf("%v is not located within %d bytes", err, len(wire))
 			}
 			return

@@ -36,7 +36,7 @@ const (
 // Reserved reports whether no known meter uses the value.
 func (l Lookup) Reserved() bool { return l > lookupArduinoData && l < LookupExtended }
 
-// Header is a message header, less its Length.
+// Header is a message header without its Length field.
 type Header struct {
 	Lookup   Lookup
 	Sequence uint16
@@ -48,11 +48,10 @@ type Header struct {
 	// set headers decide what a message holds.
 	SetID uint8
 
-	// Compressed takes the place of all other fields in the dialects of Compressed
-	// IPFIX. Size and Append heed it in a header from Dialect.HeaderFor or
-	// Dialect.Parse.
+	// Compressed replaces all other fields in the dialects of Compressed IPFIX. Size and
+	// Append use it only if the header came from Dialect.HeaderFor or Dialect.Parse.
 	Compressed CompressedHeader
-	// variant is that dialect, or Unknown for TinyIPFIX.
+	// variant is the dialect of Compressed IPFIX, or Unknown for TinyIPFIX.
 	variant Dialect
 }
 

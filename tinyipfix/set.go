@@ -10,7 +10,7 @@ const (
 	TemplateSetID SetID = 2
 	// MinTemplateID is the lowest ID of a template or data set.
 	MinTemplateID SetID = 128
-	// MaxTemplateID is the highest that a set header can hold.
+	// MaxTemplateID is the highest ID that a set header can hold.
 	MaxTemplateID SetID = 255
 	// BareTemplateID is the only template ID of the Bare dialect.
 	BareTemplateID SetID = 256
@@ -25,7 +25,7 @@ type Set struct {
 	Offset int
 }
 
-// SetReader walks the sets of one message.
+// SetReader iterates over the sets of one message.
 type SetReader struct {
 	rest   []byte
 	offset int

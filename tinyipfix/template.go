@@ -68,10 +68,11 @@ type templateParser struct {
 	short   bool
 }
 
-// number takes a big-endian number of the given size, or notes that the set has
-// ended.
+// number reads a big-endian number of the given size. If the set ends first, it sets
+// p.short and returns 0.
 func (p *templateParser) number(size int) uint32 {
-	if p.short = p.short || p.at+size > len(p.set.Body); p.short {
+	p.short = p.short || p.at+size > len(p.set.Body)
+	if p.short {
 		return 0
 	}
 	p.at += size
@@ -108,8 +109,8 @@ func (p *templateParser) template() (Template, error) {
 	return t, nil
 }
 
-// widths returns the size of each half of a template header, and of a field's
-// length.
+// widths returns the size in bytes of each of the two numbers in a template header, and
+// of a field's length.
 func (d Dialect) widths() (header, length int) {
 	switch d {
 	case Bare:
@@ -128,8 +129,8 @@ func (d Dialect) allows(id SetID) bool {
 	return id >= MinTemplateID && id <= MaxTemplateID
 }
 
-// AppendRecord appends the template as a template record of dialect d, without
-// a set header. The caller keeps the numbers within what the dialect can say.
+// AppendRecord appends the template as a template record of dialect d, without a set
+// header. The caller must make sure that its numbers fit the dialect's fields.
 func (t Template) AppendRecord(dst []byte, d Dialect) []byte {
 	headerWidth, lengthWidth := d.widths()
 	if headerWidth == 2 {

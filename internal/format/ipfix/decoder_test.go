@@ -130,7 +130,8 @@ func (c *collector) define(domain uint32, options bool, body []byte) {
 	var fields []reading.Field
 	for range count {
 		f, enterprise := iana(reading.ElementID(be.Uint16(rest)&0x7fff), be.Uint16(rest[2:])), rest[0] >= 0x80
-		if rest = rest[4:]; enterprise {
+		rest = rest[4:]
+		if enterprise {
 			f.Key.Enterprise, rest = reading.Enterprise(be.Uint32(rest)), rest[4:]
 		}
 		record, described := c.types[string(be.AppendUint16(be.AppendUint32(nil, uint32(f.Key.Enterprise)), uint16(f.Key.ID)))]
@@ -155,7 +156,8 @@ func (c *collector) decode(domain uint32, id uint16, body []byte) (count int) {
 		for _, f := range t.fields {
 			length := int(f.Length)
 			if length == 65535 {
-				if length, body = int(body[0]), body[1:]; length == 255 {
+				length, body = int(body[0]), body[1:]
+				if length == 255 {
 					length, body = int(be.Uint16(body)), body[2:]
 				}
 			}

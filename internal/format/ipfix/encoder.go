@@ -12,17 +12,17 @@ import (
 	"github.com/tinyipfix/concentrator/reading"
 )
 
-// ErrNewSession means that the transport session cannot carry a reading without
-// contradicting itself or outgrowing its bounds. Flush, start another session,
-// call Forget and add the reading again.
+// ErrNewSession means that the reading would contradict a type record of the transport
+// session, or exceed the session's limits. Flush, start another session, call Forget
+// and add the reading again.
 var ErrNewSession = errors.New("the reading needs a new IPFIX session")
 
-// MaxMessageSize is the most that the length of a message can say.
+// MaxMessageSize is the largest value of a message's Length field.
 const MaxMessageSize = 65535
 
 const (
-	// A domain's sequence number cannot be forgotten while its session lasts, so
-	// the session ends at these bounds. maxDefined is over all domains.
+	// A domain's sequence number must be kept for the whole session, so these limits end
+	// the session. maxDefined counts the templates of all domains.
 	maxDomains = 1 << 16
 	maxDefined = 1 << 18
 	// maxBatchRecords bounds the index of a batch of very short records.
@@ -33,14 +33,14 @@ const (
 type Options struct {
 	// Size is the most bytes in a message. Only a lone record or template exceeds it.
 	Size int
-	// Batch is how many bytes of records are gathered, so that each meter's fill
-	// their messages. A single domain gathers one message.
+	// Batch is how many bytes of records are collected before they are sent, so that each
+	// meter has enough to fill its messages. With SingleDomain a batch is one message.
 	Batch int
 	// SingleDomain puts every meter in domain 0, and its ID in each record.
 	SingleDomain bool
 	TypeRecords  bool
-	// TemplateEvery repeats a template beside its records once its domain has had
-	// so many messages since it was last sent. Zero never does.
+	// TemplateEvery resends a template with its records once its domain has had this many
+	// messages since it was last sent. Zero turns that off.
 	TemplateEvery int
 
 	Catalogue  *reading.Catalogue
@@ -61,7 +61,7 @@ type Encoder struct {
 	// builtIn has our own elements, which a caller's catalogue may lack.
 	builtIn   *reading.Catalogue
 	templates templateTable
-	losses    [2]tally
+	losses    [2]lossTotal
 
 	session session
 	batch   batch
@@ -71,9 +71,9 @@ type Encoder struct {
 	key     []byte
 }
 
-// session is what the collector has been told.
+// session records what has been sent to the collector in one transport session.
 type session struct {
-	// serial tells it from earlier ones. It is never 0.
+	// serial distinguishes the session from earlier ones. It is never 0.
 	serial  int
 	domains map[uint32]*domain
 	defined int
@@ -136,12 +136,13 @@ func (e *Encoder) Add(r reading.Reading) error {
 	if !e.admit(t) {
 		return ErrNewSession
 	}
-	// A location is not cut for want of room, unless its parts never end.
+	// Do not flush between the parts of a location, unless the batch has grown to twice its
+	// size.
 	isLocation := location.Is(r.Layout, own)
 	if !isLocation || s.locations[r.Meter] == nil || e.batch.size > 2*e.options.Batch {
 		e.makeRoom(t, t.size)
 	}
-	e.introduce(r.Meter)
+	e.describeMeter(r.Meter)
 	if isLocation {
 		e.addPart(r)
 	} else {
@@ -151,13 +152,14 @@ func (e *Encoder) Add(r reading.Reading) error {
 	return nil
 }
 
+// makeRoom flushes the batch if a record of the given size does not fit.
 func (e *Encoder) makeRoom(t *template, size int) {
 	if b := &e.batch; b.size+e.cost(t, size) > e.options.Batch || len(b.entries) >= maxBatchRecords {
 		e.Flush()
 	}
 }
 
-// cost is by how much a record makes the batch grow.
+// cost returns how many bytes a record adds to the batch.
 func (e *Encoder) cost(t *template, size int) int {
 	entries := e.batch.entries
 	switch {
@@ -179,15 +181,17 @@ func (e *Encoder) domainOf(meter reading.MeterID) uint32 {
 	return uint32(meter)
 }
 
-// keep makes an entry of what values has beyond the batch's own.
-func (e *Encoder) keep(domain uint32, t *template, values []byte) {
+// addRecord adds one record to the batch. values is batch.values with the record
+// appended.
+func (e *Encoder) addRecord(domain uint32, t *template, values []byte) {
 	b := &e.batch
 	e.admit(t) // Add has checked the meter's fields, and ours have one meaning.
 	e.domain(domain)
 	b.lastSize = len(values) - len(b.values)
 	b.size += e.cost(t, b.lastSize)
 	b.entries = append(b.entries, entry{t, domain, int32(len(b.values)), int32(len(values))})
-	b.values, b.mixed = values, b.mixed || domain != b.entries[0].domain
+	b.values = values
+	b.mixed = b.mixed || domain != b.entries[0].domain
 }
 
 // Len returns how many readings the batch holds.
@@ -225,7 +229,8 @@ func (e *Encoder) Flush() {
 			n++
 		}
 		e.write(rest[:n])
-		if rest = rest[n:]; len(rest) > 0 {
+		rest = rest[n:]
+		if len(rest) > 0 {
 			e.send(0)
 		}
 	}
@@ -236,7 +241,8 @@ func (e *Encoder) Flush() {
 
 func (b *batch) reset() { *b = batch{entries: b.entries[:0], values: b.values[:0]} }
 
-// Probe emits a template and no record, to try a path. It always can.
+// Probe emits a template and no record, to test whether the collector is reachable. It
+// always reports true.
 func (e *Encoder) Probe() bool {
 	e.begin(0)
 	e.writeTemplate(e.lossTemplate(notSent))
@@ -244,14 +250,15 @@ func (e *Encoder) Probe() bool {
 	return true
 }
 
-// ExpireTemplates makes templates, type records, names and losses go out again
+// ExpireTemplates causes templates, type records, names and losses to be sent again
 // with the next readings.
 func (e *Encoder) ExpireTemplates() {
 	s := &e.session
 	for _, d := range s.domains {
 		d.defined = nil
 	}
-	s.defined, s.reported = 0, Losses{}
+	s.defined = 0
+	s.reported = Losses{}
 	clear(s.named)
 }
 
@@ -265,9 +272,10 @@ func (e *Encoder) Restart() {
 	}
 }
 
-// Forget is Restart, and also frees the template IDs if they have run out.
+// Forget is like Restart, but also frees the template IDs if they have run out.
 func (e *Encoder) Forget() {
-	if e.Restart(); e.templates.full() {
+	e.Restart()
+	if e.templates.full() {
 		e.templates = templateTable{}
 	}
 }

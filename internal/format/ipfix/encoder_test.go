@@ -105,7 +105,8 @@ func TestSequenceNumbersWrap(t *testing.T) {
 			for range count {
 				c.add(zeroReading(t, 7, field(9, 1, 2)))
 			}
-			if c.Flush(); i == 0 {
+			c.Flush()
+			if i == 0 {
 				c.ExpireTemplates()
 			}
 		}
@@ -130,7 +131,8 @@ func TestInterleavedMetersFillTheirMessages(t *testing.T) {
 		bytes, messages := 0, 0
 		for _, m := range c.messages {
 			if m.records > 0 {
-				if bytes, messages = bytes+m.size, messages+1; m.templates != 1 {
+				bytes, messages = bytes+m.size, messages+1
+				if m.templates != 1 {
 					t.Fatalf("a message has %d templates", m.templates)
 				}
 			}
@@ -154,7 +156,8 @@ func TestBoundsEndTheSessionAndLeaveNoGap(t *testing.T) {
 			added++
 		}
 		want := map[string]int{"domains": maxDomains, "templates": maxTemplates}[name]
-		if c.Flush(); added != want || len(c.readings()) != want+1 || len(c.session.domains) != 1 {
+		c.Flush()
+		if added != want || len(c.readings()) != want+1 || len(c.session.domains) != 1 {
 			t.Errorf("%s: a new session after %d readings, %d sent", name, added, len(c.readings()))
 		}
 	}
@@ -258,7 +261,8 @@ func TestOpenLocationsAreBounded(t *testing.T) {
 		c.add(first)
 	}
 	held := len(c.session.locations)
-	if c.Flush(); held > maxHeldBytes/partOverhead || len(c.readings()) != meters {
+	c.Flush()
+	if held > maxHeldBytes/partOverhead || len(c.readings()) != meters {
 		t.Errorf("%d locations are open, and %d parts were sent", held, len(c.readings()))
 	}
 }

@@ -102,6 +102,6 @@ func (e *Encoder) addPlace(meter reading.MeterID, place location.Place) bool {
 	if headerSize+setHeaderSize+len(w.v)-len(e.batch.values) > e.options.Size {
 		return false
 	}
-	e.keep(e.domainOf(meter), t, w.v)
+	e.addRecord(e.domainOf(meter), t, w.v)
 	return true
 }

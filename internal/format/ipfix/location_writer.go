@@ -8,7 +8,7 @@ import (
 	"github.com/tinyipfix/concentrator/reading"
 )
 
-// shape is which of the optional fields a position has.
+// shape says which of the optional fields a position has.
 type shape byte
 
 const (
@@ -28,8 +28,8 @@ func shapeOf(p location.Position) (s shape) {
 
 func (s shape) String() string { return string(rune('0' + s)) }
 
-// after returns the given fields, and then those of the coordinates.
-func (s shape) after(fields ...reading.Field) []reading.Field {
+// withCoordinates returns the given fields, followed by those of the coordinates.
+func (s shape) withCoordinates(fields ...reading.Field) []reading.Field {
 	if s&withRadius != 0 {
 		fields = append(fields, draft(location.IDRadius, 4))
 	}
@@ -53,7 +53,7 @@ var (
 type placeWriter struct {
 	*Encoder
 	place location.Place
-	// name and fields are how the template begins.
+	// name and fields are the prefixes of the template's name and fields.
 	name   string
 	fields []reading.Field
 	v      []byte
@@ -66,7 +66,8 @@ func (w *placeWriter) write() *template {
 		shapes = append(shapes, shapeOf(at))
 	}
 	slices.Sort(shapes)
-	switch shapes = slices.Compact(shapes); {
+	shapes = slices.Compact(shapes)
+	switch {
 	case len(shapes) == 0:
 		return w.civic()
 	case len(p.Civic) > 0 || len(shapes) > 1:
@@ -97,7 +98,7 @@ func (w *placeWriter) coordinates(at location.Position) {
 	}
 }
 
-// beginList starts a list of RFC 6313, and returns where for endList.
+// beginList starts a list of RFC 6313, and returns the offset to pass to endList.
 func (w *placeWriter) beginList() int {
 	const allOf = 3
 	w.v = append(w.v, 255, 0, 0, allOf)
@@ -106,19 +107,25 @@ func (w *placeWriter) beginList() int {
 
 func (w *placeWriter) endList(start int) { be.PutUint16(w.v[start-2:], uint16(len(w.v)-start)) }
 
-// point is a circle too.
+// point writes a single position, which is a circle if it has a radius.
 func (w *placeWriter) point(s shape) *template {
-	at, name, fields := w.place.Positions[0], "point"+s.String(), s.after(methodField, placeTimeField, crsField)
+	at := w.place.Positions[0]
+	name := "point" + s.String()
+	fields := s.withCoordinates(methodField, placeTimeField, crsField)
 	w.v = be.AppendUint16(be.AppendUint32(append(w.v, byte(w.place.Method)), at.Time), at.CRS())
 	w.coordinates(at)
 	if w.place.Coarsening > 0 {
-		name, fields, w.v = "coarse "+name, append(fields, w.own(location.IDCoarsening, 4)), be.AppendUint32(w.v, w.place.Coarsening)
+		name = "coarse " + name
+		fields = append(fields, w.own(location.IDCoarsening, 4))
+		w.v = be.AppendUint32(w.v, w.place.Coarsening)
 	}
 	return w.templateWith(name, fields)
 }
 
+// list writes a track whose positions all have the same shape.
 func (w *placeWriter) list(s shape) *template {
-	t := w.templateWith("list"+s.String(), []reading.Field{methodField, crsField, iana(idSubTemplateList, variableLength)}, s.after(placeTimeField))
+	t := w.templateWith("list"+s.String(), []reading.Field{methodField, crsField, iana(idSubTemplateList, variableLength)},
+		s.withCoordinates(placeTimeField))
 	w.v = be.AppendUint16(append(w.v, byte(w.place.Method)), w.place.Positions[0].CRS())
 	start := w.beginList()
 	w.v = be.AppendUint16(w.v, t.lists[0].id)
@@ -143,8 +150,8 @@ func (w *placeWriter) civic() *template {
 	return t
 }
 
-// compound also takes a track whose positions differ in shape. In a track each
-// position has its own time.
+// compound writes positions together with an address, or a track whose positions differ
+// in shape. In a track each position has its own time.
 func (w *placeWriter) compound(shapes []shape) *template {
 	p, track := w.place, len(w.place.Positions) > 1
 	name, head := "compound", []reading.Field{methodField, crsField}
@@ -153,16 +160,19 @@ func (w *placeWriter) compound(shapes []shape) *template {
 	}
 	var lists [][]reading.Field
 	for _, s := range shapes {
-		name, lists = name+s.String(), append(lists, s.after(slices.Clone(head)...))
+		name += s.String()
+		lists = append(lists, s.withCoordinates(slices.Clone(head)...))
 	}
 	if len(p.Civic) > 0 {
-		name, lists = name+" civic", append(lists, []reading.Field{methodField, civicTypeField, civicValueField})
+		name += " civic"
+		lists = append(lists, []reading.Field{methodField, civicTypeField, civicValueField})
 	}
 	t := w.templateWith(name, []reading.Field{placeTimeField, iana(idSubTemplateMultiList, variableLength)}, lists...)
 
 	w.v = be.AppendUint32(w.v, p.Positions[len(p.Positions)-1].Time)
 	start := w.beginList()
-	// Neighbours with one template share a header, whose length includes itself.
+	// Consecutive entries with the same template share a header, whose length includes
+	// itself.
 	var open *template
 	var openAt int
 	entry := func(list int, method location.Method, rest func()) {

@@ -46,7 +46,7 @@ func (e *Encoder) domain(id uint32) *domain {
 	return d
 }
 
-// message is the one being written.
+// message is the IPFIX message that is being written.
 type message struct {
 	domain  *domain
 	bytes   []byte
@@ -73,7 +73,8 @@ func (e *Encoder) send(readings int) {
 	be.PutUint32(m.bytes[4:], e.session.time)
 	be.PutUint32(m.bytes[8:], d.sequence)
 	be.PutUint32(m.bytes[12:], d.id)
-	d.sequence, d.messages = d.sequence+m.records, d.messages+1
+	d.sequence += m.records
+	d.messages++
 	e.emit(m.bytes, readings)
 	e.begin(d.id)
 }
@@ -81,7 +82,7 @@ func (e *Encoder) send(readings int) {
 func (e *Encoder) fits(size int) bool { return len(e.message.bytes)+size <= e.options.Size }
 
 // write writes the entries of one domain, and leaves its last message open. New
-// templates go ahead in messages of their own (RFC 7011 section 8.4).
+// templates are sent first, in messages of their own (RFC 7011 section 8.4).
 func (e *Encoder) write(entries []entry) {
 	e.begin(entries[0].domain)
 	for i, en := range entries {
@@ -95,8 +96,9 @@ func (e *Encoder) write(entries []entry) {
 	}
 }
 
-// define tells the domain all about a template, unless it knows. Types come
-// first, because collectors look elements up when they read the template.
+// define writes a template and its options records, unless the domain already has them.
+// Type records come first, because collectors look elements up when they read the
+// template.
 func (e *Encoder) define(t *template) {
 	d := e.message.domain
 	if d.find(t) >= 0 {
@@ -115,7 +117,8 @@ func (e *Encoder) writeTemplate(t *template) {
 	if !e.fits(len(t.sets)) {
 		e.send(0)
 	}
-	e.message.bytes, e.message.open = append(e.message.bytes, t.sets...), nil
+	e.message.bytes = append(e.message.bytes, t.sets...)
+	e.message.open = nil
 }
 
 func (e *Encoder) writeOption(t *template, record []byte) {
@@ -129,14 +132,16 @@ func (e *Encoder) writeRecord(t *template, record []byte) {
 	if m.open != t || !e.fits(len(record)) {
 		e.openSet(t, len(record))
 	}
-	m.bytes, m.records = append(m.bytes, record...), m.records+1
+	m.bytes = append(m.bytes, record...)
+	m.records++
 	be.PutUint16(m.bytes[m.setAt+2:], uint16(len(m.bytes)-m.setAt))
 }
 
 // openSet begins a set with room for a record, after its template if that is due.
 func (e *Encoder) openSet(t *template, recordSize int) {
 	m, d := &e.message, e.message.domain
-	known, need := &d.defined[d.find(t)], setHeaderSize+recordSize
+	known := &d.defined[d.find(t)]
+	need := setHeaderSize + recordSize
 	due := func() bool {
 		return e.options.TemplateEvery > 0 && d.messages-known.message >= uint32(e.options.TemplateEvery)
 	}
@@ -145,7 +150,8 @@ func (e *Encoder) openSet(t *template, recordSize int) {
 	}
 	if due() {
 		e.writeTemplate(t)
-		if known.message = d.messages; !e.fits(need) {
+		known.message = d.messages
+		if !e.fits(need) {
 			e.send(0)
 		}
 	}

@@ -11,8 +11,8 @@ import (
 // processID stands for the node wherever a scope asks for one of its processes.
 const processID = 1
 
-// introduce adds what is known of a meter, unless the session has been told.
-func (e *Encoder) introduce(meter reading.MeterID) {
+// describeMeter adds a record with the meter's name and address, once per session.
+func (e *Encoder) describeMeter(meter reading.MeterID) {
 	if e.session.named[meter] {
 		return
 	}
@@ -39,7 +39,9 @@ func (e *Encoder) markNamed(meter reading.MeterID) {
 }
 
 func (e *Encoder) addMeter(meter reading.MeterID, a records.Announcement) {
-	domain, name, fields := e.domainOf(meter), "meter", []reading.Field{meterField}
+	domain := e.domainOf(meter)
+	name := "meter"
+	fields := []reading.Field{meterField}
 	if domain != 0 {
 		name, fields[0] = "domain", iana(idDomain, 4)
 	}
@@ -50,16 +52,17 @@ func (e *Encoder) addMeter(meter reading.MeterID, a records.Announcement) {
 		} else {
 			name, fields = name+"6", append(fields, iana(idExporterIPv6, 16))
 		}
-		fields, v = append(fields, iana(idExporterPort, 2)), be.AppendUint16(append(v, addr.AsSlice()...), a.Addr.Port())
+		fields = append(fields, iana(idExporterPort, 2))
+		v = be.AppendUint16(append(v, addr.AsSlice()...), a.Addr.Port())
 	}
 	fields = append(fields, e.own(records.IDNodeName, variableLength), e.own(records.IDMeterName, variableLength))
-	e.keep(domain, e.template(name, 1, fields...), appendText(appendText(v, a.Node), a.Name))
+	e.addRecord(domain, e.template(name, 1, fields...), appendText(appendText(v, a.Node), a.Name))
 }
 
 // Losses counts what will never reach the collector.
 type Losses struct {
-	// NotSent counts the readings that were stored for it, and Ignored what the
-	// node could not take in.
+	// NotSent counts the readings that were buffered for it but never sent. Ignored counts
+	// those that the node could not accept.
 	NotSent, Ignored uint64
 }
 
@@ -70,8 +73,8 @@ const (
 	ignored
 )
 
-// tally is a total, and when it was first and last seen to grow.
-type tally struct {
+// lossTotal is a count of losses, with the times at which it first and last grew.
+type lossTotal struct {
 	count       uint64
 	first, last uint32
 }
@@ -81,10 +84,12 @@ func (e *Encoder) lossTemplate(kind lossKind) *template {
 		return e.template("not sent", 1, iana(idExportingProcess, 4), iana(idNotSentFlows, 8), timeField, timeField)
 	}
 	// RFC 7119 section 10.1, a mediator's form of RFC 7011 section 4.2.
-	return e.template("ignored", 2, iana(idDomain, 4), iana(idIntermediateProcess, 4), iana(idIgnoredRecords, 8), timeField, timeField)
+	return e.template("ignored", 2, iana(idDomain, 4), iana(idIntermediateProcess, 4), iana(idIgnoredRecords, 8),
+		timeField, timeField)
 }
 
-// addLosses adds the totals that the session has not been told.
+// addLosses adds the totals that have changed since they were last sent in this
+// session.
 func (e *Encoder) addLosses() {
 	now, before := e.options.Losses(), e.session.reported
 	if now.NotSent != before.NotSent {
@@ -99,7 +104,8 @@ func (e *Encoder) addLosses() {
 func (e *Encoder) addLoss(kind lossKind, count uint64) {
 	t := &e.losses[kind]
 	if count != t.count {
-		if t.last = e.options.Now(); t.count == 0 {
+		t.last = e.options.Now()
+		if t.count == 0 {
 			t.first = t.last
 		}
 		t.count = count
@@ -109,7 +115,7 @@ func (e *Encoder) addLoss(kind lossKind, count uint64) {
 		v = be.AppendUint32(v, 0) // All domains.
 	}
 	v = be.AppendUint64(be.AppendUint32(v, processID), count)
-	e.keep(0, e.lossTemplate(kind), be.AppendUint32(be.AppendUint32(v, t.first), t.last))
+	e.addRecord(0, e.lossTemplate(kind), be.AppendUint32(be.AppendUint32(v, t.first), t.last))
 }
 
 // writeAnonymization writes the records of RFC 6235 if the template's positions
@@ -126,26 +132,28 @@ func (e *Encoder) writeAnonymization(t *template) {
 		}
 		record := be.AppendUint32(be.AppendUint16(be.AppendUint16(nil, t.id), uint16(f.Key.ID)), uint32(f.Key.Enterprise))
 		record = be.AppendUint16(be.AppendUint16(be.AppendUint16(record, uint16(i)), stable), binning)
-		e.writeOption(e.template("anonymization", 4, iana(idTemplate, 2), iana(idElement, 2), iana(idEnterprise, 4), iana(idElementIndex, 2),
+		e.writeOption(e.template("anonymization", 4,
+			iana(idTemplate, 2), iana(idElement, 2), iana(idEnterprise, 4), iana(idElementIndex, 2),
 			iana(idAnonymizationFlags, 2), iana(idAnonymizationTechnique, 2)), record)
 	}
 }
 
-// writeInvalid says which element the meter declared for each field of the template
-// that goes as idInvalid.
+// writeInvalid writes which element the meter declared for each field of the template
+// that is exported as idInvalid.
 func (e *Encoder) writeInvalid(t *template) {
 	for _, f := range t.invalid {
 		record := be.AppendUint16(be.AppendUint16(nil, t.id), uint16(f.index))
 		record = be.AppendUint16(be.AppendUint32(record, uint32(f.key.Enterprise)), uint16(f.key.ID))
-		e.writeOption(e.template("invalid", 2, iana(idTemplate, 2), iana(idElementIndex, 2), iana(idEnterprise, 4), iana(idElement, 2)), record)
+		e.writeOption(e.template("invalid", 2,
+			iana(idTemplate, 2), iana(idElementIndex, 2), iana(idEnterprise, 4), iana(idElement, 2)), record)
 	}
 }
 
 // CheckpointSize is the length of the field that Checkpoint leaves to the caller.
 const CheckpointSize = 40
 
-// Checkpoint emits a message that ends in CheckpointSize zeros, where the writer
-// of a file can note how far it has come.
+// Checkpoint emits a message that ends in CheckpointSize zeros, in which the writer of
+// a file can record its progress.
 func (e *Encoder) Checkpoint() {
 	e.begin(0)
 	e.writeOption(e.template("checkpoint", 1, iana(idExportingProcess, 4), e.own(idCheckpoint, CheckpointSize)),

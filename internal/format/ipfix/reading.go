@@ -14,9 +14,11 @@ const (
 	keySummary = 2
 )
 
-// templateOf returns the template of a reading, and leaves a summary in e.summary.
+// templateOf returns the template of a reading. If the reading is a summary, it also
+// parses it into e.summary.
 func (e *Encoder) templateOf(r reading.Reading) *template {
-	own, shared := e.options.Enterprise, e.domainOf(r.Meter) == 0
+	own := e.options.Enterprise
+	shared := e.domainOf(r.Meter) == 0
 	key := e.key[:0]
 	key = append(key, 0)
 	if shared {
@@ -24,7 +26,8 @@ func (e *Encoder) templateOf(r reading.Reading) *template {
 	}
 	summary := records.IsSummary(own, r.Layout) && e.summary.Parse(own, r)
 	if summary {
-		// What is summarised is in the values, and has its type records too.
+		// The summarised elements are named in the value, not the layout. They need type
+		// records too, so they are part of the key.
 		key[0] |= keySummary
 		key = be.AppendUint16(append(key, byte(e.summary.Profile), byte(e.summary.Functions)), uint16(len(e.summary.Fields)))
 		for _, f := range e.summary.Fields {
@@ -55,7 +58,8 @@ func (e *Encoder) newReadingTemplate(key string, l *reading.Layout, shared, summ
 	var means []int
 	var invalid []invalidField
 	meanings := map[int]reading.Element{}
-	mean, started := summary && e.summary.Functions&records.Mean != 0, false
+	mean := summary && e.summary.Functions&records.Mean != 0
+	started := false
 	for i, c := range e.options.Catalogue.Columns(l) {
 		f := l.Fields()[i]
 		switch {
@@ -69,7 +73,8 @@ func (e *Encoder) newReadingTemplate(key string, l *reading.Layout, shared, summ
 		// The statistics of each summarised field begin with its enterprise number.
 		started = started || c.Element.Key == reading.Key{ID: idEnterprise}
 		if mean && started && (i+1 == len(l.Fields()) || l.Fields()[i+1].Key == reading.Key{ID: idEnterprise}) {
-			fields, means = append(fields, e.own(idMean, 8)), append(means, c.Offset+c.Length)
+			fields = append(fields, e.own(idMean, 8))
+			means = append(means, c.Offset+c.Length)
 		}
 	}
 	t := e.newTemplate(key, 0, slices.Clip(fields)...)
@@ -85,7 +90,8 @@ func (e *Encoder) newReadingTemplate(key string, l *reading.Layout, shared, summ
 	return t
 }
 
-// addReading must follow the templateOf that gave t.
+// addReading adds a reading to the batch. It uses e.summary, so it must directly follow
+// the call of templateOf that returned t.
 func (e *Encoder) addReading(t *template, r reading.Reading) {
 	v := e.batch.values
 	if t.withMeter {
@@ -98,7 +104,8 @@ func (e *Encoder) addReading(t *template, r reading.Reading) {
 	for i, offset := range t.means {
 		s, f := &e.summary, &e.summary.Fields[i]
 		mean := f.Value(records.Sum, s.Count, s.Element(f, e.options.Catalogue)) / float64(s.Count)
-		v, done = be.AppendUint64(append(v, r.Value[done:offset]...), math.Float64bits(mean)), offset
+		v = be.AppendUint64(append(v, r.Value[done:offset]...), math.Float64bits(mean))
+		done = offset
 	}
-	e.keep(e.domainOf(r.Meter), t, append(v, r.Value[done:]...))
+	e.addRecord(e.domainOf(r.Meter), t, append(v, r.Value[done:]...))
 }

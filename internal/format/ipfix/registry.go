@@ -2,8 +2,8 @@ package ipfix
 
 import "github.com/tinyipfix/concentrator/reading"
 
-// reverseEnterprise has IANA's elements again, for the reverse direction of a flow
-// (RFC 5103).
+// reverseEnterprise mirrors IANA's elements for the reverse direction of a flow (RFC
+// 5103).
 const reverseEnterprise reading.Enterprise = 29305
 
 // registryLengths says, for each element ID, what lengths its type in IANA's registry

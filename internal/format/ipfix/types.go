@@ -8,13 +8,15 @@ import (
 	"github.com/tinyipfix/concentrator/reading"
 )
 
-// admit reports whether the session's type records are true of the template.
+// admit reports whether the template agrees with the session's type records. If it
+// does, admit adds the meanings of its new elements to the session.
 //
-// An element has one type record in a session, whatever the domain (RFC 5610
-// section 3.9), yet firmware gives some keys several meanings. So a record covers
-// all the meanings seen so far, and a further one needs a new session.
+// An element has one type record in a session, whatever the domain (RFC 5610 section
+// 3.9), yet firmware gives some keys several meanings. So a record covers all the
+// meanings seen so far, and a further one needs a new session.
 func (e *Encoder) admit(t *template) bool {
-	s, seen := &e.session, e.templates.meanings
+	s := &e.session
+	seen := e.templates.meanings
 	if !e.options.TypeRecords || t.admitted == s.serial {
 		return true
 	}
@@ -44,13 +46,14 @@ func (e *Encoder) writeTypes(t *template) {
 	for i, element := range t.elements {
 		same := func(other reading.Element) bool { return other.Key == element.Key }
 		meanings := e.session.meanings[element.Key]
-		if meanings == nil || slices.ContainsFunc(t.elements[:i], same) ||
-			slices.ContainsFunc(e.message.domain.defined, func(d definition) bool { return slices.ContainsFunc(d.template.elements, same) }) {
+		uses := func(d definition) bool { return slices.ContainsFunc(d.template.elements, same) }
+		if meanings == nil || slices.ContainsFunc(t.elements[:i], same) || slices.ContainsFunc(e.message.domain.defined, uses) {
 			continue
 		}
-		// libfixbuf takes a record for a type record only if it has all these fields.
+		// libfixbuf recognises a type record only if it has all these fields.
 		e.writeOption(e.template("type", 2, iana(idEnterprise, 4), iana(idElement, 2), iana(idDataType, 1), iana(idSemantics, 1),
-			iana(idUnits, 2), iana(idRangeBegin, 8), iana(idRangeEnd, 8), iana(idName, variableLength), iana(idDescription, variableLength),
+			iana(idUnits, 2), iana(idRangeBegin, 8), iana(idRangeEnd, 8),
+			iana(idName, variableLength), iana(idDescription, variableLength),
 		), typeRecord(meanings))
 	}
 }
@@ -60,17 +63,19 @@ func typeRecord(meanings []reading.Element) []byte {
 	kind, unit, description := first.Type, units(first), describe(first)
 	var names []string
 	for _, m := range meanings {
-		kind, names = commonType(kind, m.Type), append(names, nameOf(m))
+		kind = commonType(kind, m.Type)
+		names = append(names, nameOf(m))
 	}
 	if len(meanings) > 1 {
 		unit, description = 0, "depends on the template"
 	}
 	if kind == reading.Unsigned256 {
-		kind = reading.OctetArray // It is younger than most collectors, which warn of it.
+		kind = reading.OctetArray // Most collectors predate this type, and warn about it.
 	}
 	// Without a record, libfixbuf shows such a number with its bytes in host order.
 	if !slices.ContainsFunc(meanings, known) {
-		names, description = []string{"unknown_" + strings.Replace(first.Name, "/", "_", 1)}, "unknown to the exporter"
+		names = []string{"unknown_" + strings.Replace(first.Name, "/", "_", 1)}
+		description = "unknown to the exporter"
 	}
 	slices.Sort(names)
 	const defaultSemantics = 0
@@ -87,7 +92,7 @@ func nameOf(e reading.Element) string {
 	return "unknown"
 }
 
-// commonType returns a type that reads the values of both rightly.
+// commonType returns a type that decodes the values of both types correctly.
 func commonType(a, b reading.Type) reading.Type {
 	if a == b || a.Numeric() && b.Numeric() && a.Integer() == b.Integer() && a.Signed() == b.Signed() {
 		return max(a, b)
@@ -127,13 +132,15 @@ func units(e reading.Element) uint16 {
 	return uint16(max(slices.IndexFunc(ianaUnits[:], func(names [2]string) bool { return slices.Contains(names[:], e.Unit) }), 0))
 }
 
-// writeMeanings says what each field of the template is whose type record cannot.
+// writeMeanings writes the name and conversion of each field of the template whose type
+// record covers several meanings.
 func (e *Encoder) writeMeanings(t *template) {
 	for i, element := range t.elements[:len(t.fields)] {
 		if meanings := e.session.meanings[element.Key]; len(meanings) > 1 && known(element) {
 			record := be.AppendUint16(be.AppendUint16(nil, t.id), uint16(i))
 			e.writeOption(
-				e.template("meaning", 2, iana(idTemplate, 2), iana(idElementIndex, 2), iana(idName, variableLength), iana(idDescription, variableLength)),
+				e.template("meaning", 2, iana(idTemplate, 2), iana(idElementIndex, 2),
+					iana(idName, variableLength), iana(idDescription, variableLength)),
 				appendText(appendText(record, element.Name), describe(element)))
 		}
 	}

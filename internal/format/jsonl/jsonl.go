@@ -17,7 +17,7 @@ type Options struct {
 	Name       func(reading.MeterID) string
 }
 
-// Encoder is not safe for concurrent use.
+// Encoder formats readings as JSON lines. It is not safe for concurrent use.
 type Encoder struct {
 	options Options
 	plans   *layoutcache.Cache[plan]
@@ -25,6 +25,7 @@ type Encoder struct {
 	columns []reading.Column
 }
 
+// plan caches what the encoder needs to know about one layout.
 type plan struct {
 	members               []member
 	summary, announcement bool
@@ -48,13 +49,13 @@ func NewEncoder(options Options) *Encoder {
 	})}
 }
 
-// Shows reports whether a record has a line of its own. An announcement has none:
-// it puts the meter's name on the lines of its readings.
+// Shows reports whether a record gets a line of its own. An announcement does not,
+// because the meter's name appears on the lines of its readings instead.
 func (e *Encoder) Shows(r reading.Reading, housekeeping bool) bool {
 	return !housekeeping || !e.plans.For(r.Layout).announcement
 }
 
-// Append appends a reading, whose time is settled, and a newline.
+// Append appends a reading and a newline. The reading's time must already be corrected.
 func (e *Encoder) Append(dst []byte, r reading.Reading) []byte {
 	p := e.plans.For(r.Layout)
 	summary := p.summary && e.summary.Parse(e.options.Enterprise, r)
@@ -88,7 +89,8 @@ var suffixes = [...]string{
 }
 
 func (e *Encoder) appendSummary(dst []byte) []byte {
-	s, start := &e.summary, len(dst)
+	s := &e.summary
+	start := len(dst)
 	e.columns = s.Columns(e.columns[:0], e.options.Catalogue)
 	key := func(name string) []byte {
 		if len(dst) > start {
@@ -111,7 +113,8 @@ func (e *Encoder) appendSummary(dst []byte) []byte {
 	return dst
 }
 
-// appendString is safe for a terminal too, and does not allocate for plain text.
+// appendString appends a JSON string that is also safe to show on a terminal. It does
+// not allocate for plain text.
 func appendString(dst []byte, text string) []byte {
 	for i := range len(text) {
 		if c := text[i]; c < ' ' || c > '~' || c == '"' || c == '\\' {

@@ -2,7 +2,7 @@ package location
 
 import "github.com/tinyipfix/concentrator/reading"
 
-// Enterprise is the number that the draft's elements go under.
+// Enterprise is the enterprise number of the draft's elements.
 const Enterprise reading.Enterprise = 12559
 
 // The elements of the draft's section 4.

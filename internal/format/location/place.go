@@ -1,6 +1,6 @@
-// Package location carries the locations of
-// draft-festor-ipfix-metering-process-location-02 as fixed-length records, puts
-// them together again, coarsens them for privacy, and follows gpsd.
+// Package location encodes the locations of
+// draft-festor-ipfix-metering-process-location-02 as fixed-length records, reassembles
+// them, and coarsens them for privacy.
 package location
 
 import (
@@ -8,7 +8,7 @@ import (
 	"strconv"
 )
 
-// What one place can hold.
+// The limits of one Place.
 const (
 	MaxPositions = 32
 	MaxCivic     = 32
@@ -42,8 +42,8 @@ func (m Method) String() string {
 
 // Position is a point or a circle in WGS 84.
 type Position struct {
-	// Time is when it was obtained, in Unix seconds. Records writes the present
-	// for 0; from a Book, 0 means unknown.
+	// Time is when the position was obtained, in Unix seconds. Records replaces 0 with the
+	// current time. In a reassembled Place, 0 means unknown.
 	Time                uint32
 	Latitude, Longitude float64
 	// Altitude is in metres above the ellipsoid.
@@ -78,14 +78,15 @@ type Place struct {
 	// Positions is oldest first. More than one is a track.
 	Positions []Position
 	Civic     []Civic
-	// CivicTime is to Civic what Position.Time is to a position.
+	// CivicTime is when the address was obtained. Zero has the same meaning as in
+	// Position.Time.
 	CivicTime uint32
 	// Coarsening is the radius in metres to which a Filter coarsened the position,
 	// or 0 if it is as it was obtained.
 	Coarsening uint32
 }
 
-// Empty reports whether the place says nothing.
+// Empty reports whether the place has neither a position nor an address.
 func (p Place) Empty() bool { return len(p.Positions) == 0 && len(p.Civic) == 0 }
 
 // Equal reports whether two places are the same, times included.
@@ -94,7 +95,8 @@ func (p Place) Equal(q Place) bool {
 		slices.Equal(p.Positions, q.Positions) && slices.Equal(p.Civic, q.Civic)
 }
 
-// CivicMethod returns how the civic entries were obtained. Satellites give no address.
+// CivicMethod returns how the civic entries were obtained. GPS gives no address, so an
+// address beside a GPS position counts as Manual.
 func (p Place) CivicMethod() Method {
 	if len(p.Positions) > 0 && p.Method <= AssistedGPS {
 		return Manual

@@ -41,11 +41,11 @@ func NewFilter(p Privacy, own reading.Enterprise) *Filter {
 	return f
 }
 
-// Apply returns what may be sent of a reading, or false if that is nothing. The
-// result depends on this reading alone, so it is the same when it is sent again.
-// A changed value is valid until the next call.
+// Apply returns the part of a reading that may be sent, or false if there is none. The
+// result depends on this reading alone, so it is the same when it is sent again. A
+// changed value is valid until the next call.
 func (f *Filter) Apply(r reading.Reading) (out reading.Reading, keep bool) {
-	if !f.omit && f.radius == 0 || !slices.ContainsFunc(r.Layout.Fields(), located) {
+	if !f.omit && f.radius == 0 || !slices.ContainsFunc(r.Layout.Fields(), isLocationField) {
 		return r, true
 	}
 	p := f.plan(r.Layout)
@@ -53,8 +53,8 @@ func (f *Filter) Apply(r reading.Reading) (out reading.Reading, keep bool) {
 		return reading.Reading{}, false
 	}
 	if p.record {
-		// The last part is the latest position. It goes as a whole location, so the
-		// receiver waits for no other part.
+		// The last part is the latest position. It is sent as a whole location, so that the
+		// receiver does not wait for other parts.
 		if part, parts := PartNumber(r, f.own); part != parts {
 			return reading.Reading{}, false
 		}
@@ -70,8 +70,8 @@ func (f *Filter) Apply(r reading.Reading) (out reading.Reading, keep bool) {
 	return r, true
 }
 
-// appendCircles reports false if a position could not be read. It then leaves as
-// not a number, for what cannot be read cannot be coarsened.
+// appendCircles appends the coarsened positions to f.value. It reports false if one is
+// invalid. Such a position cannot be coarsened, so it is replaced by NaN.
 func (f *Filter) appendCircles(p *plan, r reading.Reading) bool {
 	var uncertainty float32
 	for _, s := range p.radii {
@@ -99,20 +99,21 @@ func (f *Filter) appendCircles(p *plan, r reading.Reading) bool {
 	return ok
 }
 
-// onGrid reports whether an earlier hop did coarsen the position as it says.
+// onGrid reports whether the position is the centre of a grid cell, as it must be if an
+// earlier hop coarsened it to this radius.
 func onGrid(at Position, radius uint32) bool {
 	centre := coarsen(at, radius)
 	return centre.Latitude == at.Latitude && centre.Longitude == at.Longitude
 }
 
-func located(f reading.Field) bool { return f.Key.Enterprise == Enterprise }
+func isLocationField(f reading.Field) bool { return f.Key.Enterprise == Enterprise }
 
 type span struct{ from, to int }
 
 func (s span) in(value []byte) []byte { return value[s.from:s.to] }
 
-// plan says what becomes of one layout: the kept fields, then a circle for each
-// pair of latitude and longitude.
+// plan describes the filtered form of one layout: the kept fields, then a circle for
+// each pair of latitude and longitude.
 type plan struct {
 	// layout is nil if nothing is left.
 	layout                             *reading.Layout
@@ -126,7 +127,8 @@ func (f *Filter) plan(l *reading.Layout) *plan {
 		if len(f.plans) >= maxPlans {
 			clear(f.plans)
 		}
-		if p = newPlan(l, f.own, !f.omit); p.layout == nil && !f.omit {
+		p = newPlan(l, f.own, !f.omit)
+		if p.layout == nil && !f.omit {
 			p = newPlan(l, f.own, false) // The circles may have made it too long.
 		}
 		f.plans[l.Encoding()] = p
@@ -138,17 +140,19 @@ func newPlan(l *reading.Layout, own reading.Enterprise, circles bool) *plan {
 	p := &plan{record: Is(l, own)}
 	var fields []reading.Field
 	var s span
-	substance := false
+	hasData := false
 	for _, f := range l.Fields() {
 		s = span{s.to, s.to + int(f.Length)}
 		switch id := f.Key.ID; {
 		case f.Key.Enterprise == own && (id == IDPart || id == idParts || id == IDCoarsening):
-		case !located(f):
-			substance = substance || !saysWhoOrWhen(f.Key)
-			fields, p.kept = append(fields, f), append(p.kept, s)
+		case !isLocationField(f):
+			hasData = hasData || !isMeterOrTime(f.Key)
+			fields = append(fields, f)
+			p.kept = append(p.kept, s)
 		case !circles:
 		case id == IDMethod || id == IDTime:
-			fields, p.kept = append(fields, f), append(p.kept, s)
+			fields = append(fields, f)
+			p.kept = append(p.kept, s)
 		case id == IDLatitude:
 			p.latitudes = append(p.latitudes, s)
 		case id == IDLongitude:
@@ -161,17 +165,19 @@ func newPlan(l *reading.Layout, own reading.Enterprise, circles bool) *plan {
 	if len(p.latitudes) > 0 {
 		fields = append(fields, field(Enterprise, IDCRS, 2))
 		for range p.latitudes {
-			fields = append(fields, field(Enterprise, IDRadius, 4), field(Enterprise, IDLatitude, 8), field(Enterprise, IDLongitude, 8))
+			fields = append(fields,
+				field(Enterprise, IDRadius, 4), field(Enterprise, IDLatitude, 8), field(Enterprise, IDLongitude, 8))
 		}
-		fields, substance = append(fields, field(own, IDCoarsening, 4)), true
+		fields = append(fields, field(own, IDCoarsening, 4))
+		hasData = true
 	}
-	if substance {
+	if hasData {
 		p.layout, _ = reading.NewLayout(l.Stamp(), fields) // It is nil if they are too long.
 	}
 	return p
 }
 
-func saysWhoOrWhen(k reading.Key) bool {
+func isMeterOrTime(k reading.Key) bool {
 	const observationTimeNanoseconds = 325
 	return k.Enterprise == 0 &&
 		(k.ID == reading.OriginalObservationDomainID || k.ID >= reading.ObservationTimeSeconds && k.ID <= observationTimeNanoseconds)

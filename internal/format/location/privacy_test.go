@@ -131,7 +131,8 @@ func TestFilterOnAMetersOwnFields(t *testing.T) {
 	want.number(temperature, 2150)
 	want.position(coarsen(Position{Latitude: 48.625, Longitude: 6.125}, 500))
 	want.number(field(own, IDCoarsening, 4), 500)
-	if got = filtered(Privacy{Radius: 500}, r)[0]; !slices.Equal(got.Layout.Fields(), want.fields) || !bytes.Equal(got.Value, want.value) {
+	got = filtered(Privacy{Radius: 500}, r)[0]
+	if !slices.Equal(got.Layout.Fields(), want.fields) || !bytes.Equal(got.Value, want.value) {
 		t.Errorf("coarsened: %v % x", got.Layout.Fields(), got.Value)
 	}
 
@@ -142,7 +143,8 @@ func TestFilterOnAMetersOwnFields(t *testing.T) {
 	}
 
 	full := layoutOf(t, field(Enterprise, IDLatitude, 4), field(Enterprise, IDLongitude, 4), field(own, 100, reading.MaxValueSize-8))
-	if got = filtered(Privacy{Radius: 500}, reading.Reading{Layout: full, Value: make([]byte, full.Size())})[0]; len(got.Layout.Fields()) != 1 {
+	got = filtered(Privacy{Radius: 500}, reading.Reading{Layout: full, Value: make([]byte, full.Size())})[0]
+	if len(got.Layout.Fields()) != 1 {
 		t.Errorf("a record with no room for a circle left as %v", got.Layout.Fields())
 	}
 	timed := layoutOf(t, field(0, reading.ObservationTimeSeconds, 4), field(Enterprise, IDLatitude, 8))

@@ -13,8 +13,9 @@ import (
 
 var (
 	stamp = reading.Stamp{MeterLength: 4, Time: true}
-	// civicLengths are few, because each is a template. A record with the second
-	// fits a packet of 102 bytes with DTLS, and one with the third without.
+	// civicLengths are the lengths to which civic values are padded. There are few, because
+	// each needs a template. A record with the second fits a packet of 102 bytes with DTLS,
+	// and one with the third fits it without.
 	civicLengths = []uint16{16, 40, 76, MaxCivicLength}
 )
 
@@ -24,10 +25,10 @@ type Record struct {
 	Value  []byte
 }
 
-// Records returns one record for each civic entry and then one for each position,
-// so that the last is where the meter is now. Every reading made of them must have
-// the time now: Book tells by it which parts belong together, and SettleTime which
-// times came from the node's clock.
+// Records returns one record for each civic entry and then one for each position, so
+// that the last is where the meter is now. Every reading made from them must have now
+// as its time. Book uses it to group the parts, and SettleTime to recognise times that
+// came from the node's clock.
 func (p Place) Records(own reading.Enterprise, now uint32) []Record {
 	positions := p.Positions[max(len(p.Positions)-MaxPositions, 0):]
 	var parts []*builder
@@ -133,7 +134,8 @@ func find(r reading.Reading, key reading.Key) []byte {
 	return r.Value[offset : offset+length]
 }
 
-// PartNumber returns which part of how many a location record is, counted from 1.
+// PartNumber returns a location record's part number, counted from 1, and how many
+// parts its location has.
 func PartNumber(r reading.Reading, own reading.Enterprise) (part, parts int) {
 	if b := find(r, reading.Key{Enterprise: own, ID: IDPart}); len(b) > 0 {
 		return int(b[0]), int(r.Value[len(r.Value)-1])
@@ -141,7 +143,7 @@ func PartNumber(r reading.Reading, own reading.Enterprise) (part, parts int) {
 	return 1, 1
 }
 
-// float reads a float of 8 bytes or 4. Anything else is not a number.
+// float reads a float of 4 or 8 bytes. It returns NaN for any other length.
 func float(b []byte) float64 {
 	switch len(b) {
 	case 8:
@@ -152,8 +154,8 @@ func float(b []byte) float64 {
 	return math.NaN()
 }
 
-// add takes one location record into the place. It reports false for a position
-// that is not one.
+// add decodes one location record into the place. It reports false for an invalid
+// position.
 func (p *Place) add(r reading.Reading, own reading.Enterprise) bool {
 	method, time := Method(r.Value[0]), binary.BigEndian.Uint32(r.Value[1:])
 	if text := find(r, draft(IDCivicValue)); len(text) > 0 {
@@ -161,7 +163,8 @@ func (p *Place) add(r reading.Reading, own reading.Enterprise) bool {
 			p.Method = method
 		}
 		p.CivicTime = time
-		p.Civic = append(p.Civic, Civic{find(r, draft(IDCivicType))[0], strings.ToValidUTF8(string(bytes.TrimRight(text, "\x00")), "?")})
+		value := strings.ToValidUTF8(string(bytes.TrimRight(text, "\x00")), "?")
+		p.Civic = append(p.Civic, Civic{find(r, draft(IDCivicType))[0], value})
 		return true
 	}
 	at := Position{Time: time, Latitude: float(find(r, draft(IDLatitude))), Longitude: float(find(r, draft(IDLongitude)))}
@@ -171,26 +174,27 @@ func (p *Place) add(r reading.Reading, own reading.Enterprise) bool {
 	if b := find(r, draft(IDRadius)); len(b) > 0 {
 		at.Radius = float32(float(b))
 	}
-	p.Method, p.Positions = method, append(p.Positions, at)
+	p.Method = method
+	p.Positions = append(p.Positions, at)
 	p.Coarsening = uint32(reading.Uint(find(r, reading.Key{Enterprise: own, ID: IDCoarsening})))
 	return at.Valid() && wgs84(find(r, draft(IDCRS)))
 }
 
 func wgs84(crs []byte) bool { return reading.Uint(crs) == CRS2D || reading.Uint(crs) == CRS3D }
 
-// SettleTime returns the reading with its locationTime set to settled, if that
-// time was read from the node's clock while the clock could still be wrong. Call
-// it before r.Time itself is settled. A changed value is built in scratch.
-func SettleTime(r reading.Reading, settled uint32, scratch []byte) reading.Reading {
+// SettleTime returns the reading with its locationTime set to corrected, if that time
+// was read from the node's clock while the clock could still be wrong. Call it before
+// r.Time itself is corrected. A changed value is built in scratch.
+func SettleTime(r reading.Reading, corrected uint32, scratch []byte) reading.Reading {
 	fields := r.Layout.Fields()
-	if r.Time.Clock == (reading.Clock{}) || settled == r.Time.Unix || len(fields) == 0 ||
+	if r.Time.Clock == (reading.Clock{}) || corrected == r.Time.Unix || len(fields) == 0 ||
 		!Is(r.Layout, fields[len(fields)-1].Key.Enterprise) {
 		return r
 	}
 	// A satellite's time equals the node's only if the node's needs no correction.
 	if binary.BigEndian.Uint32(r.Value[1:]) == r.Time.Unix {
 		r.Value = append(scratch[:0], r.Value...)
-		binary.BigEndian.PutUint32(r.Value[1:], settled)
+		binary.BigEndian.PutUint32(r.Value[1:], corrected)
 	}
 	return r
 }

@@ -134,21 +134,21 @@ func TestIsRefusesNearMisses(t *testing.T) {
 func TestSettleTimeCorrectsOnlyTheNodesClock(t *testing.T) {
 	const boot = 600
 	p := Place{Method: GPS, Positions: []Position{sphere}, Civic: address[:1]}
-	for _, settled := range []uint32{noon, 0} {
+	for _, corrected := range []uint32{noon, 0} {
 		var list []reading.Reading
 		for _, r := range readings(p, 7, boot) {
-			if trusted := SettleTime(r, settled, nil); &trusted.Value[0] != &r.Value[0] {
+			if trusted := SettleTime(r, corrected, nil); &trusted.Value[0] != &r.Value[0] {
 				t.Error("a trusted time was changed")
 			}
 			r.Time.Clock.Boot = 1
 			before := string(r.Value)
-			list = append(list, SettleTime(r, settled, nil))
+			list = append(list, SettleTime(r, corrected, nil))
 			if string(r.Value) != before {
 				t.Error("the stored value was changed")
 			}
 		}
 		p := p
-		p.CivicTime = settled
+		p.CivicTime = corrected
 		expectPlaces(t, completed(NewBook(own, 1), list...), p)
 	}
 }

@@ -10,11 +10,11 @@ import (
 const (
 	// MaxName is the most bytes in the name of a node or a meter.
 	MaxName = 64
-	// nameStep pads names, so that few layouts serve them all.
+	// Names are padded to a multiple of nameStep bytes, so that they need few layouts.
 	nameStep = 16
 )
 
-// Announcement says which meter a node means by an ID.
+// Announcement tells upstreams the name and address of the meter behind an ID.
 type Announcement struct {
 	Node, Name string
 	// Addr is where the meter sends from, if it has an address. Its port is 0
@@ -53,8 +53,8 @@ func IsAnnouncement(own reading.Enterprise, l *reading.Layout) bool {
 	return ok
 }
 
-// ParseAnnouncement reports false for any other record. The names are text from
-// the wire.
+// ParseAnnouncement decodes an announcement, and reports false for any other record.
+// The names come from the network, so they are untrusted text.
 func ParseAnnouncement(own reading.Enterprise, r reading.Reading) (a Announcement, ok bool) {
 	s := scan(r.Layout, r.Value)
 	field := s.take(0, idExporterIPv4, 4)
@@ -65,7 +65,8 @@ func ParseAnnouncement(own reading.Enterprise, r reading.Reading) (a Announcemen
 		a.Addr = netip.AddrPortFrom(addr, uint16(reading.Uint(s.take(0, idExporterPort, 2))))
 	}
 	node := s.take(own, IDNodeName, MaxName)
-	a.Node, a.Name = text(node), text(s.take(own, IDMeterName, MaxName))
+	a.Node = text(node)
+	a.Name = text(s.take(own, IDMeterName, MaxName))
 	return a, len(node) >= nameStep && len(s.fields) == 0
 }
 

@@ -14,9 +14,9 @@ import (
 type Kind uint8
 
 const (
-	// Unsigned statistics are exact, in the numbers of the wire.
+	// Unsigned statistics are exact integers, unscaled as on the wire.
 	Unsigned Kind = iota
-	// Signed ones are too.
+	// Signed statistics are like Unsigned ones, but may be negative.
 	Signed
 	// Float statistics are already in the element's unit.
 	Float
@@ -86,7 +86,7 @@ func (k Kind) Compare(a, b Number) int {
 // PowerOfTwo returns 2^n for n up to 64.
 func PowerOfTwo(n int) Number { return Number{int64(n / 64), 1 << n} }
 
-// fits reports whether an integer can be written in so many bytes, at most 8.
+// fits reports whether an integer can be written in length bytes, at most 8.
 func (n Number) fits(length int, signed bool) bool {
 	if shift := 64 - 8*length; signed {
 		return n.high == int64(n.low)>>63 && int64(n.low)<<shift>>shift == int64(n.low)

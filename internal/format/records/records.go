@@ -61,8 +61,8 @@ func Elements(own reading.Enterprise) []reading.Element {
 	return list
 }
 
-// InSummary returns the field, and its value, that follows a raw reading which a
-// summary on the same path also counts.
+// InSummary returns the field and value that are appended to a raw reading if a summary
+// for the same upstream also counts it. They keep it from being counted twice.
 func InSummary(own reading.Enterprise) (reading.Field, byte) {
 	return reading.Field{Key: reading.Key{Enterprise: own, ID: idInSummary}, Length: 1}, 1
 }
@@ -92,14 +92,13 @@ func (b *builder) reading(meter reading.MeterID, at reading.Time) (reading.Readi
 	return reading.Reading{Meter: meter, Time: at, Layout: layout, Value: b.value}, err
 }
 
-// scanner takes a record's fields in order. Its value is nil when only the
-// layout is looked at.
+// scanner reads a record's fields in order.
 type scanner struct {
 	fields []reading.Field
 	value  []byte
 }
 
-// zeros stands in for the value of a layout without a reading.
+// zeros is the value that is scanned when only a layout is checked.
 var zeros [reading.MaxValueSize]byte
 
 func scan(l *reading.Layout, value []byte) scanner {
@@ -109,9 +108,10 @@ func scan(l *reading.Layout, value []byte) scanner {
 	return scanner{l.Fields(), value}
 }
 
-// take returns the next field if it is the given element and at most so long.
-func (s *scanner) take(enterprise reading.Enterprise, id reading.ElementID, most int) []byte {
-	if len(s.fields) == 0 || s.fields[0].Key != (reading.Key{Enterprise: enterprise, ID: id}) || int(s.fields[0].Length) > most {
+// take consumes and returns the next field if it is the given element and has at most
+// maxLength bytes. Otherwise it returns nil.
+func (s *scanner) take(enterprise reading.Enterprise, id reading.ElementID, maxLength int) []byte {
+	if len(s.fields) == 0 || s.fields[0].Key != (reading.Key{Enterprise: enterprise, ID: id}) || int(s.fields[0].Length) > maxLength {
 		return nil
 	}
 	field := s.value[:s.fields[0].Length]

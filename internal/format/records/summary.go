@@ -28,7 +28,7 @@ func (k Kind) id(s Statistic) reading.ElementID {
 // Functions is what a summary is to show: a bit for each Statistic, and Mean.
 type Functions uint8
 
-// Mean travels as the sum, so that it merges exactly.
+// Mean is sent as the sum, so that summaries merge exactly.
 const Mean Functions = 1 << statisticsPerKind
 
 // Carried returns the statistics that are on the wire for these functions.
@@ -59,13 +59,14 @@ type Summary struct {
 	Functions Functions
 	// Profile says which meaning the keys have, where they have more than one.
 	Profile reading.Profile
-	// FirstAt and LastAt are the seconds into the interval of those readings.
+	// FirstAt and LastAt are the times of the first and last readings, in seconds from the
+	// start of the interval.
 	FirstAt, LastAt uint32
 	Fields          []FieldSummary
 }
 
-// shortest returns the first of 2, 4 and 8 bytes that holds n. Few lengths make
-// few layouts.
+// shortest returns the smallest of 2, 4 and 8 bytes that holds n. Using few lengths
+// keeps the number of layouts small.
 func shortest(n uint64) int {
 	switch {
 	case n <= math.MaxUint16:
@@ -78,7 +79,8 @@ func shortest(n uint64) int {
 
 // Reading returns the summary as a record whose interval ends at the given time.
 func (s *Summary) Reading(own reading.Enterprise, meter reading.MeterID, end reading.Time) (reading.Reading, error) {
-	b, carried := builder{own: own}, s.Functions.Carried()
+	b := builder{own: own}
+	carried := s.Functions.Carried()
 	b.number(0, idDuration, uint64(s.Seconds)*1000, 4)
 	b.number(0, idCount, s.Count, shortest(s.Count))
 	b.number(own, idFlags, uint64(s.Profile)<<8|uint64(s.Functions), 2)
@@ -100,7 +102,7 @@ func (s *Summary) Reading(own reading.Enterprise, meter reading.MeterID, end rea
 	return b.reading(meter, end)
 }
 
-// wideID is for a total of an integer kind.
+// wideID returns the element for an integer total that needs more than 64 bits.
 func (k Kind) wideID(s Statistic) reading.ElementID {
 	id := idWideTotals + 2*reading.ElementID(k)
 	if s == Increase {
@@ -133,8 +135,8 @@ func IsSummary(own reading.Enterprise, l *reading.Layout) bool {
 	return s.take(0, idDuration, 4) != nil && s.take(0, idCount, 8) != nil && s.take(own, idFlags, 2) != nil
 }
 
-// Parse reads a record into s, and reuses s.Fields. It reports false if the
-// record is not a sound summary.
+// Parse reads a record into s, and reuses s.Fields. It reports false if the record is
+// not a valid summary.
 func (s *Summary) Parse(own reading.Enterprise, r reading.Reading) bool {
 	in := scan(r.Layout, r.Value)
 	*s = Summary{Fields: s.Fields[:0]}
@@ -149,7 +151,8 @@ func (s *Summary) Parse(own reading.Enterprise, r reading.Reading) bool {
 	s.LastAt = uint32(reading.Uint(in.take(own, idLastOffset, 4)))
 	for len(in.fields) > 0 {
 		enterprise, id := in.take(0, idEnterpriseNumber, 4), in.take(0, idElementID, 2)
-		f := FieldSummary{Key: reading.Key{Enterprise: reading.Enterprise(reading.Uint(enterprise)), ID: reading.ElementID(reading.Uint(id))}}
+		key := reading.Key{Enterprise: reading.Enterprise(reading.Uint(enterprise)), ID: reading.ElementID(reading.Uint(id))}
+		f := FieldSummary{Key: key}
 		if enterprise == nil || id == nil || !f.parse(&in, own, s.Functions.Carried()) {
 			return false
 		}
@@ -175,7 +178,8 @@ func (f *FieldSummary) parse(in *scanner, own reading.Enterprise, carried Functi
 		}
 		widest = max(widest, len(field))
 	}
-	// With totals alone, this is a length that writes them as they came.
+	// If there are only totals, choose a length with which they are encoded as they
+	// arrived.
 	switch {
 	case f.Length != 0:
 	case f.Kind != Float && widest <= 4:

@@ -8,9 +8,9 @@ import (
 	"github.com/tinyipfix/concentrator/reading"
 )
 
-// Element returns the meaning of a field's statistics. Where the catalogue does
-// not know the element, or knows it otherwise than the summary's maker did, that
-// is a plain number named by its key.
+// Element returns the meaning of a field's statistics. If the catalogue lacks the
+// element, or defines it differently from the node that made the summary, the result is
+// a plain number named by its key.
 func (s *Summary) Element(f *FieldSummary, catalogue *reading.Catalogue) reading.Element {
 	e, ok := catalogue.Lookup(f.Key, s.Profile)
 	if !ok {
@@ -38,7 +38,7 @@ func (f *FieldSummary) Value(s Statistic, count uint64, e reading.Element) float
 	}
 	if n.fits(8, true) {
 		var field [16]byte
-		x, _ := plain.Number(n.Append(field[:0])[8:]) // Not finite is dealt with on output.
+		x, _ := plain.Number(n.Append(field[:0])[8:]) // appendFloat handles a result that is not finite.
 		return x
 	}
 	if plain.Scale == 0 {
@@ -59,7 +59,7 @@ func (f *FieldSummary) AppendJSON(dst []byte, s Statistic, count uint64, e readi
 	return appendFloat(dst, f.Value(s, count, e), 64)
 }
 
-// AppendMean appends the mean, without the noise in its last bits.
+// AppendMean appends the mean, rounded to 15 digits to hide floating-point error.
 func (f *FieldSummary) AppendMean(dst []byte, count uint64, e reading.Element) []byte {
 	mean := f.Value(Sum, count, e) / float64(count)
 	if rounded, err := strconv.ParseFloat(strconv.FormatFloat(mean, 'g', 15, 64), 64); err == nil {

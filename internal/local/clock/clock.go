@@ -13,20 +13,20 @@ import (
 	"github.com/tinyipfix/concentrator/reading"
 )
 
-// Mode says which clock to believe.
+// Mode says which clock to trust.
 type Mode uint8
 
 const (
-	// Auto believes the system clock while it is synchronised.
-	// Until then it takes the best of that clock and a parent's.
+	// Auto trusts the system clock while it is synchronised. Until then it uses the better
+	// of that clock and a parent's.
 	Auto Mode = iota
-	// System always believes the system clock.
+	// System always trusts the system clock.
 	System
-	// Parent believes only a parent.
+	// Parent trusts only a parent's clock.
 	Parent
 )
 
-// Quality says how far a time can be believed.
+// Quality says how far a time can be trusted.
 type Quality uint8
 
 const (
@@ -64,14 +64,15 @@ const (
 
 // Machine is what a Clock reads.
 type Machine interface {
-	// Boot returns a mark of this boot.
+	// Boot returns an ID of the current boot.
 	Boot() uint32
 	// Read returns the wall clock, the time since boot, and whether the wall
 	// clock is synchronised.
 	Read() (wall time.Time, uptime time.Duration, synchronised bool)
 }
 
-// Clock is safe for concurrent use.
+// Clock tells the time from the system clock or a parent's. It is safe for concurrent
+// use.
 type Clock struct {
 	mode    Mode
 	machine Machine
@@ -79,9 +80,9 @@ type Clock struct {
 
 	mu    sync.Mutex
 	epoch int64
-	// checkedEpoch is the system clock's epoch when it was last synchronised. It
-	// stays the same until that clock is set.
-	checkedEpoch  int64
+	// syncedEpoch is the system clock's epoch, the wall time of the boot, when that clock
+	// was last synchronised. The epoch stays the same until the clock is set.
+	syncedEpoch   int64
 	parentEpoch   time.Time
 	parentQuality Quality
 }
@@ -94,7 +95,8 @@ func New(mode Mode, machine Machine) *Clock {
 // Now returns the time for a reading that arrives now.
 func (c *Clock) Now() reading.Time { return c.Read().Time }
 
-// Read returns the present, against which earlier times can be settled.
+// Read returns the current state of the clock, with which earlier times can be
+// corrected.
 func (c *Clock) Read() Present {
 	wall, uptime, synchronised := c.machine.Read()
 	quality := Unset
@@ -108,12 +110,13 @@ func (c *Clock) Read() Present {
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	own, ownEpoch := quality, wall.Add(-uptime).Unix()
+	own := quality
+	ownEpoch := wall.Add(-uptime).Unix()
 	if own == Synchronised {
-		c.checkedEpoch = ownEpoch
+		c.syncedEpoch = ownEpoch
 	}
-	checked := abs(ownEpoch-c.checkedEpoch) <= tolerance
-	if c.parentQuality > own || c.parentQuality == own && !checked && lags(ownEpoch, c.parentEpoch.Unix()) {
+	wasSynced := abs(ownEpoch-c.syncedEpoch) <= tolerance
+	if c.parentQuality > own || c.parentQuality == own && !wasSynced && lags(ownEpoch, c.parentEpoch.Unix()) {
 		wall, quality = c.parentEpoch.Add(uptime), c.parentQuality
 	}
 	if epoch := wall.Add(-uptime).Unix(); abs(epoch-c.epoch) > tolerance {
@@ -130,9 +133,9 @@ func (c *Clock) Read() Present {
 // lags reports whether a clock is behind another as a restored one would be.
 func lags(epoch, other int64) bool { return other-epoch > minLag && other-epoch <= maxLag }
 
-// SetFromParent takes note of a parent's time, unless an earlier one was better. It
-// is used while it is better than the system clock. The better of two times is that
-// of higher quality, or the later if both are only plausible and one lags.
+// SetFromParent records a parent's time, unless an earlier one was better. It is used
+// while it is better than the system clock. The better of two times is that of higher
+// quality, or the later if both are only plausible and one lags.
 func (c *Clock) SetFromParent(now time.Time, quality Quality) {
 	if quality == Unset || quality > Synchronised || now.Unix() < earliest || now.Unix() > latest {
 		return
@@ -147,7 +150,7 @@ func (c *Clock) SetFromParent(now time.Time, quality Quality) {
 	c.parentEpoch, c.parentQuality = epoch, quality
 }
 
-// Present is one look at the clock.
+// Present is a snapshot of the clock.
 type Present struct {
 	Time reading.Time
 	// Quality is that of Time, and Own that of the system clock alone.
@@ -155,7 +158,8 @@ type Present struct {
 	clock        reading.Clock
 }
 
-// Settle returns the Unix time to send for t, which is 0 if it cannot be known.
+// Settle returns the Unix time to send for t, corrected for any step of the clock since
+// t was read. It returns 0 if the time cannot be known.
 func (p Present) Settle(t reading.Time) uint32 {
 	if t.Clock == (reading.Clock{}) {
 		return t.Unix
@@ -166,7 +170,7 @@ func (p Present) Settle(t reading.Time) uint32 {
 			unix += step
 		}
 	}
-	// What an earlier boot dated in the future cannot be corrected, but is wrong.
+	// A time in the future from an earlier boot is wrong, and cannot be corrected.
 	if unix < earliest || unix > latest || p.Quality == Synchronised && unix > int64(p.Time.Unix)+maxLead {
 		return 0
 	}
@@ -175,7 +179,7 @@ func (p Present) Settle(t reading.Time) uint32 {
 
 func abs(n int64) int64 { return max(n, -n) }
 
-// Settle is Present.Settle at this moment.
+// Settle calls Present.Settle with a new snapshot.
 func (c *Clock) Settle(t reading.Time) uint32 {
 	if t.Clock == (reading.Clock{}) {
 		return t.Unix

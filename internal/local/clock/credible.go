@@ -10,7 +10,7 @@ const earliestCredible = 1_000_000_000
 // cannot if it is before September 2001, or over a day ahead of a clock that is set.
 func Credible(unix uint32, arrival reading.Time) bool { return credible(unix, arrival, maxLead) }
 
-// CredibleReference is Credible for a source whose clock may be better than this
+// CredibleReference is like Credible, for a source whose clock may be better than this
 // node's: a child, or a satellite receiver. Unless this node's clock is synchronised,
 // it may lag behind that source as a restored clock does.
 func CredibleReference(unix uint32, arrival reading.Time) bool {

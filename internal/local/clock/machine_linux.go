@@ -13,11 +13,11 @@ import (
 // ThisMachine returns the machine that the process runs on.
 func ThisMachine() Machine { return new(machine) }
 
-// machine asks the kernel once a second, as it is read for every batch of
-// datagrams.
+// machine caches the kernel's answers for a second, because it is read for every batch
+// of datagrams.
 type machine struct {
 	mu           sync.Mutex
-	asked        time.Time
+	queriedAt    time.Time
 	uptime       time.Duration
 	synchronised bool
 }
@@ -35,14 +35,15 @@ func (m *machine) Read() (time.Time, time.Duration, bool) {
 	defer m.mu.Unlock()
 	now := time.Now()
 	// The wall clock is compared too, to notice a step or a suspension at once.
-	if wall := now.Round(0).Sub(m.asked.Round(0)); now.Sub(m.asked) >= time.Second || wall.Abs() >= time.Second {
+	if wall := now.Round(0).Sub(m.queriedAt.Round(0)); now.Sub(m.queriedAt) >= time.Second || wall.Abs() >= time.Second {
 		var ts unix.Timespec
 		_ = unix.ClockGettime(unix.CLOCK_BOOTTIME, &ts) // Every supported kernel has this clock.
 		var timex unix.Timex                            // Without modes, the call changes nothing.
 		state, err := unix.Adjtimex(&timex)
-		m.asked, m.uptime, m.synchronised = now, time.Duration(ts.Nano()), err == nil && synchronised(state, &timex)
+		m.queriedAt, m.uptime = now, time.Duration(ts.Nano())
+		m.synchronised = err == nil && synchronised(state, &timex)
 	}
-	return now.Round(0), m.uptime + now.Sub(m.asked), m.synchronised
+	return now.Round(0), m.uptime + now.Sub(m.queriedAt), m.synchronised
 }
 
 // Errors of the clock, in microseconds.
@@ -66,10 +67,10 @@ func synchronised(state int, timex *unix.Timex) bool {
 		// systemd-timesyncd, ntpd, and chrony with rtcsync clear STA_UNSYNC.
 		return true
 	case pll:
-		// BusyBox ntpd sets no maximum error, so the kernel sets STA_UNSYNC again within
-		// a second. What shows is the measured offset, which the kernel takes a quarter
-		// of an hour or so to remove. STA_PLL alone is no evidence: it stays on when
-		// the clock is set by hand.
+		// BusyBox ntpd sets no maximum error, so the kernel sets STA_UNSYNC again within a
+		// second. Its only trace is the measured offset, which the kernel takes about a quarter
+		// of an hour to remove. STA_PLL alone proves nothing: it stays on when the clock is set
+		// by hand.
 		return timex.Offset != 0
 	default:
 		// Without rtcsync, chrony leaves STA_UNSYNC set and gives the maximum error.

@@ -1,4 +1,5 @@
-// Package gpsd decides when a node sends its own location, and follows gpsd for it.
+// Package gpsd decides when a node sends its own location, and reads its position from
+// gpsd.
 package gpsd
 
 import (
@@ -18,12 +19,12 @@ import (
 
 const (
 	// maxLine is several times gpsd's longest report, which lists the satellites.
-	maxLine      = 64 << 10
-	greetingTime = 10 * time.Second
-	watchCommand = `?WATCH={"enable":true,"json":true};` + "\n"
+	maxLine         = 64 << 10
+	greetingTimeout = 10 * time.Second
+	watchCommand    = `?WATCH={"enable":true,"json":true};` + "\n"
 )
 
-// report is what is used of a line of gpsd's JSON protocol.
+// report holds the fields that are used from a line of gpsd's JSON protocol.
 type report struct {
 	Class  string   `json:"class"`
 	Device string   `json:"device"`
@@ -60,12 +61,12 @@ func (r report) position() (location.Position, bool) {
 	return p, p.Valid()
 }
 
-// watch hands over gpsd's greeting and its position reports until the connection
-// or the context ends, and returns why.
-func watch(ctx context.Context, conn net.Conn, take func(report)) error {
+// watch calls handle with gpsd's greeting and each position report, until the
+// connection or the context ends. It returns the reason.
+func watch(ctx context.Context, conn net.Conn, handle func(report)) error {
 	defer func() { _ = conn.Close() }() // Nothing is left to send.
 	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
-	_ = conn.SetDeadline(time.Now().Add(greetingTime)) // If it is closed, the write says so.
+	_ = conn.SetDeadline(time.Now().Add(greetingTimeout)) // If it is closed, the write says so.
 	if _, err := io.WriteString(conn, watchCommand); err != nil {
 		return err
 	}
@@ -80,9 +81,9 @@ func watch(ctx context.Context, conn net.Conn, take func(report)) error {
 		case !greeted:
 			greeted = true
 			_ = conn.SetDeadline(time.Time{}) // Without a receiver, gpsd is silent.
-			take(report{Class: r.Class})
+			handle(report{Class: r.Class})
 		case err == nil && r.Class == "TPV":
-			take(r)
+			handle(r)
 		}
 	}
 	if err := lines.Err(); err != nil {

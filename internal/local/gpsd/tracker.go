@@ -15,17 +15,18 @@ import (
 )
 
 const (
-	// fixLife is how long a fix stands for the present without a newer one.
-	fixLife = 15 * time.Second
-	// minGap bounds the traffic of a fast receiver with a short distance.
+	// maxFixAge is how long a fix counts as current if no newer one arrives.
+	maxFixAge = 15 * time.Second
+	// minGap is the least time between locations that are sent because of movement.
 	minGap     = time.Second
-	firstRetry = 250 * time.Millisecond
-	lastRetry  = 30 * time.Second
+	minBackoff = 250 * time.Millisecond
+	maxBackoff = 30 * time.Second
 )
 
-// Config says where a node or a meter is, and when to say so.
+// Config says where a node or a meter is, and when to send that.
 type Config struct {
-	// Place is what is configured. With gpsd, its positions stand in for a fix.
+	// Place is the configured location. With gpsd, its positions are used while there is no
+	// fix.
 	Place location.Place
 	// GPSD is a host and port, or empty.
 	GPSD  string
@@ -41,8 +42,8 @@ func (c Config) Equal(d Config) bool {
 	return c.Place.Equal(d.Place) && c.GPSD == d.GPSD && c.Every == d.Every && c.Distance == d.Distance && c.Track == d.Track
 }
 
-// Status describes a tracker. It leaves the position out, for status pages are
-// not subject to an upstream's privacy.
+// Status describes a tracker. It omits the position, because an upstream's privacy
+// setting does not apply to status pages.
 type Status struct {
 	// Source is "gpsd", "config" or "none": where a location would come from now.
 	Source string `json:"source"`
@@ -59,35 +60,36 @@ type Tracker struct {
 	cfg  Config
 	log  zerolog.Logger
 	dial func(ctx context.Context, network, address string) (net.Conn, error)
-	// news wakes Run when there is a new fix.
-	news chan struct{}
+	// newFix wakes Run when there is a new fix.
+	newFix chan struct{}
 
 	mu     sync.Mutex
 	status Status
 	fix    location.Position
 	device string
-	// fixed is when the fix came, or zero if it has been lost since.
-	fixed time.Time
+	// fixedAt is when the fix arrived, or zero if it has been lost since.
+	fixedAt time.Time
 }
 
 // NewTracker returns a tracker.
 func NewTracker(cfg Config, log zerolog.Logger) *Tracker {
-	dialer := &net.Dialer{Timeout: greetingTime}
-	t := &Tracker{cfg: cfg, log: log, dial: dialer.DialContext, news: make(chan struct{}, 1)}
+	dialer := &net.Dialer{Timeout: greetingTimeout}
+	t := &Tracker{cfg: cfg, log: log, dial: dialer.DialContext, newFix: make(chan struct{}, 1)}
 	if cfg.GPSD != "" {
-		t.log, t.status.GPSD = log.With().Str("gpsd", cfg.GPSD).Logger(), "connecting"
+		t.log = log.With().Str("gpsd", cfg.GPSD).Logger()
+		t.status.GPSD = "connecting"
 	}
 	return t
 }
 
-// Run gives emit the place now, at each interval, when gpsd gets a fix that is
-// overdue, and when that has moved, until the context ends. While no place is
-// known, it gives nothing.
+// Run calls emit with the place until the context ends: at the start, at each interval,
+// when an overdue fix arrives, and when the fix has moved by more than Distance. It
+// does not call emit while no place is known.
 func (t *Tracker) Run(ctx context.Context, emit func(p location.Place, moved bool)) {
 	var wg sync.WaitGroup
 	defer wg.Wait()
 	if t.cfg.GPSD != "" {
-		wg.Go(func() { t.follow(ctx) })
+		wg.Go(func() { t.stayConnected(ctx) })
 	}
 	every := cmp.Or(t.cfg.Every, time.Hour)
 	timer := time.NewTimer(every)
@@ -107,8 +109,10 @@ func (t *Tracker) Run(ctx context.Context, emit func(p location.Place, moved boo
 			due = due || sent.IsZero() || moved && time.Since(sent) >= minGap
 		}
 		if due {
-			if sent = (time.Time{}); live {
-				track, sent = t.extend(track, fix), time.Now()
+			sent = time.Time{}
+			if live {
+				track = t.extend(track, fix)
+				sent = time.Now()
 				place = location.Place{Method: location.GPS, Positions: track, Civic: place.Civic}
 			}
 			if len(place.Positions) > 0 {
@@ -125,7 +129,7 @@ func (t *Tracker) Run(ctx context.Context, emit func(p location.Place, moved boo
 			return
 		case <-timer.C:
 			due = true
-		case <-t.news:
+		case <-t.newFix:
 			due = false
 		}
 	}
@@ -154,39 +158,40 @@ func (t *Tracker) current() (location.Position, bool) {
 	return t.fix, t.live()
 }
 
-func (t *Tracker) live() bool { return !t.fixed.IsZero() && time.Since(t.fixed) < fixLife }
+func (t *Tracker) live() bool { return !t.fixedAt.IsZero() && time.Since(t.fixedAt) < maxFixAge }
 
-// follow stays connected to gpsd.
-func (t *Tracker) follow(ctx context.Context) {
-	for retry := firstRetry; ; retry = min(2*retry, lastRetry) {
+// stayConnected reads from gpsd, and reconnects with backoff until the context ends.
+func (t *Tracker) stayConnected(ctx context.Context) {
+	for backoff := minBackoff; ; backoff = min(2*backoff, maxBackoff) {
 		began := time.Now()
 		conn, err := t.dial(ctx, "tcp", t.cfg.GPSD)
 		if err == nil {
-			err = watch(ctx, conn, t.take)
-			if time.Since(began) > lastRetry {
-				retry = firstRetry
+			err = watch(ctx, conn, t.handle)
+			if time.Since(began) > maxBackoff {
+				backoff = minBackoff
 			}
 		}
 		if ctx.Err() != nil {
 			return
 		}
-		t.lose(err)
-		if !idle.Sleep(ctx, retry) {
+		t.setDown(err)
+		if !idle.Sleep(ctx, backoff) {
 			return
 		}
 	}
 }
 
-func (t *Tracker) lose(err error) {
+func (t *Tracker) setDown(err error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if t.status.Error == "" {
 		t.log.Warn().Err(err).Msg("gpsd does not answer; check that it runs and listens at this address")
 	}
-	t.status.GPSD, t.status.Error, t.fixed = "down", err.Error(), time.Time{}
+	t.status.GPSD, t.status.Error = "down", err.Error()
+	t.fixedAt = time.Time{}
 }
 
-func (t *Tracker) take(r report) {
+func (t *Tracker) handle(r report) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	fix, ok := r.position()
@@ -194,20 +199,20 @@ func (t *Tracker) take(r report) {
 	case r.Class != "TPV":
 		t.log.Info().Msg("connected to gpsd")
 		t.status.GPSD, t.status.Error = "no_fix", ""
-	case t.live() && r.Device != t.device: // Two receivers would seem to jump about.
+	case t.live() && r.Device != t.device: // Use one receiver at a time, or the position would jump.
 	case !ok:
-		t.fixed = time.Time{}
+		t.fixedAt = time.Time{}
 	case fix.Time != 0 && fix.Time == t.fix.Time && !t.live(): // A stuck receiver repeats its last fix.
 	default:
 		if fix.Time == 0 || fix.Time != t.fix.Time {
-			t.fixed = time.Now()
+			t.fixedAt = time.Now()
 		}
 		t.fix, t.device = fix, r.Device
-		idle.Wake(t.news)
+		idle.Wake(t.newFix)
 	}
 }
 
-// Status returns the tracker's figures.
+// Status returns the tracker's state and counters.
 func (t *Tracker) Status() Status {
 	t.mu.Lock()
 	defer t.mu.Unlock()

@@ -19,8 +19,8 @@ import (
 	"github.com/tinyipfix/concentrator/internal/format/location"
 )
 
-// rig is a tracker on a fake clock, with the far end of its connection.
-type rig struct {
+// fixture is a tracker on a fake clock, with the far end of its connection.
+type fixture struct {
 	t       *testing.T
 	tracker *Tracker
 
@@ -32,10 +32,10 @@ type rig struct {
 	events []string
 }
 
-func track(t *testing.T, cfg Config, test func(*rig)) {
+func track(t *testing.T, cfg Config, test func(*fixture)) {
 	t.Helper()
 	synctest.Test(t, func(t *testing.T) {
-		r := &rig{t: t, tracker: NewTracker(cfg, zerolog.Nop())}
+		r := &fixture{t: t, tracker: NewTracker(cfg, zerolog.Nop())}
 		r.tracker.dial = r.dial
 		go r.tracker.Run(t.Context(), func(p location.Place, moved bool) {
 			r.mu.Lock()
@@ -54,10 +54,11 @@ func track(t *testing.T, cfg Config, test func(*rig)) {
 	})
 }
 
-func (r *rig) dial(context.Context, string, string) (net.Conn, error) {
+func (r *fixture) dial(context.Context, string, string) (net.Conn, error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.dials++; r.down {
+	r.dials++
+	if r.down {
 		return nil, errors.New("connection refused")
 	}
 	near, far := net.Pipe()
@@ -70,7 +71,7 @@ func (r *rig) dial(context.Context, string, string) (net.Conn, error) {
 	return near, nil
 }
 
-func (r *rig) locked(do func()) {
+func (r *fixture) locked(do func()) {
 	synctest.Wait()
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -78,21 +79,21 @@ func (r *rig) locked(do func()) {
 }
 
 // say sends a line and lets a second pass.
-func (r *rig) say(line string) {
+func (r *fixture) say(line string) {
 	var conn net.Conn
 	r.locked(func() { conn = r.gpsd })
 	_, _ = io.WriteString(conn, line+"\r\n") // The tracker may hang up.
 	time.Sleep(time.Second)
 }
 
-func (r *rig) fix(latitude float64) { r.fixAt(latitude, time.Now()) }
+func (r *fixture) fix(latitude float64) { r.fixAt(latitude, time.Now()) }
 
-func (r *rig) fixAt(latitude float64, at time.Time) {
+func (r *fixture) fixAt(latitude float64, at time.Time) {
 	r.say(fmt.Sprintf(`{"class":"TPV","mode":2,"time":%q,"lat":%g,"lon":6}`, at.UTC().Format(time.RFC3339), latitude))
 }
 
 // expect checks what was sent since the last call, and the state of gpsd.
-func (r *rig) expect(events, state string) {
+func (r *fixture) expect(events, state string) {
 	r.t.Helper()
 	r.locked(func() {
 		if got := strings.Join(r.events, ", "); got != events {
@@ -111,7 +112,7 @@ var (
 )
 
 func TestConfiguredPlaceIsRepeated(t *testing.T) {
-	track(t, Config{Place: depot, Every: time.Hour}, func(r *rig) {
+	track(t, Config{Place: depot, Every: time.Hour}, func(r *fixture) {
 		r.expect("manual 40", "")
 		time.Sleep(150 * time.Minute)
 		r.expect("manual 40, manual 40", "")
@@ -119,7 +120,7 @@ func TestConfiguredPlaceIsRepeated(t *testing.T) {
 }
 
 func TestMovementIsMeasuredFromTheLastFixSent(t *testing.T) {
-	track(t, live, func(r *rig) {
+	track(t, live, func(r *fixture) {
 		r.say(`{"class":"TPV","mode":1,"lat":1,"lon":1}`)
 		r.say(`{"class":"TPV","mode":3}`)
 		r.say(`{"class":"TPV","mode":3,"lat":91,"lon":1}`)
@@ -139,15 +140,15 @@ func TestMovementIsMeasuredFromTheLastFixSent(t *testing.T) {
 }
 
 func TestOldFixIsNotSentAsNew(t *testing.T) {
-	for name, then := range map[string]func(*rig, time.Time){
-		"silence":        func(*rig, time.Time) { time.Sleep(time.Second) },
-		"lost fix":       func(r *rig, _ time.Time) { r.say(`{"class":"TPV","mode":1}`) },
-		"stuck receiver": func(r *rig, began time.Time) { r.fixAt(48, began) },
+	for name, then := range map[string]func(*fixture, time.Time){
+		"silence":        func(*fixture, time.Time) { time.Sleep(time.Second) },
+		"lost fix":       func(r *fixture, _ time.Time) { r.say(`{"class":"TPV","mode":1}`) },
+		"stuck receiver": func(r *fixture, began time.Time) { r.fixAt(48, began) },
 	} {
 		t.Run(name, func(t *testing.T) {
 			cfg := live
 			cfg.Place = depot
-			track(t, cfg, func(r *rig) {
+			track(t, cfg, func(r *fixture) {
 				began := time.Now()
 				r.fix(48)
 				r.expect("manual 40, gps 48 moved", "fix")
@@ -165,7 +166,7 @@ func TestOldFixIsNotSentAsNew(t *testing.T) {
 func TestTrackHoldsTheRecentFixesWithTheirTimes(t *testing.T) {
 	cfg := live
 	cfg.Track = 3
-	track(t, cfg, func(r *rig) {
+	track(t, cfg, func(r *fixture) {
 		began := uint32(time.Now().Unix())
 		for latitude := range 4 {
 			r.fix(float64(latitude))
@@ -185,7 +186,7 @@ func TestUncertaintyAndAltitude(t *testing.T) {
 		`"mode":3,"alt":7,"eph":6,"epv":9`:            {Radius: 6},
 		`"mode":3,"altHAE":0`:                         {HasAltitude: true},
 	} {
-		track(t, live, func(r *rig) {
+		track(t, live, func(r *fixture) {
 			r.say(`{"class":"TPV","lat":0,"lon":0,` + fields + `}`)
 			r.locked(func() {
 				expectPlaces(r.t, r.places, location.Place{Method: location.GPS, Positions: []location.Position{want}})
@@ -195,18 +196,19 @@ func TestUncertaintyAndAltitude(t *testing.T) {
 }
 
 func TestReconnectsWithBackOff(t *testing.T) {
-	track(t, live, func(r *rig) {
+	track(t, live, func(r *fixture) {
 		r.fix(48)
 		r.locked(func() { r.down = true })
 		r.say(strings.Repeat("x", 2*maxLine))
 		time.Sleep(10 * time.Minute)
 		r.expect("gps 48", "down")
 		r.locked(func() {
-			if r.down = false; r.dials < 20 || r.dials > 30 {
+			r.down = false
+			if r.dials < 20 || r.dials > 30 {
 				t.Errorf("%d attempts in ten minutes", r.dials)
 			}
 		})
-		time.Sleep(lastRetry)
+		time.Sleep(maxBackoff)
 		r.fix(48)
 		r.expect("gps 48", "fix")
 	})

@@ -1,4 +1,4 @@
-// Package mounts tells when a path may lead to another file than before, and
+// Package mounts detects when a path may refer to a different file than before, and
 // whether its drive is mounted.
 package mounts
 
@@ -9,8 +9,8 @@ import (
 	"strings"
 )
 
-// Absent returns a mount point above the path that the system is set to mount at
-// boot and has not mounted, or "".
+// Absent returns a mount point above the path that is configured to be mounted at boot
+// but is not mounted. It returns "" if there is none.
 func Absent(path string) string {
 	// A table that cannot be read lists nothing.
 	fstab, _ := os.ReadFile("/etc/fstab")

@@ -7,8 +7,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Watcher waits in the kernel, so it causes no wake-ups while nothing changes. What
-// the kernel refuses to watch is left out.
+// Watcher watches mounts and files. It blocks in the kernel, so it causes no wake-ups
+// while nothing changes. Anything that the kernel refuses to watch is ignored.
 type Watcher struct {
 	// Each descriptor is -1 if it could not be opened, and poll(2) then ignores it.
 	mountTable, inotify, stop int
@@ -26,7 +26,7 @@ func Watch(changed func()) *Watcher {
 	return w
 }
 
-// Add watches the file that the path leads to now, and its folder.
+// Add watches the file that the path refers to now, and its folder.
 func (w *Watcher) Add(path string) {
 	// Deleting a file that is open shows only as a change of its link count.
 	_, _ = unix.InotifyAddWatch(w.inotify, path, unix.IN_ATTRIB|unix.IN_MOVE_SELF)

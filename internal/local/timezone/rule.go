@@ -16,9 +16,11 @@ const (
 )
 
 // ruleForm captures the abbreviation of daylight saving time, and its dates.
-var ruleForm = regexp.MustCompile(`^` + abbreviationForm + offsetForm + `(?:(` + abbreviationForm + `)(?:` + offsetForm + `)?(,[-+\w.,:/]+)?)?$`)
+var ruleForm = regexp.MustCompile(`^` + abbreviationForm + offsetForm +
+	`(?:(` + abbreviationForm + `)(?:` + offsetForm + `)?(,[-+\w.,:/]+)?)?$`)
 
-// FromRule returns the zone of a POSIX rule such as JST-9, or false if it is none.
+// FromRule returns the zone of a POSIX rule such as JST-9, or false if the text is not
+// a rule.
 func FromRule(rule string) (*time.Location, bool) {
 	if !ruleForm.MatchString(rule) {
 		return nil, false

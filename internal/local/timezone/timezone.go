@@ -1,5 +1,5 @@
-// Package timezone finds the machine's time zone. Go alone knows neither POSIX
-// rules nor OpenWrt's /etc/TZ, and uses UTC without a word when it finds no zone.
+// Package timezone finds the machine's time zone. Go's time package supports neither
+// POSIX rules nor OpenWrt's /etc/TZ, and silently uses UTC when it finds no zone.
 package timezone
 
 import (
@@ -83,8 +83,8 @@ func fromSetting(source, setting string) (*time.Location, error) {
 	return zone, nil
 }
 
-// fromFile reads a zoneinfo file. A copy of one has no name, so it gets that of
-// the rule on its last line.
+// fromFile reads a zoneinfo file. If the path does not reveal the zone's name, the zone
+// is named after the rule on the file's last line.
 func fromFile(path string) (*time.Location, error) {
 	data, err := os.ReadFile(path)
 	if err != nil {
@@ -123,5 +123,6 @@ func linkedName(path string) string {
 }
 
 func unreadable(cause error) error {
-	return fmt.Errorf("the zone's file cannot be read (%w), so UTC is used; set the machine's time zone again, or set TZ to a rule such as %s", cause, exampleRule)
+	return fmt.Errorf("the zone's file cannot be read (%w), so UTC is used; "+
+		"set the machine's time zone again, or set TZ to a rule such as %s", cause, exampleRule)
 }

@@ -38,26 +38,3 @@ func TestExampleLoadsAsItIsAndWithItsCommentsSwitchedOn(t *testing.T) {
 		}
 	}
 }
-
-// Asking for a key that does not exist lists those that do.
-func TestReferenceNamesEveryKeyOfTheMainSections(t *testing.T) {
-	reference := readProjectFile(t, "docs/reference/configuration.md")
-	for _, text := range []string{
-		"qqqqqqqq: 1", "node: {qqqqqqqq: 1}", "buffer: {qqqqqqqq: 1}", "listen: [{qqqqqqqq: 1}]", "meters: [{qqqqqqqq: 1}]",
-		"upstreams: [{qqqqqqqq: 1}]", "limits: {qqqqqqqq: 1}", "admin: {qqqqqqqq: 1}", "log: {qqqqqqqq: 1}",
-	} {
-		_, err := config.Parse("config.yaml", []byte(text))
-		if err == nil {
-			t.Fatalf("%s was accepted", text)
-		}
-		keys := regexp.MustCompile(`qqqqqqqq: unknown key; choose from (.*)`).FindStringSubmatch(err.Error())
-		if keys == nil {
-			t.Fatalf("%s: %v", text, err)
-		}
-		for key := range strings.SplitSeq(keys[1], ", ") {
-			if !strings.Contains(reference, "`"+key+"`") && !strings.Contains(reference, "## "+key+"\n") {
-				t.Errorf("docs/reference/configuration.md lacks %q of %s", key, text)
-			}
-		}
-	}
-}

@@ -59,7 +59,7 @@ func statusCommand() *cobra.Command {
 		case *asJSON:
 			return json.NewEncoder(admin.Printable(cmd.OutOrStdout())).Encode(status)
 		}
-		if err := status.WriteTable(cmd.OutOrStdout()); err != nil || len(status.Problems) == 0 {
+		if err := admin.WriteStatus(cmd.OutOrStdout(), status); err != nil || len(status.Problems) == 0 {
 			return err
 		}
 		return exitStatus(2)

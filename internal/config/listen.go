@@ -1,17 +1,16 @@
 package config
 
 import (
+	"cmp"
 	"fmt"
 	"net/netip"
 	"slices"
-	"strings"
-	"time"
 
 	"github.com/tinyipfix/concentrator/buffer"
 	"github.com/tinyipfix/concentrator/forward"
 	"github.com/tinyipfix/concentrator/internal/ingest/collect"
+	"github.com/tinyipfix/concentrator/internal/listen"
 	"github.com/tinyipfix/concentrator/internal/transport"
-	"github.com/tinyipfix/concentrator/internal/transport/credentials"
 	"github.com/tinyipfix/concentrator/internal/transport/serial"
 	"github.com/tinyipfix/concentrator/internal/transport/stream"
 )
@@ -19,25 +18,10 @@ import (
 const (
 	maxListeners = 32
 	maxAllowed   = 1024
-	// defaultIdle is long, because a meter that sleeps may not notice the end of its
-	// session and would lose readings.
-	defaultIdle = 7 * day
 )
 
 // Listener describes one place where meters and children are heard.
-type Listener struct {
-	URL           transport.URL
-	Allow         transport.AllowList
-	IdentifyBy    collect.IdentifyBy
-	ReceiveBuffer buffer.Size
-	// Server holds the credentials of an encrypted listener.
-	Server       *credentials.Server
-	ConnectionID bool
-	// IdleTimeout ends a silent session; zero is never.
-	IdleTimeout time.Duration
-	Framing     stream.Framing
-	Baud        int
-}
+type Listener = listen.Config
 
 func readListeners(v value) []Listener {
 	var listeners []Listener
@@ -48,13 +32,14 @@ func readListeners(v value) []Listener {
 		s.get("url").need("udp://[::]:4739")
 		l := Listener{
 			IdentifyBy:    s.get("identify_by").identifyBy(collect.ByDefault),
-			ReceiveBuffer: s.get("receive_buffer").size(4*buffer.MiB, 2*buffer.KiB, 256*buffer.MiB),
+			ReceiveBuffer: s.get("receive_buffer").size(0, 2*buffer.KiB, 256*buffer.MiB),
 		}
 		var ok bool
-		l.URL, ok = s.get("url").url(transport.ListenSchemes())
+		l.URL, ok = s.get("url").url(listen.Schemes())
 		if ok {
-			l.Server, l.ConnectionID = readServer(s, l.URL.Scheme), s.get("connection_id").boolean(false)
-			l.readTransport(s)
+			l.Server = readServer(s, l.URL.Scheme)
+			l.ConnectionID = s.get("connection_id").boolean(false)
+			readInputKeys(s, &l)
 		}
 		anyPort := l.URL.Network() && l.URL.Port == 0
 		if ok && !anyPort && slices.ContainsFunc(listeners, func(other Listener) bool { return other.URL == l.URL }) {
@@ -71,38 +56,56 @@ func readListeners(v value) []Listener {
 	return listeners
 }
 
-// readTransport reads the keys that only some schemes have.
-func (l *Listener) readTransport(s section) {
-	scheme := l.URL.Scheme
-	if scheme.Reliable() || scheme == transport.DTLS {
-		l.IdleTimeout = s.get("idle_timeout").duration(defaultIdle, 0, 365*day)
-	} else {
-		s.get("idle_timeout").refuse("this is only for dtls://, tcp://, tls:// and sctp://, which have connections")
+// readInputKeys reads the keys that only some schemes take. The scheme's row in the table
+// of inputs says which it takes, and gives their defaults and its own check.
+func readInputKeys(s section, l *Listener) {
+	input := listen.Lookup(l.URL.Scheme)
+	// takes refuses a key that the input does not take. The note ends the message.
+	takes := func(key, note string) bool {
+		if !input.Takes(key) {
+			s.get(key).refuse("this is only for " + schemesTaking(key) + note)
+		}
+		return input.Takes(key)
 	}
-	if scheme.Reliable() {
-		l.Framing = choice(s.get("format"), stream.ByLength, map[string]stream.Framing{
+	if takes("idle_timeout", ", which have connections") {
+		l.IdleTimeout = s.get("idle_timeout").duration(input.Defaults.IdleTimeout, 0, 365*day)
+	}
+	if takes("format", "; udp:// and dtls:// take both formats, and serial:// TinyIPFIX") {
+		l.Framing = choice(s.get("format"), input.Defaults.Framing, map[string]stream.Framing{
 			string(forward.TinyIPFIX): stream.ByLength, string(forward.Compressed): stream.BySecondByte,
 		})
-	} else {
-		s.get("format").refuse("this is only for tcp://, tls:// and sctp://; udp:// and dtls:// take both formats, and serial:// TinyIPFIX")
 	}
-	if scheme.Reliable() || scheme == transport.Serial {
-		s.get("receive_buffer").refuse("this is only for udp:// and dtls://")
-	}
-	if scheme != transport.Serial {
-		s.get("baud").refuse("this is only for serial://")
-		return
+	if takes("receive_buffer", "") {
+		l.ReceiveBuffer = cmp.Or(l.ReceiveBuffer, input.Defaults.ReceiveBuffer)
 	}
 	for _, key := range []string{"allow", "identify_by"} {
-		s.get(key).refuse("a serial line has no addresses; 'id_field' under 'meters' tells the meters on it apart")
+		if !input.Takes(key) {
+			s.get(key).refuse("a serial line has no addresses; 'id_field' under 'meters' tells the meters on it apart")
+		}
 	}
-	if len(l.URL.Path) > maxIdentity {
-		s.get("url").fail(fmt.Sprintf("the path is the meter's identity, and may have %d bytes; name a shorter link to the device", maxIdentity))
+	if takes("baud", "") {
+		rates := serial.BaudRates()
+		l.Baud = whole(s.get("baud"), input.Defaults.Baud, rates[0], rates[len(rates)-1])
 	}
-	rates := serial.BaudRates()
-	if l.Baud = whole(s.get("baud"), 9600, rates[0], rates[len(rates)-1]); !slices.Contains(rates, l.Baud) {
-		s.get("baud").fail("choose from " + strings.Trim(fmt.Sprint(rates), "[]"))
+	if input.Check != nil {
+		input.Check(*l, func(key, text string) { s.get(key).fail(text) })
 	}
+}
+
+// schemesTaking names the inputs that take a key, as in "udp:// and dtls://".
+func schemesTaking(key string) (text string) {
+	schemes := listen.Schemes(key)
+	for i, scheme := range schemes {
+		switch i {
+		case 0:
+		case len(schemes) - 1:
+			text += " and "
+		default:
+			text += ", "
+		}
+		text += string(scheme) + "://"
+	}
+	return text
 }
 
 func (v value) identifyBy(unset collect.IdentifyBy) collect.IdentifyBy {

@@ -7,8 +7,10 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/tinyipfix/concentrator/internal/ingest"
 	"github.com/tinyipfix/concentrator/internal/status/admin"
 	"github.com/tinyipfix/concentrator/internal/util/idle"
+	"github.com/tinyipfix/concentrator/internal/util/task"
 )
 
 // adminRetry is how often a socket that could not be made is tried again.
@@ -25,6 +27,13 @@ type adminSocket struct {
 	// server is nil while there is no socket. These belong to serve while it runs.
 	server *admin.Server
 	file   os.FileInfo
+}
+
+// adminNode is the admin.Node. The node answers status and reload, and its pipeline
+// answers the commands about meters.
+type adminNode struct {
+	*Node
+	*ingest.Pipeline
 }
 
 // openAdmin lets the node start on a disk that takes no new file.
@@ -65,9 +74,9 @@ func (a *adminSocket) serve(ctx context.Context) {
 			}
 			continue
 		}
-		answering := start(func(ctx context.Context) { a.server.Serve(ctx, a.node) })
+		answering := task.Start(func(ctx context.Context) { a.server.Serve(ctx, adminNode{a.node, a.node.pipeline}) })
 		lost := a.awaitLoss(ctx)
-		answering.stop()
+		answering.Stop()
 		if !lost {
 			return
 		}

@@ -18,13 +18,13 @@ func TestRenamingAnUpstreamDoesNotMakeOldEvictionsNew(t *testing.T) {
 		defer n.stop()
 		meters, from := new(soakMeters), soakSender(1, 1)
 		meters.define(n, from, 8)
-		for round := 0; round < 100 && len(n.evictionProblems()) == 0; round++ {
+		for round := 0; round < 100 && len(n.pipeline.EvictionProblems()) == 0; round++ {
 			for range 100 {
 				n.receive(from, meters.data(n, 8, 25))
 			}
 			time.Sleep(2 * time.Second)
 		}
-		if len(n.evictionProblems()) == 0 {
+		if len(n.pipeline.EvictionProblems()) == 0 {
 			t.Fatal("the full buffer is no problem")
 		}
 		n.must(os.Mkdir(filepath.Join(n.dir, "later"), 0o700))
@@ -35,7 +35,7 @@ func TestRenamingAnUpstreamDoesNotMakeOldEvictionsNew(t *testing.T) {
 		u := n.setup.Load().upstreams[0]
 		n.stopUpstreams([]*upstream{u})
 		n.handOver(map[*buffer.Cursor]string{u.cursor: "new"})
-		if found := n.lossProblems(); len(found) > 0 {
+		if found := n.pipeline.LossProblems(); len(found) > 0 {
 			t.Errorf("problems after the rename: %v", found)
 		}
 	})

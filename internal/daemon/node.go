@@ -19,12 +19,13 @@ import (
 	"github.com/tinyipfix/concentrator/forward"
 	"github.com/tinyipfix/concentrator/internal/config"
 	"github.com/tinyipfix/concentrator/internal/ingest"
-	"github.com/tinyipfix/concentrator/internal/ingest/collect"
-	"github.com/tinyipfix/concentrator/internal/ingest/meters"
+	"github.com/tinyipfix/concentrator/internal/listen"
 	"github.com/tinyipfix/concentrator/internal/local/clock"
+	"github.com/tinyipfix/concentrator/internal/status"
 	"github.com/tinyipfix/concentrator/internal/util/drop"
 	"github.com/tinyipfix/concentrator/internal/util/logqueue"
 	"github.com/tinyipfix/concentrator/internal/util/problem"
+	"github.com/tinyipfix/concentrator/internal/util/task"
 )
 
 // Env is what a node takes from its surroundings. Nil fields mean the real ones,
@@ -49,37 +50,25 @@ type Env struct {
 // Node is one concentrator.
 type Node struct {
 	// These do not change after Open.
-	env       Env
-	log       zerolog.Logger
-	name      string
-	started   time.Time
-	clock     *clock.Clock
-	drops     *drop.Ledger
-	problems  *problem.Registry
-	ring      *buffer.Ring
-	intake    *ingest.Intake
-	directory *meters.Directory
-	volatile  *volatile // Nil unless the buffer is in RAM.
-	storage   *storage
-	admin     *adminSocket
-	reloads   chan reloadRequest
+	env      Env
+	log      zerolog.Logger
+	name     string
+	clock    *clock.Clock
+	drops    *drop.Ledger
+	problems *problem.Registry
+	ring     *buffer.Ring
+	pipeline *ingest.Pipeline
+	reporter *status.Reporter
+	storage  *storageWatcher
+	admin    *adminSocket
+	reloads  chan reloadRequest
 
-	// These are guarded by the ring's Stage.
-	collector *collect.Collector
-	children  *children
-	watch     watch
-	losses    losses
-	// pastLoss is what the collectors that reloads have replaced had counted.
-	pastLoss   collect.Loss
-	lastCommit time.Time
-
-	// cfg is the config that is being put into effect. It belongs to Open and Run,
-	// as committing does.
-	cfg        *config.Config
-	committing crew
+	// cfg is the config that is being put into effect. Only Open and Run use these two.
+	cfg       *config.Config
+	committer task.Group
 
 	setup atomic.Pointer[setup]
-	// successor is the node that runs in this one's place, on another buffer file.
+	// successor is the node that has taken over from this one, on another buffer file.
 	successor atomic.Pointer[Node]
 }
 
@@ -87,11 +76,11 @@ type Node struct {
 type setup struct {
 	cfg       *config.Config
 	naming    naming
-	listeners []*runningListener
+	listeners []*listen.Listener
 	upstreams []*upstream
 	measuring *measuring
 	page      *page
-	past      pastDrops
+	past      status.UpstreamDrops
 	// refused says why the last reload failed, if it did. partial says that some
 	// part may not match cfg.
 	refused error
@@ -111,7 +100,7 @@ func Open(cfg *config.Config, env Env) (*Node, error) {
 	return n, nil
 }
 
-// openBuffer returns a node that has only its buffer.
+// openBuffer returns a node that has opened its buffer, but no sockets yet.
 func openBuffer(cfg *config.Config, env Env) (n *Node, err error) {
 	if env.Machine == nil {
 		env.Machine = clock.ThisMachine()
@@ -119,57 +108,99 @@ func openBuffer(cfg *config.Config, env Env) (n *Node, err error) {
 	if env.LogDropped == nil {
 		env.LogDropped = func() logqueue.Dropped { return logqueue.Dropped{} }
 	}
+	started := time.Now()
 	n = &Node{
-		env: env, log: env.Log, started: time.Now(), clock: clock.New(cfg.Node.Clock, env.Machine), drops: drop.NewLedger(env.Log),
-		problems: new(problem.Registry), reloads: make(chan reloadRequest), watch: watch{activity: meters.NewActivity()},
+		env: env, log: env.Log, cfg: cfg, clock: clock.New(cfg.Node.Clock, env.Machine), drops: drop.NewLedger(env.Log),
+		problems: new(problem.Registry), reloads: make(chan reloadRequest),
 	}
-	n.cfg = cfg
 	n.setup.Store(new(setup))
-	n.storage = newStorage(n, cfg)
-	n.watchProblems()
-	n.watchTimeZone(env.ZoneError)
+	n.storage = newStorageWatcher(n, cfg)
+	if env.ZoneError != nil {
+		n.log.Warn().Err(env.ZoneError).Msg("the time zone may be wrong")
+	}
 
 	options := cfg.Buffer.Options
 	options.Report = n.storage.report
-	var saved savedState
+	var saved ingest.SavedState
 	if cfg.Buffer.StateFile != "" {
-		saved = readState(cfg.Buffer.StateFile, n.log)
-		options.Identity = saved.identity
+		saved = ingest.ReadStateFile(cfg.Buffer.StateFile, n.log)
+		options.Identity = saved.Identity
 	}
-	if saved.identity != 0 && !cfg.Buffer.InRAM {
+	if saved.Identity != 0 && !cfg.Buffer.InRAM {
 		n.storage.expectFile()
 	}
 	n.ring, err = buffer.Open(cfg.Buffer.Path, options)
 	if err != nil {
 		return nil, err
 	}
-	n.ring.Stage(saved.restore)
-	if cfg.Buffer.InRAM || cfg.Buffer.StateFile != "" {
-		n.volatile = newVolatile(n, cfg, saved)
+	if cfg.Buffer.InRAM {
+		warnOfRAM(n.log, cfg)
 	}
+
+	n.name = cmp.Or(cfg.Node.Name, fmt.Sprintf("%016x", n.ring.Identity()))
+	n.pipeline = ingest.New(ingest.Config{
+		Ring: n.ring, Clock: n.clock, Drops: n.drops, Problems: n.problems, Log: n.log, Commits: n.storage.wake,
+		InRAM: cfg.Buffer.InRAM, TrustRAM: cfg.Buffer.TrustRAM, StateFile: cfg.Buffer.StateFile,
+	})
+	n.pipeline.Restore(saved)
+	n.reporter = status.NewReporter(status.Sources{
+		Node: n.name, Started: started, Clock: n.clock, Ring: n.ring, Pipeline: n.pipeline,
+		Drops: n.drops, Problems: n.problems, LogDropped: env.LogDropped,
+	})
+	n.problems.Watch(n.timeZoneProblems)
 	return n, nil
 }
 
 // openParts loads the state from the buffer, and opens the sockets.
-func (n *Node) openParts() (err error) {
+func (n *Node) openParts() error {
 	cfg := n.cfg
-	n.name = cmp.Or(cfg.Node.Name, fmt.Sprintf("%016x", n.ring.Identity()))
-	n.ring.Stage(func(b *buffer.Batch) {
-		if n.directory, err = meters.OpenDirectory(b, cfg.Limits.Names); err == nil {
-			n.children, err = openChildren(n, b)
-		}
+	err := n.pipeline.Load(ingest.LoadOptions{
+		Node: n.name, BufferPath: cfg.Buffer.Path, CommitInterval: cfg.Buffer.CommitInterval,
+		MaxNames: cfg.Limits.Names, MaxChildren: cfg.Limits.Children,
 	})
-	n.intake = ingest.New(ingest.Config{
-		Ring: n.ring, Clock: n.clock, Directory: n.directory, Drops: n.drops, Problems: n.problems, Log: n.log, Checkpoint: n.checkpoint, Observe: n.observe,
-	})
-	if err == nil {
-		n.admin, err = openAdmin(n, cfg.Admin.Socket)
+	if err != nil {
+		return err
 	}
-	if err == nil {
-		err = n.apply(cfg)
+	n.admin, err = openAdmin(n, cfg.Admin.Socket)
+	if err != nil {
+		return err
 	}
-	return err
+	return n.apply(cfg)
 }
+
+// publish makes a setup the current one, for the pipeline and the status too.
+func (n *Node) publish(s *setup) {
+	var topology ingest.Topology
+	parts := status.Parts{
+		BufferPath: s.cfg.Buffer.Path, InRAM: s.cfg.Buffer.InRAM, Listeners: s.listeners,
+		Sensors: s.measuring.sensors, ReloadError: s.refused, PastDrops: s.past,
+	}
+	for _, l := range s.listeners {
+		topology.MessageCounts = append(topology.MessageCounts, &l.Messages)
+	}
+	for _, c := range s.cfg.Upstreams {
+		topology.Configured = append(topology.Configured, c.Name)
+	}
+	for _, u := range s.upstreams {
+		topology.Upstreams = append(topology.Upstreams, ingest.Upstream{Name: u.settings.Name, Cursor: u.cursor, RelayTrace: u.Relay})
+		parts.Upstreams = append(parts.Upstreams, u.Upstream)
+	}
+	if s.cfg.Location != nil {
+		parts.Location = s.measuring.trackers[0]
+	}
+	if s.page != nil {
+		parts.PageURL = s.page.url
+	}
+	n.setup.Store(s)
+	n.pipeline.SetTopology(topology)
+	n.reporter.SetParts(parts)
+}
+
+// Status returns the node's counters and state.
+func (n *Node) Status() status.Status { return n.reporter.Status() }
+
+// ping returns unless the pipeline is stuck. The systemd watchdog relies on it.
+func (n *Node) ping() { n.current().pipeline.Ping() }
 
 func (n *Node) close() error {
 	n.admin.close()
@@ -204,9 +235,9 @@ func (n *Node) current() *Node { return cmp.Or(n.successor.Load(), n) }
 // It stops in the order that loses nothing and leaves nothing to send twice: the
 // inputs, a commit, the upstreams, and a commit of their cursors.
 func (n *Node) serve(ctx context.Context) (next *Node, err error) {
-	serving := start(n.admin.serve)
-	saving := start(n.volatile.run, n.storage.run)
-	n.committing.start(n.intake.Run)
+	serving := task.Start(n.admin.serve)
+	saving := task.Start(n.pipeline.RunRAMBuffer, n.storage.run)
+	n.committer.Start(n.pipeline.Run)
 	err = n.retire(nil, false)
 	n.launch()
 	n.log.Info().Str("node", n.name).Strs("listen", n.setup.Load().urls()).Str("buffer", n.cfg.Buffer.Path).Msg("ready")
@@ -228,21 +259,21 @@ func (n *Node) serve(ctx context.Context) (next *Node, err error) {
 		n.stopUpstreams(s.upstreams)
 	}
 	for _, l := range s.listeners {
-		l.stop()
+		l.Stop()
 	}
 	s.measuring.stop()
-	n.committing.stop()
-	saving.stop()
+	n.committer.Stop()
+	saving.Stop()
 	if next == nil {
-		_ = n.intake.Commit() // The next one reports it if this lasts.
+		_ = n.pipeline.Commit() // The next one reports it if this lasts.
 		n.stopUpstreams(s.upstreams)
-		err = errors.Join(err, n.intake.Commit())
-		n.volatile.saveState()
+		err = errors.Join(err, n.pipeline.Commit())
+		n.pipeline.SaveState()
 	}
 	s.page.stop()
-	serving.stop()
+	serving.Stop()
 	for _, l := range s.listeners {
-		err = errors.Join(err, l.endpoint.Close())
+		err = errors.Join(err, l.Close())
 	}
 	return next, err
 }
@@ -251,10 +282,10 @@ func (n *Node) serve(ctx context.Context) (next *Node, err error) {
 func (n *Node) launch() {
 	s := n.setup.Load()
 	for _, u := range s.upstreams {
-		u.crew.start(u.Run)
+		u.tasks.Start(u.Run)
 	}
 	for _, l := range s.listeners {
-		l.launch()
+		l.Start()
 	}
 	s.measuring.launch()
 	s.page.launch()
@@ -263,25 +294,7 @@ func (n *Node) launch() {
 func (s *setup) urls() []string {
 	urls := []string{}
 	for _, l := range s.listeners {
-		urls = append(urls, l.url.String())
+		urls = append(urls, l.URL().String())
 	}
 	return urls
-}
-
-// checkpoint stages, before each commit, the state that must match its readings.
-func (n *Node) checkpoint(b *buffer.Batch) func() {
-	n.noteLosses()
-	n.lastCommit = time.Now()
-	n.storage.signal()
-	c := n.children.save(b)
-	if n.volatile != nil {
-		n.volatile.signal()
-	}
-	switch {
-	case c.Empty():
-		return nil
-	case n.volatile != nil && n.volatile.cautious:
-		return func() { n.volatile.postpone(c) }
-	}
-	return func() { n.children.parent.Stored(c) }
 }

@@ -8,26 +8,25 @@ import (
 	"syscall"
 
 	"github.com/tinyipfix/concentrator/internal/config"
+	"github.com/tinyipfix/concentrator/internal/listen"
 	"github.com/tinyipfix/concentrator/internal/status/web"
 	"github.com/tinyipfix/concentrator/internal/transport"
 	"github.com/tinyipfix/concentrator/internal/util/problem"
+	"github.com/tinyipfix/concentrator/internal/util/task"
 )
 
 // page is the HTTP server. A nil one is none.
 type page struct {
 	address string
-	server  pageServer
-	crew    crew
+	server  *listen.Endpoint
+	tasks   task.Group
 	// stopWatching takes the page out of the node's problems.
 	stopWatching func()
 }
 
-// pageServer is an endpoint whose socket is a web.Server.
-type pageServer struct{ *endpoint }
-
 // URL returns where the page is, or nothing while it is not bound.
-func (s pageServer) URL() string {
-	if server, ok := s.current().(*web.Server); ok {
+func (p *page) url() string {
+	if server, ok := p.server.Socket().(*web.Server); ok {
 		return server.URL()
 	}
 	return ""
@@ -47,9 +46,9 @@ func (n *Node) openPage(old *page, cfg *config.Config) (*page, error) {
 	p := &page{address: cfg.Admin.HTTP}
 	u, err := transport.ParseURL("tcp://"+p.address, transport.TCP)
 	if err == nil {
-		p.server.endpoint, err = openEndpoint(u, n.openPageServer, n.log.With().Str("admin.http", p.address).Logger())
+		p.server, err = listen.OpenEndpoint(u, n.openPageServer, n.log.With().Str("admin.http", p.address).Logger())
 	}
-	if errors.Is(err, syscall.EADDRINUSE) && old != nil && old.server.boundURL().Port == u.Port {
+	if errors.Is(err, syscall.EADDRINUSE) && old != nil && old.server.BoundURL().Port == u.Port {
 		return nil, errors.New("admin.http has changed its host but not its port, which takes a restart; restart the node, or change it back")
 	}
 	if err != nil {
@@ -59,8 +58,8 @@ func (n *Node) openPage(old *page, cfg *config.Config) (*page, error) {
 	return p, nil
 }
 
-func (n *Node) openPageServer(local transport.URL) (socket, serveFunc, error) {
-	server, err := web.Listen(net.JoinHostPort(local.Host, strconv.Itoa(int(local.Port))), n)
+func (n *Node) openPageServer(local transport.URL) (listen.Socket, listen.ServeFunc, error) {
+	server, err := web.Listen(net.JoinHostPort(local.Host, strconv.Itoa(int(local.Port))), n.reporter)
 	if err != nil {
 		return nil, nil, err
 	}
@@ -69,21 +68,21 @@ func (n *Node) openPageServer(local transport.URL) (socket, serveFunc, error) {
 }
 
 func (p *page) problems() []problem.Problem {
-	var found problems
-	found.add("admin.http "+p.address, p.server.problem())
+	var found problem.List
+	found.Add("admin.http "+p.address, p.server.Problem())
 	return found
 }
 
 func (p *page) launch() {
 	if p != nil {
-		p.crew.start(p.server.run)
+		p.tasks.Start(p.server.Run)
 	}
 }
 
 func (p *page) stop() {
 	if p != nil {
 		p.stopWatching()
-		p.crew.stop()
+		p.tasks.Stop()
 		_ = p.server.Close() // The clients ask again.
 	}
 }

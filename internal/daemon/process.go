@@ -80,7 +80,7 @@ func Main(ctx context.Context, configPath string, zoneErr error) (err error) {
 	defer helpers.Wait()
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	helpers.Go(func() { supervisor.watch(ctx, node.alive) })
+	helpers.Go(func() { supervisor.watch(ctx, node.ping) })
 	helpers.Go(func() {
 		for {
 			select {

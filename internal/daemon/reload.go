@@ -4,12 +4,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"reflect"
+	"slices"
 
-	"github.com/tinyipfix/concentrator/buffer"
 	"github.com/tinyipfix/concentrator/internal/config"
-	"github.com/tinyipfix/concentrator/internal/format/jsonl"
-	"github.com/tinyipfix/concentrator/internal/ingest/collect"
+	"github.com/tinyipfix/concentrator/internal/listen"
 )
 
 // reloadRequest asks Run for a reload.
@@ -46,7 +44,8 @@ func (n *Node) reload(discard bool) error {
 	n.launch()
 	applied := n.setup.Load().cfg == cfg
 	if applied {
-		if err = errors.Join(err, n.retire(old.upstreams, discard)); n.env.Reloaded != nil {
+		err = errors.Join(err, n.retire(old.upstreams, discard))
+		if n.env.Reloaded != nil {
 			n.env.Reloaded(cfg)
 		}
 	}
@@ -55,14 +54,16 @@ func (n *Node) reload(discard bool) error {
 		n.log.Info().Strs("listen", n.setup.Load().urls()).Msg("reloaded")
 		return nil
 	case applied:
-		err = fmt.Errorf("%w; the rest of the file is in effect: mend this and reload again", err)
+		err = fmt.Errorf("%w; the rest of the file is in effect: fix this and reload again", err)
 		n.log.Error().Err(err).Msg("reloaded only in part")
 	default:
 		n.log.Error().Err(err).Msg("did not reload; the node runs on with its last good settings")
 	}
 	kept := *n.setup.Load()
-	kept.refused, kept.partial, n.cfg = err, kept.partial || applied, kept.cfg
-	n.setup.Store(&kept)
+	kept.refused = err
+	kept.partial = kept.partial || applied
+	n.cfg = kept.cfg
+	n.publish(&kept)
 	return err
 }
 
@@ -99,7 +100,8 @@ func (n *Node) apply(cfg *config.Config) (err error) {
 	n.cfg = cfg
 	s := &setup{cfg: cfg, naming: nameAll(n.name, cfg), measuring: old.measuring, page: old.page}
 	if !old.measuring.serves(s) {
-		if s.measuring, err = n.newMeasuring(s); err != nil {
+		s.measuring, err = n.newMeasuring(s)
+		if err != nil {
 			return err
 		}
 	}
@@ -107,12 +109,14 @@ func (n *Node) apply(cfg *config.Config) (err error) {
 		return err
 	}
 	if !old.page.serves(cfg) {
-		if s.page, err = n.openPage(old.page, cfg); err != nil {
+		s.page, err = n.openPage(old.page, cfg)
+		if err != nil {
 			return err
 		}
 	}
-	var leaving []*runningListener
-	if s.listeners, leaving, err = n.openListeners(old, cfg); err != nil {
+	var leaving []*listen.Listener
+	s.listeners, leaving, err = n.openListeners(old, cfg)
+	if err != nil {
 		if s.page != old.page {
 			s.page.stop()
 		}
@@ -126,22 +130,27 @@ func (n *Node) apply(cfg *config.Config) (err error) {
 		old.page.stop()
 	}
 	filtered, err := n.replaceUpstreams(old, s)
-	n.directory.SetLabels(s.naming.labels)
-	n.ring.Stage(func(b *buffer.Batch) { err = errors.Join(err, n.configureIntake(b, old, s)) })
+	n.pipeline.Directory().SetLabels(s.naming.labels)
+	err = errors.Join(err, n.pipeline.Apply(s.naming.intake, cfg.Limits.Meters, old.partial))
 	err = errors.Join(err, n.beginFilters(s, filtered, old.cfg != nil))
-	n.ring.Stage(func(b *buffer.Batch) { err = errors.Join(err, n.configureCollector(b, old, s)) })
+	err = errors.Join(err, n.pipeline.ApplyCollector(s.naming.rules, cfg.Limits.Limits, old.partial))
 	for _, l := range leaving {
-		l.retire()
+		l.Remove()
 	}
 	for i, l := range s.listeners {
-		l.become(cfg.Listeners[i])
+		l.Update(cfg.Listeners[i])
 	}
-	s.past = old.past.with(old.upstreams, s.upstreams)
-	n.setup.Store(s)
+	s.past = old.past
+	for _, u := range old.upstreams {
+		if !slices.Contains(s.upstreams, u) {
+			s.past.Add(u.Status())
+		}
+	}
+	n.publish(s)
 	if err != nil && old.cfg == nil {
 		s.page.stop()
 		for _, l := range s.listeners {
-			err = errors.Join(err, l.endpoint.Close())
+			err = errors.Join(err, l.Close())
 		}
 	}
 	return err
@@ -149,37 +158,7 @@ func (n *Node) apply(cfg *config.Config) (err error) {
 
 // commitNow commits out of turn.
 func (n *Node) commitNow() error {
-	n.committing.stop()
-	defer n.committing.start(n.intake.Run)
-	return n.intake.Commit()
-}
-
-// configureIntake changes what happens to a reading on its way into the buffer.
-func (n *Node) configureIntake(b *buffer.Batch, old, s *setup) error {
-	cfg := s.cfg
-	n.watch.activity.Configure(cfg.Catalogue, cfg.Limits.Meters)
-	n.watch.encoder = jsonl.NewEncoder(jsonl.Options{Catalogue: cfg.Catalogue, Enterprise: cfg.Node.Enterprise, Name: n.directory.Name})
-	if !old.partial && reflect.DeepEqual(old.naming.intake, s.naming.intake) {
-		return nil
-	}
-	return n.intake.Configure(b, s.naming.intake)
-}
-
-// configureCollector changes how the meters' messages are read.
-func (n *Node) configureCollector(b *buffer.Batch, old, s *setup) error {
-	limits := s.cfg.Limits.Limits
-	if n.collector != nil && !old.partial && reflect.DeepEqual(old.naming.rules, s.naming.rules) && old.cfg.Limits.Limits == limits {
-		return nil
-	}
-	collector, err := collect.New(b, collect.Config{
-		Node: n.name, Rules: s.naming.rules, Limits: limits, Take: n.intake.Take, Drops: n.drops, Log: n.log,
-	})
-	if err != nil {
-		return err
-	}
-	if n.collector != nil {
-		n.pastLoss = n.loss()
-	}
-	n.collector = collector
-	return nil
+	n.committer.Stop()
+	defer n.committer.Start(n.pipeline.Run)
+	return n.pipeline.Commit()
 }

@@ -5,7 +5,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/tinyipfix/concentrator/aggregate"
 	"github.com/tinyipfix/concentrator/internal/config"
 	"github.com/tinyipfix/concentrator/internal/ingest"
 	"github.com/tinyipfix/concentrator/internal/ingest/collect"
@@ -63,10 +62,4 @@ func nameAll(node string, cfg *config.Config) naming {
 		n.intake.Specs = append(n.intake.Specs, spec)
 	}
 	return n
-}
-
-func (n *naming) isGroup(id reading.MeterID) bool {
-	return slices.ContainsFunc(n.intake.Specs, func(s aggregate.Spec) bool {
-		return slices.ContainsFunc(s.Groups, func(g aggregate.Group) bool { return g.ID == id })
-	})
 }

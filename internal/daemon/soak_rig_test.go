@@ -16,8 +16,11 @@ import (
 
 	"github.com/tinyipfix/concentrator/buffer"
 	"github.com/tinyipfix/concentrator/internal/config"
+	"github.com/tinyipfix/concentrator/internal/ingest"
+	"github.com/tinyipfix/concentrator/internal/ingest/collect"
 	"github.com/tinyipfix/concentrator/internal/link"
-	"github.com/tinyipfix/concentrator/internal/status/admin"
+	"github.com/tinyipfix/concentrator/internal/status"
+	"github.com/tinyipfix/concentrator/internal/util/task"
 )
 
 // A goroutine that waits on a socket stops a fake clock, so a soakNode is a Node
@@ -32,7 +35,7 @@ type soakNode struct {
 	machine soakMachine
 	running atomic.Pointer[Node]
 	// runs holds the last status of each run that has ended.
-	runs []admin.Status
+	runs []status.Status
 }
 
 type soakMachine struct{ booted time.Time }
@@ -63,7 +66,7 @@ func (n *soakNode) start() {
 	cfg.Listeners = nil
 	n.Node, err = Open(cfg, Env{Log: zerolog.Nop(), Stdout: n.stdout, Machine: n.machine})
 	n.must(err)
-	n.committing.start(n.intake.Run)
+	n.committer.Start(n.pipeline.Run)
 	n.launch()
 	n.running.Store(n.Node)
 }
@@ -72,16 +75,16 @@ func (n *soakNode) start() {
 func (n *soakNode) stop() {
 	n.running.Store(nil)
 	synctest.Wait()
-	n.committing.stop()
-	n.must(n.intake.Commit())
+	n.committer.Stop()
+	n.must(n.pipeline.Commit())
 	n.stopUpstreams(n.setup.Load().upstreams)
-	n.must(n.intake.Commit())
+	n.must(n.pipeline.Commit())
 	n.runs = append(n.runs, n.Status())
 	n.must(n.close())
 }
 
 // total sums a figure over all runs, the present one included.
-func (n *soakNode) total(figure func(admin.Status) uint64) uint64 {
+func (n *soakNode) total(figure func(status.Status) uint64) uint64 {
 	sum := figure(n.Status())
 	for _, s := range n.runs {
 		sum += figure(s)
@@ -92,7 +95,11 @@ func (n *soakNode) total(figure func(admin.Status) uint64) uint64 {
 // receive loses the message if the node is not running.
 func (n *soakNode) receive(from soakSession, message []byte) {
 	if node := n.running.Load(); node != nil {
-		sessionHandler{listener: &listener{node: node, endpoint: new(endpoint)}}.Message(from, message)
+		m := ingest.Message{Data: message, Addr: from.addr}
+		if link.Is(message) {
+			m.Child = from
+		}
+		node.pipeline.Receive([]ingest.Message{m}, collect.Arrival{At: time.Now(), Time: node.clock.Now(), From: from.addr.Addr()})
 	}
 }
 
@@ -102,17 +109,11 @@ type soakSession struct {
 	replies chan []byte
 }
 
-func (soakSession) Identity() string       { return "" }
-func (s soakSession) Addr() netip.AddrPort { return s.addr }
-func (soakSession) Overhead() int          { return 0 }
-func (soakSession) Close() error           { return nil }
-
-func (s soakSession) Write(message []byte) error {
+func (s soakSession) Send(message []byte) {
 	select {
 	case s.replies <- bytes.Clone(message):
 	default:
 	}
-	return nil
 }
 
 // soakLink sends a child's buffer to its parent, over a path that loses one message
@@ -122,7 +123,7 @@ type soakLink struct {
 	cut           atomic.Bool
 	random        *rand.Rand
 	cursor        *buffer.Cursor
-	crew          crew
+	tasks         task.Group
 }
 
 type soakStore struct {
@@ -157,7 +158,7 @@ func (l *soakLink) start() {
 	var err error
 	l.cursor, err = l.child.ring.Cursor("parent")
 	l.child.must(err)
-	l.crew.start(func(ctx context.Context) {
+	l.tasks.Start(func(ctx context.Context) {
 		for port := uint16(1); ctx.Err() == nil; port++ {
 			l.session(ctx, soakSession{netip.AddrPortFrom(netip.MustParseAddr("192.0.2.1"), port), make(chan []byte, 64)})
 			select {

@@ -19,7 +19,7 @@ import (
 	"time"
 
 	"github.com/tinyipfix/concentrator/buffer"
-	"github.com/tinyipfix/concentrator/internal/status/admin"
+	"github.com/tinyipfix/concentrator/internal/status"
 	"github.com/tinyipfix/concentrator/internal/util/drop"
 	"github.com/tinyipfix/concentrator/reading"
 	"github.com/tinyipfix/concentrator/tinyipfix"
@@ -144,7 +144,7 @@ func measure(nodes ...*soakNode) (f footprint) {
 	return f
 }
 
-func accepted(s admin.Status) uint64 { return s.Accepted }
+func accepted(s status.Status) uint64 { return s.Accepted }
 
 // audit checks that every reading so far is in exactly one count.
 func audit(t *testing.T, day int, sent uint64, l *soakLink, sink *soakSink) {
@@ -156,16 +156,16 @@ func audit(t *testing.T, day int, sent uint64, l *soakLink, sink *soakSink) {
 		}
 	}
 	parent, now := l.parent, l.parent.Status()
-	dropped := parent.total(func(s admin.Status) uint64 {
+	dropped := parent.total(func(s status.Status) uint64 {
 		return s.Dropped[drop.Duplicate] + s.Dropped[drop.NoTemplate] + s.Dropped[drop.BadLength]
 	})
 	check("accepted, dropped, held or at the child", parent.total(accepted)+dropped+uint64(now.Held)+l.cursor.Stats().Backlog, sent)
-	made := parent.total(func(s admin.Status) uint64 { return s.Summaries.Made })
+	made := parent.total(func(s status.Status) uint64 { return s.Summaries.Made })
 	for i, want := range []uint64{parent.total(accepted), made} {
-		gone := parent.total(func(s admin.Status) uint64 { return s.Upstreams[i].Delivered + s.Upstreams[i].Evicted })
+		gone := parent.total(func(s status.Status) uint64 { return s.Upstreams[i].Delivered + s.Upstreams[i].Evicted })
 		check("delivered, evicted or waiting for "+now.Upstreams[i].Name, gone+now.Upstreams[i].Backlog, want)
 	}
-	check("received", sink.received.Load(), parent.total(func(s admin.Status) uint64 { return s.Upstreams[0].Delivered }))
+	check("received", sink.received.Load(), parent.total(func(s status.Status) uint64 { return s.Upstreams[0].Delivered }))
 }
 
 // summarised returns how many readings the summaries in the file stand for.
@@ -199,7 +199,7 @@ func soak(t *testing.T) {
 		sink.hangUp = make(chan struct{})
 	}
 	defer func() {
-		l.crew.stop()
+		l.tasks.Stop()
 		child.stop()
 		stopParent()
 	}()
@@ -216,7 +216,7 @@ func soak(t *testing.T) {
 				stopParent()
 				parent.start()
 			} else if day < 10 && day%2 == 1 && round == 0 {
-				l.crew.stop()
+				l.tasks.Stop()
 				child.stop()
 				child.start()
 				l.start()
@@ -234,7 +234,7 @@ func soak(t *testing.T) {
 
 	time.Sleep(24 * time.Hour) // The last windows close.
 	synctest.Wait()
-	evicted := parent.total(func(s admin.Status) uint64 { return s.Upstreams[0].Evicted })
+	evicted := parent.total(func(s status.Status) uint64 { return s.Upstreams[0].Evicted })
 	t.Logf("%d sent, %d accepted, %d received, %d evicted; every ten days: %+v", meters.sent, parent.total(accepted), sink.received.Load(), evicted, footprints)
 	if evicted == 0 || sink.received.Load()+evicted != parent.total(accepted) || l.cursor.Stats().Backlog > 0 {
 		t.Error("the ring never wrapped, or a backlog has stayed")

@@ -6,8 +6,9 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
-	"sync/atomic"
 	"time"
+
+	"github.com/rs/zerolog"
 
 	"github.com/tinyipfix/concentrator/buffer"
 	"github.com/tinyipfix/concentrator/internal/config"
@@ -26,31 +27,31 @@ const (
 
 // storage keeps the node on the file that buffer.path leads to, and reports what
 // happens to that file.
-type storage struct {
+type storageWatcher struct {
 	node *Node
 	// path and stateFile are as in the config, and cannot change.
 	path, stateFile string
 	wake            chan struct{}
 	// successors gives Run a node that has opened the file that is now at the path.
 	successors chan *Node
-	misplaced  standingProblem
+	misplaced  problem.Condition
 }
 
-func newStorage(n *Node, cfg *config.Config) *storage {
-	s := &storage{
+func newStorageWatcher(n *Node, cfg *config.Config) *storageWatcher {
+	s := &storageWatcher{
 		node: n, path: cfg.Buffer.Path, stateFile: cfg.Buffer.StateFile,
-		wake: make(chan struct{}, 1), successors: make(chan *Node), misplaced: standingProblem{subject: "buffer"},
+		wake: make(chan struct{}, 1), successors: make(chan *Node), misplaced: problem.Condition{Subject: "buffer"},
 	}
-	n.problems.Watch(s.misplaced.check)
+	n.problems.Watch(s.misplaced.Check)
 	n.problems.Watch(s.driveProblems)
 	return s
 }
 
 // signal asks for a look at the paths. Each commit does, as not every system tells
 // of every change.
-func (s *storage) signal() { idle.Wake(s.wake) }
+func (s *storageWatcher) signal() { idle.Wake(s.wake) }
 
-func (s *storage) run(ctx context.Context) {
+func (s *storageWatcher) run(ctx context.Context) {
 	watcher := mounts.Watch(s.signal)
 	defer watcher.Close()
 	retry := time.NewTimer(0)
@@ -90,10 +91,10 @@ func (s *storage) run(ctx context.Context) {
 }
 
 // follow acts on where the buffer's file is, and reports false if that has failed.
-func (s *storage) follow(ctx context.Context, location buffer.Location) bool {
+func (s *storageWatcher) follow(ctx context.Context, location buffer.Location) bool {
 	switch location {
 	case buffer.AtPath:
-		s.misplaced.set("")
+		s.misplaced.Set("")
 	case buffer.Unmounted:
 		s.setMisplaced("its drive has been unmounted, and new readings wait in memory if the drive no longer answers; mount it again")
 	case buffer.Missing:
@@ -102,7 +103,7 @@ func (s *storage) follow(ctx context.Context, location buffer.Location) bool {
 				"so a restart would lose the backlog; check the storage", s.path, err))
 			return false
 		}
-		s.misplaced.set("")
+		s.misplaced.Set("")
 		s.warn("buffer file", "the file was deleted, moved or hidden by a mount, and has been written again with all that it held; "+
 			"to delete or move it, stop the node first")
 		s.signal() // The new file must be watched.
@@ -122,20 +123,20 @@ func (s *storage) follow(ctx context.Context, location buffer.Location) bool {
 	return true
 }
 
-func (s *storage) setMisplaced(text string) {
-	if s.misplaced.set(text) {
+func (s *storageWatcher) setMisplaced(text string) {
+	if s.misplaced.Set(text) {
 		s.node.log.Error().Str("buffer", s.path).Msg("the buffer: " + text)
 	}
 }
 
 // warn logs something that has happened, and makes it a recent problem.
-func (s *storage) warn(subject, text string) {
+func (s *storageWatcher) warn(subject, text string) {
 	s.node.log.Warn().Str("buffer", s.path).Msg(text)
 	s.node.problems.Report(subject, text)
 }
 
 // expectFile is called before the buffer is opened, if the node has run before.
-func (s *storage) expectFile() {
+func (s *storageWatcher) expectFile() {
 	if isMissing(s.path) {
 		s.warn("buffer file", "the file was missing at the start, so the node has begun a new one; "+
 			"if the old one is on a drive, mount that, and the node sends the readings of both")
@@ -144,7 +145,7 @@ func (s *storage) expectFile() {
 
 // report takes the ring's events. Each kind has its own subject, so that one does
 // not replace another in the status.
-func (s *storage) report(e buffer.Event) {
+func (s *storageWatcher) report(e buffer.Event) {
 	s.node.log.Warn().Str("buffer", s.path).Uint64("readings", e.Readings).Msg(e.Message)
 	switch {
 	case e.Kind == buffer.Damaged:
@@ -157,12 +158,12 @@ func (s *storage) report(e buffer.Event) {
 }
 
 // driveProblems names a drive that the system should have mounted for a path.
-func (s *storage) driveProblems() []problem.Problem {
-	var found problems
+func (s *storageWatcher) driveProblems() []problem.Problem {
+	var found problem.List
 	if at := mounts.Absent(s.path); at != "" {
-		found.add("buffer.path", "the drive for "+at+" is not mounted, so any backlog on it waits; connect and mount it, or remove it from fstab")
+		found.Add("buffer.path", "the drive for "+at+" is not mounted, so any backlog on it waits; connect and mount it, or remove it from fstab")
 	} else if at := mounts.Absent(s.stateFile); at != "" {
-		found.add("buffer.state_file", "the drive for "+at+" is not mounted; keep the state file on the system's own flash")
+		found.Add("buffer.state_file", "the drive for "+at+" is not mounted; keep the state file on the system's own flash")
 	}
 	return found
 }
@@ -172,22 +173,23 @@ func isMissing(path string) bool {
 	return errors.Is(err, fs.ErrNotExist)
 }
 
-// standingProblem is a problem that one goroutine sets and clears, and any reads.
-type standingProblem struct {
-	subject string
-	text    atomic.Pointer[string]
-}
-
-// set clears the problem if the text is empty. It reports whether the text is new.
-func (p *standingProblem) set(text string) bool {
-	old := p.text.Swap(&text)
-	return old == nil || *old != text
-}
-
-func (p *standingProblem) check() []problem.Problem {
-	var found problems
-	if text := p.text.Load(); text != nil {
-		found.add(p.subject, *text)
+func warnOfRAM(log zerolog.Logger, cfg *config.Config) {
+	b := cfg.Buffer
+	text := "the buffer is in RAM, so a power cut loses the readings that wait in it"
+	if !b.TrustRAM {
+		text += "; children keep theirs until they have gone on from here"
 	}
-	return found
+	if !b.TrustRAM && len(cfg.Upstreams) == 0 {
+		text += ", which takes an upstream or buffer.trust_ram"
+	}
+	if b.StateFile == "" {
+		text += "; set buffer.state_file to a path on flash to keep the node's identity and the meters' templates"
+	} else if _, inRAM := config.RAMRoom(b.StateFile); inRAM {
+		text += "; buffer.state_file is in RAM too, so move it to flash"
+	}
+	log.Warn().Stringer("max_size", b.MaxSize).Msg(text)
+	if room, _ := config.RAMRoom(b.Path); b.MaxSize > room {
+		log.Warn().Stringer("max_size", b.MaxSize).Stringer("room", room).Msg("buffer.max_size is more than its filesystem or half the RAM, " +
+			"so a long outage would fill them; lower it, or leave it out to get a size that fits")
+	}
 }

@@ -4,11 +4,7 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/tinyipfix/concentrator/buffer"
 	"github.com/tinyipfix/concentrator/internal/config"
-	"github.com/tinyipfix/concentrator/internal/ingest"
-	"github.com/tinyipfix/concentrator/internal/ingest/collect"
-	"github.com/tinyipfix/concentrator/internal/ingest/meters"
 )
 
 // openSuccessor opens the file that has taken the place of the node's own. The node
@@ -42,8 +38,8 @@ func (n *Node) openSuccessor() (*Node, error) {
 func (n *Node) takeOver(old *Node) error {
 	defer func() { _ = old.close() }() // Its drive may be gone.
 	old.admin.close()
-	old.ring.Stage(old.intake.CloseWindows)
-	_ = old.intake.Commit() // What is only staged is moved too.
+	old.pipeline.CloseWindows()
+	_ = old.pipeline.Commit() // What is only staged is moved too.
 
 	// A reload may have come since openSuccessor.
 	last := old.setup.Load()
@@ -53,12 +49,7 @@ func (n *Node) takeOver(old *Node) error {
 	}
 	n.cfg = &cfg
 
-	var stateErr error
-	old.ring.Stage(func(from *buffer.Batch) {
-		n.ring.Stage(func(to *buffer.Batch) {
-			stateErr = errors.Join(collect.MoveState(from, to), ingest.MoveState(from, to), meters.MoveState(from, to))
-		})
-	})
+	stateErr := n.pipeline.CopyStateFrom(old.pipeline)
 	// The sockets come first, so that they queue what arrives during the move.
 	if err := n.openParts(); err != nil {
 		return errors.Join(err, n.close())
@@ -66,9 +57,9 @@ func (n *Node) takeOver(old *Node) error {
 	// The config file has not been read again, so a refused reload is still a problem.
 	first := *n.setup.Load()
 	first.refused = last.refused
-	n.setup.Store(&first)
+	n.publish(&first)
 
-	moved, err := old.ring.MoveBacklog(n.ring, n.intake.Commit)
+	moved, err := old.ring.MoveBacklog(n.ring, n.pipeline.Commit)
 	n.log.Warn().Str("buffer", n.storage.path).Uint64("moved", moved).
 		Msg("another buffer file has appeared at the path, as when a drive is mounted late; the node goes on with it, and has moved its waiting readings there")
 	if err := errors.Join(stateErr, err); err != nil {

@@ -45,10 +45,10 @@ func TestTakeoverKeepsTheResultsOfReloads(t *testing.T) {
 		s := n.setup.Load()
 		n.stopUpstreams(s.upstreams)
 		s.measuring.stop()
-		n.committing.stop()
+		n.committer.Stop()
 		for _, l := range s.listeners {
-			l.stop()
-			check(l.endpoint.Close())
+			l.Stop()
+			check(l.Close())
 		}
 	}
 	stop(old)

@@ -7,19 +7,12 @@ import (
 	"github.com/tinyipfix/concentrator/internal/util/problem"
 )
 
-// watchTimeZone makes an error in finding the time zone a problem for as long as
-// the config depends on local time.
-func (n *Node) watchTimeZone(zoneErr error) {
-	if zoneErr == nil {
-		return
+// timeZoneProblems reports an error in finding the time zone, if the config depends on local time.
+func (n *Node) timeZoneProblems() []problem.Problem {
+	if n.env.ZoneError == nil || !usesLocalTime(n.setup.Load().cfg) {
+		return nil
 	}
-	n.log.Warn().Err(zoneErr).Msg("the time zone may be wrong")
-	n.problems.Watch(func() []problem.Problem {
-		if !usesLocalTime(n.setup.Load().cfg) {
-			return nil
-		}
-		return []problem.Problem{{Subject: "time zone", Text: zoneErr.Error() + ", and restart the node"}}
-	})
+	return []problem.Problem{{Subject: "time zone", Text: n.env.ZoneError.Error() + ", and restart the node"}}
 }
 
 func usesLocalTime(cfg *config.Config) bool {

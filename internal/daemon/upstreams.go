@@ -1,7 +1,9 @@
 package daemon
 
 import (
+	"context"
 	"errors"
+	"net/netip"
 	"reflect"
 	"slices"
 	"time"
@@ -11,7 +13,10 @@ import (
 	"github.com/tinyipfix/concentrator/internal/config"
 	"github.com/tinyipfix/concentrator/internal/ingest"
 	"github.com/tinyipfix/concentrator/internal/local/clock"
+	"github.com/tinyipfix/concentrator/internal/status"
+	"github.com/tinyipfix/concentrator/internal/util/task"
 	"github.com/tinyipfix/concentrator/policy"
+	"github.com/tinyipfix/concentrator/reading"
 )
 
 // upstream is an upstream with its goroutine.
@@ -19,19 +24,19 @@ type upstream struct {
 	*forward.Upstream
 	settings config.Upstream
 	cursor   *buffer.Cursor
-	crew     crew
+	tasks    task.Group
 	// filteredSince is the offset from which readings were stored under its filter.
 	filteredSince buffer.Offset
 }
 
 func (n *Node) stopUpstreams(upstreams []*upstream) {
 	for _, u := range upstreams {
-		u.crew.signal()
+		u.tasks.Cancel()
 	}
-	deadline, cancel := after(forward.StopTime)
+	ctx, cancel := context.WithTimeout(context.Background(), forward.StopTime)
 	defer cancel()
 	for _, u := range upstreams {
-		if !u.crew.stopBy(deadline) {
+		if !u.tasks.StopBy(ctx.Done()) {
 			n.log.Warn().Str("upstream", u.settings.Name).Msg("the upstream is stuck in a write; its last readings will be sent again")
 		}
 	}
@@ -62,21 +67,22 @@ func (n *Node) replaceUpstreams(old, s *setup) (filtered []*buffer.Cursor, err e
 			err = errors.Join(err, openErr)
 			continue
 		}
-		if slices.Contains(fresh, c.Name) && hasFilter(c) {
+		if slices.Contains(fresh, c.Name) && filterOf(c).Active() {
 			filtered = append(filtered, cursor)
 			if cursor.Stats().Backlog > 0 {
 				n.log.Warn().Str("upstream", c.Name).Uint64("readings", cursor.Stats().Backlog).
 					Msg("a new upstream with 'readings' or 'meters' gets what comes from now on, not what is in the buffer")
 			}
 		}
-		if slices.Contains(fresh, c.Name) || !hasFilter(c) {
-			n.forgetFilter(cursor)
+		if slices.Contains(fresh, c.Name) || !filterOf(c).Active() {
+			n.pipeline.ForgetFilter(cursor)
 		}
 		// Even if it cannot start, its readings must wait for it.
-		s.naming.intake.Routes = append(s.naming.intake.Routes, ingest.Route{Audience: cursor.Audience(), Readings: c.Readings, Meters: c.Meters})
+		s.naming.intake.Routes = append(s.naming.intake.Routes, ingest.Route{Audience: cursor.Audience(), Filter: filterOf(c)})
 		u := kept[c.Name]
 		if u == nil {
-			if u, openErr = n.newUpstream(cursor, c, cfg); openErr != nil {
+			u, openErr = n.newUpstream(cursor, c, cfg)
+			if openErr != nil {
 				err = errors.Join(err, openErr)
 				continue
 			}
@@ -92,7 +98,7 @@ func (n *Node) replaceUpstreams(old, s *setup) (filtered []*buffer.Cursor, err e
 func (n *Node) beginFilters(s *setup, startNow []*buffer.Cursor, running bool) error {
 	var changed []*upstream
 	for _, u := range s.upstreams {
-		if u.filteredSince == unknownOffset && !slices.Contains(n.setup.Load().upstreams, u) {
+		if u.filteredSince == ingest.UnknownOffset && !slices.Contains(n.setup.Load().upstreams, u) {
 			changed = append(changed, u)
 		}
 	}
@@ -105,21 +111,35 @@ func (n *Node) beginFilters(s *setup, startNow []*buffer.Cursor, running bool) e
 		cursor.Skip()
 	}
 	for _, u := range changed {
-		n.beginFilter(u)
+		u.filteredSince = n.pipeline.BeginFilter(u.cursor, filterOf(u.settings))
 	}
 	return nil
 }
 
 func (n *Node) newUpstream(cursor *buffer.Cursor, c config.Upstream, cfg *config.Config) (u *upstream, err error) {
-	u = &upstream{settings: c, cursor: cursor, filteredSince: n.filteredSince(cursor, c)}
+	u = &upstream{settings: c, cursor: cursor, filteredSince: n.pipeline.FilteredSince(cursor, filterOf(c))}
 	u.Upstream, err = forward.New(cursor, c.Config, forward.Env{
 		Node: n.name, Log: n.log, Catalogue: cfg.Catalogue, Enterprise: cfg.Node.Enterprise,
 		Clock: upstreamClock{n.clock}, Resolver: n.env.Resolver, Stdout: n.env.Stdout,
-		MeterOrigin: n.meterOrigin, Dropped: n.dropped, Excludes: n.excludes(u, cfg),
+		MeterOrigin: n.meterOrigin,
+		Dropped:     func() uint64 { return status.Faults(n.drops.Counts()) },
+		Excludes: func(e buffer.Entry) bool {
+			return e.Offset < u.filteredSince && n.pipeline.Excludes(filterOf(c), cfg.Node.Enterprise, e)
+		},
 		Report:    func(text string) { n.problems.Report("upstream "+c.Name, text) },
-		MeterName: n.directory.Name, Connected: n.repeatLocations(n.setup.Load().cfg == nil),
+		MeterName: n.pipeline.Directory().Name, Connected: n.repeatLocations(n.setup.Load().cfg == nil),
 	})
 	return u, err
+}
+
+func filterOf(c config.Upstream) ingest.Filter {
+	return ingest.Filter{Readings: c.Readings, Meters: c.Meters}
+}
+
+// meterOrigin returns where a meter was announced, for the options records of IPFIX upstreams.
+func (n *Node) meterOrigin(id reading.MeterID) (node string, addr netip.AddrPort) {
+	a := n.pipeline.Directory().Lookup(id)
+	return a.Node, a.Addr
 }
 
 // repeatLocations returns what one upstream calls when it has come up. At the
@@ -129,7 +149,7 @@ func (n *Node) repeatLocations(starting bool) func(*buffer.Cursor) {
 	repeats := policy.Allowance{Interval: 10 * time.Minute, Burst: 4}
 	return func(c *buffer.Cursor) {
 		if !starting && repeats.Take(time.Now()) {
-			n.intake.RepeatLocations(c.Audience())
+			n.pipeline.RepeatLocations(c.Audience())
 		}
 		starting = false
 	}

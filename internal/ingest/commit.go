@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/tinyipfix/concentrator/buffer"
+	"github.com/tinyipfix/concentrator/internal/util/idle"
 	"github.com/tinyipfix/concentrator/policy"
 )
 
@@ -12,22 +13,22 @@ import (
 const retryAfter = time.Second
 
 // Run closes windows, and commits within the budget, until the context ends.
-func (in *Intake) Run(ctx context.Context) {
+func (p *Pipeline) Run(ctx context.Context) {
 	var budget *policy.CommitBudget
-	in.cfg.Ring.Stage(func(*buffer.Batch) { budget = policy.NewCommitBudget(in.settings.CommitInterval) })
+	p.cfg.Ring.Stage(func(*buffer.Batch) { budget = policy.NewCommitBudget(p.settings.CommitInterval) })
 	timer := time.NewTimer(0)
 	defer timer.Stop()
 	var notBefore time.Time
 	for ctx.Err() == nil {
 		now := time.Now()
-		wake := in.closeWindows(now)
-		if due, ok := budget.Due(in.cfg.Ring.Pending()); ok {
+		wake := p.closeWindows(now)
+		if due, ok := budget.Due(p.cfg.Ring.Pending()); ok {
 			if due.Before(notBefore) {
 				due = notBefore
 			}
 			if !due.After(now) {
 				budget.Spend(now)
-				if in.Commit() != nil {
+				if p.Commit() != nil {
 					notBefore = time.Now().Add(retryAfter)
 				}
 				continue
@@ -42,50 +43,72 @@ func (in *Intake) Run(ctx context.Context) {
 		select {
 		case <-ctx.Done():
 		case <-timer.C:
-		case <-in.wake:
-		case <-in.cfg.Ring.Changed():
+		case <-p.wake:
+		case <-p.cfg.Ring.Changed():
 		}
 	}
 }
 
-// Commit commits now. It logs when commits begin and cease to fail. It must not
-// be called while Run is running.
-func (in *Intake) Commit() error {
+// Commit writes the pending batch to disk now. It logs when commits start and stop
+// failing. It must not be called while Run is running.
+func (p *Pipeline) Commit() error {
 	var counts Counts
-	err := in.cfg.Ring.Commit(func(b *buffer.Batch) {
-		counts = in.staged
-		in.saveWindows(b)
-		if safe := in.cfg.Checkpoint(b); safe != nil {
-			in.unsafe = append(in.unsafe, safe)
-		}
+	err := p.cfg.Ring.Commit(func(b *buffer.Batch) {
+		counts = p.staged
+		p.checkpoint(b)
 	})
-	in.failing.Store(err != nil)
-	if err == nil && len(in.unsafe) > 0 {
-		in.cfg.Ring.Stage(func(*buffer.Batch) {
-			for _, safe := range in.unsafe {
-				safe()
-			}
-		})
-		in.unsafe = nil
+	p.failing.Store(err != nil)
+	if err == nil && len(p.uncommitted) > 0 {
+		p.cfg.Ring.Stage(func(*buffer.Batch) { p.acknowledgeChildren() })
 	}
-	in.mu.Lock()
-	defer in.mu.Unlock()
+	p.mu.Lock()
+	defer p.mu.Unlock()
 	switch {
-	case err != nil && in.failure == nil:
-		in.cfg.Log.Error().Err(err).Msg("cannot write the buffer; readings wait in memory while there is room; check the storage")
-	case err == nil && in.failure != nil:
-		in.cfg.Log.Info().Msg("the buffer can be written again")
+	case err != nil && p.failure == nil:
+		p.cfg.Log.Error().Err(err).Msg("cannot write the buffer; readings wait in memory while there is room; check the storage")
+	case err == nil && p.failure != nil:
+		p.cfg.Log.Info().Msg("the buffer can be written again")
 	}
-	if in.failure = err; err == nil {
-		in.committed = counts
+	p.failure = err
+	if err == nil {
+		p.committed = counts
 	}
 	return err
 }
 
+// checkpoint adds to the batch the state that must be committed together with its
+// readings: the open windows and the children's positions.
+func (p *Pipeline) checkpoint(b *buffer.Batch) {
+	p.saveWindows(b)
+	p.updateLosses()
+	p.losses.lastCommit = time.Now()
+	idle.Wake(p.cfg.Commits)
+	if c := p.children.save(b); !c.Empty() {
+		p.uncommitted = append(p.uncommitted, c)
+	}
+	if p.ram != nil {
+		idle.Wake(p.ram.wake)
+	}
+}
+
+// acknowledgeChildren tells the children that their readings are stored. If the buffer is
+// in RAM and not trusted, that waits until the upstreams have confirmed the readings.
+// The caller holds the stage lock.
+func (p *Pipeline) acknowledgeChildren() {
+	for _, c := range p.uncommitted {
+		if p.ram.delaysAcks() {
+			p.ram.postpone(c)
+		} else {
+			p.children.parent.Stored(c)
+		}
+	}
+	p.uncommitted = nil
+}
+
 // Committed returns the counts as of the last commit, and why the latest attempt
 // failed, if it did.
-func (in *Intake) Committed() (Counts, error) {
-	in.mu.Lock()
-	defer in.mu.Unlock()
-	return in.committed, in.failure
+func (p *Pipeline) Committed() (Counts, error) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.committed, p.failure
 }

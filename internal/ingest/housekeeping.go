@@ -13,11 +13,11 @@ import (
 
 // announceMeter announces a meter that the config mentions at once, and any other
 // when it has shown that it is there to stay.
-func (in *Intake) announceMeter(b *buffer.Batch, id reading.MeterID, from collect.Origin) {
-	if in.settings.Announce == 0 {
+func (p *Pipeline) announceMeter(b *buffer.Batch, id reading.MeterID, from collect.Origin) {
+	if p.settings.Announce == 0 {
 		return
 	}
-	label := in.cfg.Directory.Label(id)
+	label := p.directory.Label(id)
 	if !from.Established && from.Rule.ID == 0 && label == "" {
 		return
 	}
@@ -29,57 +29,57 @@ func (in *Intake) announceMeter(b *buffer.Batch, id reading.MeterID, from collec
 		}
 		a.Addr = netip.AddrPortFrom(addr.Addr().WithZone(""), port)
 	}
-	in.announce(b, id, a, from.Arrival.Time)
+	p.announce(b, id, a, from.Arrival.Time)
 }
 
 // announce stages an announcement by this node, unless it was made lately.
-func (in *Intake) announce(b *buffer.Batch, id reading.MeterID, a records.Announcement, now reading.Time) {
-	s := &in.settings
+func (p *Pipeline) announce(b *buffer.Batch, id reading.MeterID, a records.Announcement, now reading.Time) {
+	s := &p.settings
 	a.Node = s.Node
-	if s.Announce == 0 || !in.cfg.Directory.Due(id, a, now.Unix, s.Announce) || !in.announcements.Take(time.Now()) {
+	if s.Announce == 0 || !p.directory.Due(id, a, now.Unix, s.Announce) || !p.announcements.Take(time.Now()) {
 		return
 	}
 	r, err := a.Reading(s.Enterprise, id, now)
-	if to := in.route(id, a.Name, announcementKind, false); err == nil && (!to.wanted || b.Append(r, to.Route) == nil) {
-		in.claim(b, id, a, now)
+	if to := p.route(id, a.Name, announcementKind, false); err == nil && (!to.wanted || b.Append(r, to.Route) == nil) {
+		p.claim(b, id, a, now)
 	}
 }
 
-func (in *Intake) claim(b *buffer.Batch, id reading.MeterID, a records.Announcement, now reading.Time) {
-	if c, begun := in.cfg.Directory.Claim(b, id, a, now.Unix); begun && in.conflictLogs.Take(time.Now()) {
+func (p *Pipeline) claim(b *buffer.Batch, id reading.MeterID, a records.Announcement, now reading.Time) {
+	if c, begun := p.directory.Claim(b, id, a, now.Unix); begun && p.conflictLogs.Take(time.Now()) {
 		describe := func(i int) []string { return []string{c.Claims[i].Node, c.Claims[i].Address, c.Claims[i].Name} }
-		in.cfg.Log.Warn().Uint32("meter", uint32(id)).Strs("first", describe(0)).Strs("second", describe(1)).
+		p.cfg.Log.Warn().Uint32("meter", uint32(id)).Strs("first", describe(0)).Strs("second", describe(1)).
 			Msg("a meter ID is claimed twice, so the readings of two meters look alike; unless the meter has moved, give one another 'id'")
 	}
 }
 
 // Locate stages the location of this node or of one of its meters. A move ends
 // the open windows, so that no summary spans two places.
-func (in *Intake) Locate(meter reading.MeterID, place location.Place, moved bool) {
-	now := in.cfg.Clock.Now()
-	in.cfg.Ring.Stage(func(b *buffer.Batch) {
+func (p *Pipeline) Locate(meter reading.MeterID, place location.Place, moved bool) {
+	now := p.cfg.Clock.Now()
+	p.cfg.Ring.Stage(func(b *buffer.Batch) {
 		if moved {
-			in.windows.CloseAll(in.emitter(b))
+			p.windows.CloseAll(p.emitter(b))
 		}
-		place.Positions = in.checkFixTimes(meter, place.Positions, now)
-		for _, record := range place.Records(in.settings.Enterprise, now.Unix) {
-			in.storeLocation(b, reading.Reading{Meter: meter, Time: now, Layout: record.Layout, Value: record.Value})
+		place.Positions = p.checkFixTimes(meter, place.Positions, now)
+		for _, record := range place.Records(p.settings.Enterprise, now.Unix) {
+			p.storeLocation(b, reading.Reading{Meter: meter, Time: now, Layout: record.Layout, Value: record.Value})
 		}
 	})
 }
 
-func (in *Intake) storeLocation(b *buffer.Batch, r reading.Reading) {
-	in.locations.Observe(r)
-	in.store(b, r, in.route(r.Meter, in.cfg.Directory.Name(r.Meter), locationKind, false))
+func (p *Pipeline) storeLocation(b *buffer.Batch, r reading.Reading) {
+	p.locations.Observe(r)
+	p.store(b, r, p.route(r.Meter, p.directory.Name(r.Meter), locationKind, false))
 }
 
 // RepeatLocations stages the latest known locations again for one upstream, whose
 // peer may not have them. Those that do not fit come with the next interval.
-func (in *Intake) RepeatLocations(to buffer.Audience) {
-	in.cfg.Ring.Stage(func(b *buffer.Batch) {
-		in.locations.Each(func(r reading.Reading) {
-			route := in.route(r.Meter, in.cfg.Directory.Name(r.Meter), locationKind, false).Route
-			for _, other := range in.settings.Routes {
+func (p *Pipeline) RepeatLocations(to buffer.Audience) {
+	p.cfg.Ring.Stage(func(b *buffer.Batch) {
+		p.locations.Each(func(r reading.Reading) {
+			route := p.route(r.Meter, p.directory.Name(r.Meter), locationKind, false).Route
+			for _, other := range p.settings.Routes {
 				route.Skip |= other.Audience &^ to
 			}
 			if route.Skip&to == 0 {

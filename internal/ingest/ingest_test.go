@@ -13,16 +13,15 @@ import (
 	"github.com/tinyipfix/concentrator/aggregate"
 	"github.com/tinyipfix/concentrator/buffer"
 	"github.com/tinyipfix/concentrator/internal/ingest/collect"
-	"github.com/tinyipfix/concentrator/internal/ingest/meters"
 	"github.com/tinyipfix/concentrator/internal/local/clock"
 	"github.com/tinyipfix/concentrator/internal/util/drop"
 	"github.com/tinyipfix/concentrator/policy"
 	"github.com/tinyipfix/concentrator/reading"
 )
 
-// rig is an intake with an upstream for each Selection, and one meter.
+// rig is a pipeline with an upstream for each Selection, and one meter.
 type rig struct {
-	*Intake
+	*Pipeline
 	cursors [All + 1]*buffer.Cursor
 	from    collect.Origin
 	reading reading.Reading
@@ -41,17 +40,12 @@ func newRig(t *testing.T, s Settings) *rig {
 		if r.cursors[selection], err = ring.Cursor(fmt.Sprint(selection)); err != nil {
 			t.Fatal(err)
 		}
-		s.Routes = append(s.Routes, Route{Audience: r.cursors[selection].Audience(), Readings: selection})
+		s.Routes = append(s.Routes, Route{Audience: r.cursors[selection].Audience(), Filter: Filter{Readings: selection}})
 	}
 	s.Node, s.Enterprise, s.Catalogue, s.MaxWindows = "node", reading.DefaultEnterprise, reading.NewCatalogue(), 10
-	ring.Stage(func(b *buffer.Batch) {
-		directory, err := meters.OpenDirectory(b, 10)
-		r.Intake = New(Config{
-			Ring: ring, Clock: clock.New(clock.System, clock.ThisMachine()), Directory: directory, Drops: drop.NewLedger(zerolog.Nop()),
-			Checkpoint: func(*buffer.Batch) func() { return nil },
-		})
-		check(errors.Join(err, r.Configure(b, s)))
-	})
+	r.Pipeline = New(Config{Ring: ring, Clock: clock.New(clock.System, clock.ThisMachine()), Drops: drop.NewLedger(zerolog.Nop())})
+	check(r.Load(LoadOptions{MaxNames: 10}))
+	check(r.Apply(s, 10, false))
 	layout, layoutErr := reading.NewLayout(reading.Stamp{MeterLength: 4, Time: true}, []reading.Field{{Key: reading.Key{ID: 1}, Length: 1}})
 	if check(layoutErr); err != nil {
 		t.Fatal(err)
@@ -68,10 +62,10 @@ func newRig(t *testing.T, s Settings) *rig {
 func TestThePlainPathAllocatesNothingPerReading(t *testing.T) {
 	r := newRig(t, Settings{Announce: time.Hour})
 	r.cfg.Ring.Stage(func(b *buffer.Batch) {
-		if n := testing.AllocsPerRun(1000, func() { r.Take(b, r.reading, r.from) }); n > 0 {
+		if n := testing.AllocsPerRun(1000, func() { r.addFromMeter(b, r.reading, r.from) }); n > 0 {
 			t.Errorf("%v allocations from a meter", n)
 		}
-		if n := testing.AllocsPerRun(1000, func() { r.Offer(b, r.reading, r.from.Arrival) }); n > 0 {
+		if n := testing.AllocsPerRun(1000, func() { r.tryAddFromChild(b, r.reading, r.from.Arrival) }); n > 0 {
 			t.Errorf("%v allocations from a child", n)
 		}
 	})
@@ -87,7 +81,7 @@ func TestWhatEachSelectionGets(t *testing.T) {
 	r.cfg.Ring.Stage(func(b *buffer.Batch) {
 		for _, c := range [][2]byte{{7, 1}, {7, 2}, {7, 60}, {8, 3}} {
 			r.reading.Meter, r.reading.Value[0] = reading.MeterID(c[0]), c[1]
-			r.Take(b, r.reading, r.from)
+			r.addFromMeter(b, r.reading, r.from)
 		}
 		r.windows.CloseAll(r.emitter(b))
 	})

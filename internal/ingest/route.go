@@ -2,7 +2,8 @@ package ingest
 
 import (
 	"github.com/tinyipfix/concentrator/buffer"
-	"github.com/tinyipfix/concentrator/policy"
+	"github.com/tinyipfix/concentrator/internal/format/location"
+	"github.com/tinyipfix/concentrator/internal/format/records"
 	"github.com/tinyipfix/concentrator/reading"
 )
 
@@ -10,7 +11,7 @@ import (
 type Selection uint8
 
 const (
-	// Reduced is summaries, and whatever no window has taken.
+	// Reduced is summaries, and whatever no window has summarised.
 	Reduced Selection = iota
 	// Raw is raw readings only.
 	Raw
@@ -23,8 +24,7 @@ const (
 // Route is what one upstream wants.
 type Route struct {
 	Audience buffer.Audience
-	Readings Selection
-	Meters   policy.Meters
+	Filter
 }
 
 type routing struct {
@@ -34,29 +34,39 @@ type routing struct {
 	wanted bool
 }
 
-// route says whom a record is for. taken says that a window has counted it.
-func (in *Intake) route(meter reading.MeterID, name string, k kind, taken bool) routing {
-	to := routing{wanted: len(in.settings.Routes) == 0 && Reduced.has(k, taken)}
-	to.Skip, to.Housekeeping = in.settings.Retired, k == announcementKind || k == locationKind
-	for i := range in.settings.Routes {
-		if r := &in.settings.Routes[i]; r.Meters.Has(meter, name) && (to.Housekeeping || r.Readings.has(k, taken)) {
-			to.wanted = true
-		} else {
-			to.Skip |= r.Audience
-		}
-	}
-	return to
-}
-
-func (s Selection) has(k kind, taken bool) bool {
+func (s Selection) has(k kind, summarised bool) bool {
 	switch s {
 	case Reduced:
-		return !taken
+		return !summarised
 	case Raw:
 		return k == rawKind
 	case Summaries:
-		return k == summaryKind && !taken
+		return k == summaryKind && !summarised
 	default:
-		return k != aheadKind
+		return k != urgentCopyKind
 	}
+}
+
+// kind is what a record is.
+type kind uint8
+
+const (
+	rawKind kind = iota
+	summaryKind
+	announcementKind
+	locationKind
+	// urgentCopyKind is the copy of an urgent reading that is sent before its summary.
+	urgentCopyKind
+)
+
+func kindOf(own reading.Enterprise, l *reading.Layout) kind {
+	switch {
+	case records.IsSummary(own, l):
+		return summaryKind
+	case records.IsAnnouncement(own, l):
+		return announcementKind
+	case location.Is(l, own):
+		return locationKind
+	}
+	return rawKind
 }

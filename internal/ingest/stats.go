@@ -3,15 +3,24 @@ package ingest
 import (
 	"fmt"
 	"strings"
+	"time"
 
 	"github.com/tinyipfix/concentrator/aggregate"
 	"github.com/tinyipfix/concentrator/buffer"
+	"github.com/tinyipfix/concentrator/internal/ingest/collect"
+	"github.com/tinyipfix/concentrator/internal/link"
 	"github.com/tinyipfix/concentrator/internal/util/problem"
 	"github.com/tinyipfix/concentrator/policy"
 )
 
-// Stats describes the rules and windows since they were configured.
+// Stats describes the pipeline. The counts of rules and windows restart when their settings change.
 type Stats struct {
+	// Meters counts the senders that have templates, Silent the meters that are overdue,
+	// and Held the messages that wait for a template.
+	Meters, Silent, Held int
+	Sequence             collect.Loss
+	Children             []link.ChildStatus
+
 	Rules      []policy.RuleStats
 	Aggregates []AggregateStats
 	Windows    int
@@ -30,29 +39,47 @@ type AggregateStats struct {
 	Increase *aggregate.CounterStats `json:"increase,omitempty"`
 }
 
-// Stats returns the figures of this moment.
-func (in *Intake) Stats(*buffer.Batch) Stats {
-	s := Stats{Rules: in.rules.Stats(), Aggregates: []AggregateStats{}, Windows: in.windows.Len(), Hints: []string{}}
-	for i, rule := range in.settings.Rules {
-		missing := in.fields.missing(ruleFields(rule))
+// Stats returns the pipeline's current state.
+func (p *Pipeline) Stats() (s Stats) {
+	p.cfg.Ring.Stage(func(*buffer.Batch) {
+		s = p.ruleAndWindowStats()
+		collector := p.collector.Stats()
+		s.Meters, s.Held = collector.Meters, collector.Held
+		s.Sequence = p.sequenceLoss()
+		s.Silent = p.activity.CountSilent(time.Now())
+		s.Children = p.children.parent.Children(time.Now())
+	})
+	return s
+}
+
+// Children returns the children that have a session. It costs less than Stats.
+func (p *Pipeline) Children() (list []link.ChildStatus) {
+	p.cfg.Ring.Stage(func(*buffer.Batch) { list = p.children.parent.Children(time.Now()) })
+	return list
+}
+
+func (p *Pipeline) ruleAndWindowStats() Stats {
+	s := Stats{Rules: p.rules.Stats(), Aggregates: []AggregateStats{}, Windows: p.windows.Len(), Hints: []string{}}
+	for i, rule := range p.settings.Rules {
+		missing := p.fields.missing(ruleFields(rule))
 		switch {
-		case !in.fields.anyRaw || in.fields.undefined(missing) != nil:
+		case !p.fields.anyRaw || p.fields.undefined(missing) != nil:
 		case missing != nil:
 			s.Hints = append(s.Hints, ruleSubject(rule)+": "+missingText(missing))
 		case s.Rules[i].Matched == 0:
 			s.Hints = append(s.Hints, ruleSubject(rule)+": no reading has met its 'match' yet")
 		}
 	}
-	for i, stats := range in.windows.Stats() {
-		spec := in.settings.Specs[i]
+	for i, stats := range p.windows.Stats() {
+		spec := p.settings.Specs[i]
 		a := AggregateStats{Fields: spec.Fields, Matched: stats.Matched, Unmerged: stats.Unmerged}
 		if spec.Functions&aggregate.Increase != 0 {
 			a.Increase = &stats.Increase
 		}
 		s.Aggregates = append(s.Aggregates, a)
-		missing := in.fields.missing(spec.Fields)
+		missing := p.fields.missing(spec.Fields)
 		switch {
-		case !in.fields.anyRaw && !in.fields.anySummary || in.fields.undefined(missing) != nil:
+		case !p.fields.anyRaw && !p.fields.anySummary || p.fields.undefined(missing) != nil:
 		case missing != nil:
 			s.Hints = append(s.Hints, aggregateSubject(i)+": "+missingText(missing))
 		case a.Matched > 0:
@@ -69,21 +96,21 @@ func (in *Intake) Stats(*buffer.Batch) Stats {
 
 // fieldProblems reports the rules and entries that name a field which no reading
 // has ever had and no element defines. A node that has heard nothing cannot tell.
-func (in *Intake) fieldProblems() []problem.Problem {
+func (p *Pipeline) fieldProblems() []problem.Problem {
 	var found []problem.Problem
 	check := func(subject string, names []string) {
-		if missing := in.fields.undefined(in.fields.missing(names)); missing != nil {
+		if missing := p.fields.undefined(p.fields.missing(names)); missing != nil {
 			found = append(found, problem.Problem{Subject: subject, Text: missingText(missing)})
 		}
 	}
-	in.cfg.Ring.Stage(func(*buffer.Batch) {
-		for _, rule := range in.settings.Rules {
-			if in.fields.anyRaw {
+	p.cfg.Ring.Stage(func(*buffer.Batch) {
+		for _, rule := range p.settings.Rules {
+			if p.fields.anyRaw {
 				check(ruleSubject(rule), ruleFields(rule))
 			}
 		}
-		for i, spec := range in.settings.Specs {
-			if in.fields.anyRaw || in.fields.anySummary {
+		for i, spec := range p.settings.Specs {
+			if p.fields.anyRaw || p.fields.anySummary {
 				check(aggregateSubject(i), spec.Fields)
 			}
 		}

@@ -22,19 +22,19 @@ const (
 	closeGap = 250 * time.Millisecond
 )
 
-func (in *Intake) loadWindows(b *buffer.Batch) error {
-	s := &in.settings
-	in.windows = aggregate.NewSummarizer(aggregate.SummarizerOptions{
+func (p *Pipeline) loadWindows(b *buffer.Batch) error {
+	s := &p.settings
+	p.windows = aggregate.NewSummarizer(aggregate.SummarizerOptions{
 		Specs: s.Specs, Catalogue: s.Catalogue, Enterprise: s.Enterprise, MaxWindows: s.MaxWindows,
 	})
-	now := aggregate.Moment{At: time.Now(), Unix: in.cfg.Clock.Now().Unix}
-	err := b.Each(windowTable, func(key, value []byte) { in.windows.Restore(now, key, value) })
-	in.watchWindows()
+	now := aggregate.Moment{At: time.Now(), Unix: p.cfg.Clock.Now().Unix}
+	err := b.Each(windowTable, func(key, value []byte) { p.windows.Restore(now, key, value) })
+	p.scheduleWindows()
 	return err
 }
 
-func (in *Intake) saveWindows(b *buffer.Batch) {
-	in.windows.Save(func(key, value []byte) {
+func (p *Pipeline) saveWindows(b *buffer.Batch) {
+	p.windows.Save(func(key, value []byte) {
 		if value == nil {
 			b.Delete(windowTable, key)
 		} else {
@@ -53,44 +53,33 @@ func sequenceOf(from collect.Origin) aggregate.Sequence {
 	return aggregate.InSequence
 }
 
-// summarise reports whether a window has taken the reading.
-func (in *Intake) summarise(b *buffer.Batch, now aggregate.Moment, r reading.Reading, name string, sequence aggregate.Sequence) bool {
-	if !in.windows.AddWithSequence(now, r, name, sequence) {
-		return false
-	}
-	in.staged.Summarised++
-	b.Touch()
-	in.watchWindows()
-	return true
-}
-
-// relieveWindows closes windows early if there are too many. It follows the storing
+// closeExcessWindows closes windows early if there are too many. It follows the storing
 // of a reading, whose room the summaries must not take.
-func (in *Intake) relieveWindows(b *buffer.Batch) {
-	if in.windows.Len() > in.settings.MaxWindows && !in.refused {
-		in.windows.Close(time.Now(), in.emitter(b))
+func (p *Pipeline) closeExcessWindows(b *buffer.Batch) {
+	if p.windows.Len() > p.settings.MaxWindows && !p.summaryRefused {
+		p.windows.Close(time.Now(), p.emitter(b))
 	}
 }
 
-// watchWindows wakes Run if a window is due sooner than it knows.
-func (in *Intake) watchWindows() {
-	if due, ok := in.windows.Due(); ok && (!in.windowsKnown || due.Before(in.windowsDue)) {
-		in.windowsDue, in.windowsKnown = due, true
-		idle.Wake(in.wake)
+// scheduleWindows wakes Run if a window is due sooner than it knows.
+func (p *Pipeline) scheduleWindows() {
+	if due, ok := p.windows.Due(); ok && (!p.windowsScheduled || due.Before(p.windowsDue)) {
+		p.windowsDue, p.windowsScheduled = due, true
+		idle.Wake(p.wake)
 	}
 }
 
 // closeWindows emits the summaries that are due, and returns when to come back,
 // or the zero time.
-func (in *Intake) closeWindows(now time.Time) (next time.Time) {
-	in.cfg.Ring.Stage(func(b *buffer.Batch) {
-		in.refused = false
-		if due, ok := in.windows.Due(); ok && !now.Before(due) {
-			in.windows.Close(now, in.emitter(b))
+func (p *Pipeline) closeWindows(now time.Time) (next time.Time) {
+	p.cfg.Ring.Stage(func(b *buffer.Batch) {
+		p.summaryRefused = false
+		if due, ok := p.windows.Due(); ok && !now.Before(due) {
+			p.windows.Close(now, p.emitter(b))
 		}
-		if in.windowsDue, in.windowsKnown = in.windows.Due(); in.windowsKnown {
-			if next = now.Add(closeGap); in.windowsDue.After(next) {
-				next = in.windowsDue
+		if p.windowsDue, p.windowsScheduled = p.windows.Due(); p.windowsScheduled {
+			if next = now.Add(closeGap); p.windowsDue.After(next) {
+				next = p.windowsDue
 			}
 		}
 	})
@@ -99,24 +88,24 @@ func (in *Intake) closeWindows(now time.Time) (next time.Time) {
 
 // emitter returns a function that stages a summary. One that does not fit stays
 // in its window.
-func (in *Intake) emitter(b *buffer.Batch) func(reading.Reading) bool {
+func (p *Pipeline) emitter(b *buffer.Batch) func(reading.Reading) bool {
 	return func(r reading.Reading) bool {
-		if label := in.cfg.Directory.Label(r.Meter); label != "" && in.isGroup(r.Meter) {
-			in.announce(b, r.Meter, records.Announcement{Name: label}, in.cfg.Clock.Now())
+		if label := p.directory.Label(r.Meter); label != "" && p.isGroup(r.Meter) {
+			p.announce(b, r.Meter, records.Announcement{Name: label}, p.cfg.Clock.Now())
 		}
-		if to := in.route(r.Meter, in.cfg.Directory.Name(r.Meter), summaryKind, false); to.wanted && b.Append(r, to.Route) != nil {
-			in.refused = true
+		if to := p.route(r.Meter, p.directory.Name(r.Meter), summaryKind, false); to.wanted && b.Append(r, to.Route) != nil {
+			p.summaryRefused = true
 			return false
 		}
-		in.staged.Summaries++
-		in.cfg.Observe(r, meters.Via{}, true)
+		p.staged.Summaries++
+		p.observe(r, meters.Via{}, true)
 		b.Touch()
 		return true
 	}
 }
 
-func (in *Intake) isGroup(id reading.MeterID) bool {
-	for _, spec := range in.settings.Specs {
+func (p *Pipeline) isGroup(id reading.MeterID) bool {
+	for _, spec := range p.settings.Specs {
 		for _, group := range spec.Groups {
 			if group.ID == id {
 				return true

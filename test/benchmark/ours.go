@@ -11,6 +11,7 @@ import (
 	"strings"
 	"sync/atomic"
 
+	"github.com/tinyipfix/concentrator/internal/status"
 	"github.com/tinyipfix/concentrator/internal/status/admin"
 	"github.com/tinyipfix/concentrator/reading"
 	"github.com/tinyipfix/concentrator/tinyipfix"
@@ -37,7 +38,7 @@ func (r *rig) startNode(name string, port int, config string) node {
 	return node{r.start("udp", port, r.binary, "run", "--config", r.write(name+".yaml", config)), name, port}
 }
 
-func (n node) status() (s admin.Status) {
+func (n node) status() (s status.Status) {
 	n.rig.await(n.name+" to answer", func() bool {
 		var err error
 		s, err = admin.AskStatus(n.rig.ctx, n.rig.path(n.name+".db.sock"))

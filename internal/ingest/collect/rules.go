@@ -8,6 +8,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/tinyipfix/concentrator/internal/format/shape"
 	"github.com/tinyipfix/concentrator/internal/util/order"
 	"github.com/tinyipfix/concentrator/reading"
 	"github.com/tinyipfix/concentrator/tinyipfix"
@@ -128,15 +129,7 @@ type Rule struct {
 	// Concentrator says that records already carry their meter and time.
 	Concentrator bool
 	Stamp        reading.Stamp
-	Fields       Fields
-}
-
-// Fields says what a meter's own fields tell about its readings.
-type Fields struct {
-	// ID and Time name the fields that hold the meter's ID and the reading's time.
-	ID, Time string
-	// Split takes a record that repeats a run of fields for several readings.
-	Split bool
+	Fields       shape.Fields
 }
 
 // DefaultRule applies to meters that the config does not mention.

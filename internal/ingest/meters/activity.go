@@ -65,14 +65,6 @@ func (r *Recent) gapTo(next reading.Reading, via Via) time.Duration {
 	return gap
 }
 
-// Trend returns the meter's main field and its last values, the oldest first.
-func (r *Recent) Trend() (reading.Column, []float32) {
-	if r.trendOf == nil {
-		return reading.Column{}, nil
-	}
-	return *r.trendOf, slices.Clone(r.trend[:r.trendLen])
-}
-
 // Activity follows the meters that were heard last. It is kept in memory only,
 // and is not safe for concurrent use.
 type Activity struct {
@@ -139,23 +131,20 @@ func (a *Activity) Observe(r reading.Reading, via Via, summary bool) {
 // IDs returns the meters that have been heard.
 func (a *Activity) IDs() []reading.MeterID { return a.meters.Keys() }
 
-// Glance is a cheap Get.
-func (a *Activity) Glance(id reading.MeterID, now time.Time) (via Via, silent, heard bool) {
-	if m, ok := a.meters.Peek(id); ok {
-		return m.Via, m.Silent(now), true
-	}
-	return Via{}, false, false
+// Peek returns what has been heard from a meter, or nil. The next Observe may change it.
+func (a *Activity) Peek(id reading.MeterID) *Recent {
+	m, _ := a.meters.Peek(id)
+	return m
 }
 
-// Get returns a copy of what has been heard from a meter.
-func (a *Activity) Get(id reading.MeterID) (Recent, bool) {
-	m, ok := a.meters.Peek(id)
-	if !ok {
-		return Recent{}, false
+// Clone returns a copy that Observe does not change. The copy of nil is nil.
+func (r *Recent) Clone() *Recent {
+	if r == nil {
+		return nil
 	}
-	recent := *m
-	recent.Last.Value = slices.Clone(m.Last.Value)
-	return recent, true
+	clone := *r
+	clone.Last.Value = slices.Clone(r.Last.Value)
+	return &clone
 }
 
 // Forget removes a meter.

@@ -9,13 +9,12 @@ import (
 	"io/fs"
 	"net"
 	"slices"
-	"strconv"
 	"syscall"
 	"time"
 
+	"github.com/tinyipfix/concentrator/internal/ingest/meters"
+	"github.com/tinyipfix/concentrator/internal/status"
 	"github.com/tinyipfix/concentrator/internal/util/plural"
-	"github.com/tinyipfix/concentrator/policy"
-	"github.com/tinyipfix/concentrator/reading"
 )
 
 func dial(ctx context.Context, path string) (conn net.Conn, err error) {
@@ -69,19 +68,19 @@ func askOnce(ctx context.Context, path string, req request) (answer reply, err e
 }
 
 // AskStatus returns the status of the node at a socket.
-func AskStatus(ctx context.Context, path string) (Status, error) {
+func AskStatus(ctx context.Context, path string) (status.Status, error) {
 	r, err := askOnce(ctx, path, request{Command: commandStatus})
 	return r.Status, err
 }
 
 // AskMeters returns the node's meters.
-func AskMeters(ctx context.Context, path string) ([]Meter, error) {
+func AskMeters(ctx context.Context, path string) ([]meters.Meter, error) {
 	r, err := askOnce(ctx, path, request{Command: commandMeters})
-	return append([]Meter{}, r.Meters...), err
+	return append([]meters.Meter{}, r.Meters...), err
 }
 
 // AskForget has the node forget a meter, and returns it as it was.
-func AskForget(ctx context.Context, path, meter string) ([]Meter, error) {
+func AskForget(ctx context.Context, path, meter string) ([]meters.Meter, error) {
 	r, err := askOnce(ctx, path, request{Command: commandForget, Meters: []string{meter}})
 	return r.Meters, err
 }
@@ -95,12 +94,12 @@ func AskReload(ctx context.Context, path string, discard bool) error {
 
 // Tail writes the JSON lines of the given meters, or of all, to out as they come,
 // and notes to warn, until the context ends.
-func Tail(ctx context.Context, path string, meters []string, out, warn io.Writer) error {
-	if err := noteUnknown(ctx, path, meters, warn); err != nil {
+func Tail(ctx context.Context, path string, selected []string, out, warn io.Writer) error {
+	if err := noteUnknown(ctx, path, selected, warn); err != nil {
 		return err
 	}
 	var writeErr error
-	err := ask(ctx, path, request{Command: commandTail, Meters: meters}, func(r reply) bool {
+	err := ask(ctx, path, request{Command: commandTail, Meters: selected}, func(r reply) bool {
 		if r.Skipped > 0 {
 			fmt.Fprintf(warn, "%s came too fast to show; delivery is not affected\n", plural.Count(r.Skipped, "reading"))
 		}
@@ -128,22 +127,10 @@ func noteUnknown(ctx context.Context, path string, selected []string, warn io.Wr
 		return err
 	}
 	for _, text := range selected {
-		selection := Select(text)
-		if !slices.ContainsFunc(known, func(m Meter) bool { return selection.Has(m.ID, m.Name) }) {
+		selection := meters.Select(text)
+		if !slices.ContainsFunc(known, func(m meters.Meter) bool { return selection.Has(m.ID, m.Name) }) {
 			fmt.Fprintf(warn, "no meter has the ID or name %q so far; waiting for one ('concentrator meters' lists those that are known)\n", text)
 		}
 	}
 	return nil
-}
-
-// Select returns the meters that the arguments of a tail stand for. Each is a name
-// or a pattern, and a number is also an ID.
-func Select(texts ...string) policy.Meters {
-	selection := policy.Meters{Names: texts}
-	for _, text := range texts {
-		if id, err := strconv.ParseUint(text, 10, 32); err == nil {
-			selection.IDs = append(selection.IDs, reading.MeterID(id))
-		}
-	}
-	return selection
 }

@@ -1,3 +1,5 @@
+// Package admin is the Unix socket through which commands such as status, meters, tail and
+// reload reach a running node. It has the server, the client, and the tables that they print.
 package admin
 
 import (
@@ -15,6 +17,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/tinyipfix/concentrator/internal/ingest/meters"
+	"github.com/tinyipfix/concentrator/internal/status"
 	"github.com/tinyipfix/concentrator/internal/util/durable"
 	"github.com/tinyipfix/concentrator/internal/util/idle"
 )
@@ -28,11 +32,11 @@ type request struct {
 }
 
 type reply struct {
-	Error   string  `json:",omitempty"`
-	Status  Status  `json:",omitzero"`
-	Meters  []Meter `json:",omitempty"`
-	Line    string  `json:",omitempty"`
-	Skipped uint64  `json:",omitempty"`
+	Error   string         `json:",omitempty"`
+	Status  status.Status  `json:",omitzero"`
+	Meters  []meters.Meter `json:",omitempty"`
+	Line    string         `json:",omitempty"`
+	Skipped uint64         `json:",omitempty"`
 }
 
 const (
@@ -55,11 +59,11 @@ const (
 
 // Node is what the server answers for.
 type Node interface {
-	Status() Status
-	Meters() []Meter
-	Forget(meter string) (Meter, error)
+	Status() status.Status
+	Meters() []meters.Meter
+	Forget(meter string) (meters.Meter, error)
 	Reload(ctx context.Context, discard bool) error
-	Tail(ctx context.Context, meters []string, send func(line []byte, skipped uint64) error)
+	Tail(ctx context.Context, selected []string, send func(line []byte, skipped uint64) error)
 }
 
 // Server answers on a Unix socket that only its owner can open.
@@ -160,7 +164,7 @@ func (s *Server) answer(ctx context.Context, conn net.Conn, node Node) {
 	case req.Command == commandMeters:
 		r.Meters = node.Meters()
 	case req.Command == commandForget && len(req.Meters) == 1:
-		r.Meters = make([]Meter, 1)
+		r.Meters = make([]meters.Meter, 1)
 		r.Meters[0], err = node.Forget(req.Meters[0])
 	case req.Command == commandReload:
 		err = node.Reload(ctx, req.Discard)
@@ -175,7 +179,7 @@ func (s *Server) answer(ctx context.Context, conn net.Conn, node Node) {
 	_ = json.NewEncoder(conn).Encode(r)
 }
 
-func (s *Server) tail(ctx context.Context, conn net.Conn, node Node, meters []string) error {
+func (s *Server) tail(ctx context.Context, conn net.Conn, node Node, selected []string) error {
 	defer s.tails.Add(-1)
 	if s.tails.Add(1) > maxTails {
 		return fmt.Errorf("%d tails are running already; end one", maxTails)
@@ -189,7 +193,7 @@ func (s *Server) tail(ctx context.Context, conn net.Conn, node Node, meters []st
 		cancel()
 	})
 	out := json.NewEncoder(conn)
-	node.Tail(ctx, meters, func(line []byte, skipped uint64) error {
+	node.Tail(ctx, selected, func(line []byte, skipped uint64) error {
 		return out.Encode(reply{Line: string(line), Skipped: skipped})
 	})
 	return conn.Close()

@@ -7,12 +7,7 @@ import (
 	"unicode"
 	"unicode/utf16"
 	"unicode/utf8"
-
-	"github.com/tinyipfix/concentrator/internal/util/printable"
 )
-
-// Clean keeps text from steering the terminal or breaking the table.
-func Clean(text string) string { return printable.Replace(text, unicode.ReplacementChar) }
 
 // Printable returns a writer for whole lines of JSON or of a log. It escapes what
 // JSON allows and a terminal still obeys, such as the 8-bit control codes and the

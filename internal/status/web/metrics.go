@@ -7,8 +7,9 @@ import (
 	"slices"
 
 	"github.com/tinyipfix/concentrator/forward"
+	"github.com/tinyipfix/concentrator/internal/listen"
 	"github.com/tinyipfix/concentrator/internal/local/sensor"
-	"github.com/tinyipfix/concentrator/internal/status/admin"
+	"github.com/tinyipfix/concentrator/internal/status"
 	"github.com/tinyipfix/concentrator/policy"
 )
 
@@ -40,7 +41,7 @@ func each[T any](e *exposition, parts []T, labels func(T) string, metrics []metr
 }
 
 // render takes every label from the config or from a fixed list, never from the wire.
-func (c *counters) render(s admin.Status) []byte {
+func (c *counters) render(s status.Status) []byte {
 	e := &exposition{before: *c, after: counters{}}
 	e.node(s)
 	e.readings(s)
@@ -50,7 +51,7 @@ func (c *counters) render(s admin.Status) []byte {
 	return e.text
 }
 
-func (e *exposition) node(s admin.Status) {
+func (e *exposition) node(s status.Status) {
 	e.family("info", gauge, "The node's name and version.", sample{label("node", s.Node) + "," + label("version", s.Version), 1})
 	e.family("uptime_seconds", gauge, "Time since the node started.", one(s.Uptime))
 	e.family("healthy", gauge, "Whether /healthz answers 200.", sample{value: flag(!s.Failing)})
@@ -64,19 +65,16 @@ func (e *exposition) node(s admin.Status) {
 	e.family("buffer_repairs_total", receding, "Times that a damaged buffer was rebuilt.", one(s.Buffer.Repairs))
 }
 
-func (e *exposition) readings(s admin.Status) {
+func (e *exposition) readings(s status.Status) {
 	e.family("readings_accepted_total", receding, "Readings from meters and children that were committed.", one(s.Accepted))
 	e.family("readings_own_total", receding, "Readings from the node's own sensors that were committed.", one(s.Own))
 	var dropped []sample
-	var faults uint64
 	for _, reason := range slices.Sorted(maps.Keys(s.Dropped)) {
-		if dropped = append(dropped, sample{label("reason", string(reason)), float64(s.Dropped[reason])}); reason.Loss() {
-			faults += s.Dropped[reason]
-		}
+		dropped = append(dropped, sample{label("reason", string(reason)), float64(s.Dropped[reason])})
 	}
 	e.family("dropped_total", receding, "Readings, or messages of unknown content, that were not kept.", dropped...)
 	// A reason appears with its first drop, which increase() cannot see. This is there from the start.
-	e.family("faults_total", receding, "Drops that no rule or setting asked for.", one(faults))
+	e.family("faults_total", receding, "Drops that no rule or setting asked for.", one(status.Faults(s.Dropped)))
 	e.family("sequence_missing_total", receding, "Sequence numbers of meters that never came.", one(s.Sequence.Missing))
 	e.family("sequence_reordered_total", receding, "Messages that came after a later one.", one(s.Sequence.Reordered))
 	e.family("sequence_reboots_total", receding, "Times that a meter started counting again.", one(s.Sequence.Reboots))
@@ -89,7 +87,7 @@ func (e *exposition) readings(s admin.Status) {
 	e.family("open_windows", gauge, "Windows that are being summed up.", one(s.Summaries.Open))
 }
 
-func (e *exposition) upstreams(s admin.Status) {
+func (e *exposition) upstreams(s status.Status) {
 	type up = forward.Status
 	each(e, s.Upstreams, func(u up) string { return label("upstream", u.Name) }, []metric[up]{
 		{"upstream_up", gauge, "Whether the upstream can be reached.", func(u up) float64 { return flag(u.State == forward.Up) }},
@@ -110,8 +108,8 @@ func (e *exposition) upstreams(s admin.Status) {
 	e.family("removed_backlog_readings", gauge, "Readings that wait for upstreams no longer in the config.", one(stranded))
 }
 
-func (e *exposition) inputs(s admin.Status) {
-	type listener = admin.Listener
+func (e *exposition) inputs(s status.Status) {
+	type listener = listen.Status
 	each(e, s.Listeners, func(l listener) string { return label("listener", l.URL) }, []metric[listener]{
 		{"listener_messages_total", restarting, "Messages read, good or bad.", func(l listener) float64 { return float64(l.Messages) }},
 		{"listener_sessions", gauge, "Open sessions.", func(l listener) float64 { return float64(l.Sessions) }},

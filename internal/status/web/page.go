@@ -10,8 +10,9 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/tinyipfix/concentrator/internal/ingest/meters"
 	"github.com/tinyipfix/concentrator/internal/link"
-	"github.com/tinyipfix/concentrator/internal/status/admin"
+	"github.com/tinyipfix/concentrator/internal/status"
 	"github.com/tinyipfix/concentrator/internal/util/order"
 )
 
@@ -41,38 +42,34 @@ const (
 
 // pageData is what the page asks for every few seconds. It is private to the page.
 type pageData struct {
-	Status admin.Status `json:"status"`
+	Status status.Status `json:"status"`
 	// These count what Status had before it was cut down.
 	Children int `json:"children"`
 	Problems int `json:"problems"`
 
-	Failing bool         `json:"failing"`
-	Lost    uint64       `json:"lost"`
-	Survey  admin.Survey `json:"survey"`
-	Backlog chart        `json:"backlog"`
+	Failing bool                `json:"failing"`
+	Lost    uint64              `json:"lost"`
+	Meters  meters.SearchResult `json:"survey"`
+	Backlog chart               `json:"backlog"`
 }
 
 func (s *Server) pageData(query url.Values) (code int, kind string, body []byte) {
-	status := s.node.Status()
+	current := s.node.Status()
 	limit, _ := strconv.Atoi(query.Get("limit")) // None shows no meters.
 	span, _ := strconv.Atoi(query.Get("span"))
 	data := pageData{
-		Children: len(status.Children), Problems: len(status.Problems), Failing: status.Failing,
-		Survey:  s.node.Survey(admin.Search{Text: query.Get("text"), Silent: query.Has("silent"), Limit: min(limit, maxShownMeters)}),
+		Children: len(current.Children), Problems: len(current.Problems), Failing: current.Failing,
+		Meters:  s.node.SearchMeters(meters.Search{Text: query.Get("text"), Silent: query.Has("silent"), Limit: min(limit, maxShownMeters)}),
 		Backlog: s.history.chart(span),
 	}
-	for reason, count := range status.Dropped {
-		if reason.Loss() {
-			data.Lost += count
-		}
-	}
-	for _, u := range status.Upstreams {
+	data.Lost = status.Faults(current.Dropped)
+	for _, u := range current.Upstreams {
 		data.Lost += u.Evicted
 	}
-	order.Stable(status.Children, func(a, b link.ChildStatus) int { return strings.Compare(a.Name, b.Name) })
-	status.Children = status.Children[:min(data.Children, maxShownChildren)]
-	status.Problems, status.Conflicts = status.Problems[:min(data.Problems, maxShownProblems)], nil
-	data.Status = status
+	order.Stable(current.Children, func(a, b link.ChildStatus) int { return strings.Compare(a.Name, b.Name) })
+	current.Children = current.Children[:min(data.Children, maxShownChildren)]
+	current.Problems, current.Conflicts = current.Problems[:min(data.Problems, maxShownProblems)], nil
+	data.Status = current
 	body, err := json.Marshal(data)
 	if err != nil {
 		return http.StatusInternalServerError, plainText, []byte(err.Error())

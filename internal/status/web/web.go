@@ -1,11 +1,14 @@
 // Package web serves the status page, /metrics and /healthz.
 package web
 
-import "github.com/tinyipfix/concentrator/internal/status/admin"
+import (
+	"github.com/tinyipfix/concentrator/internal/ingest/meters"
+	"github.com/tinyipfix/concentrator/internal/status"
+)
 
 // Node is what the server shows.
 type Node interface {
-	Status() admin.Status
+	Status() status.Status
 	Backlogs() map[string]uint64
-	Survey(admin.Search) admin.Survey
+	SearchMeters(meters.Search) meters.SearchResult
 }

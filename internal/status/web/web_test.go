@@ -15,13 +15,13 @@ import (
 
 	"github.com/tinyipfix/concentrator/forward"
 	"github.com/tinyipfix/concentrator/internal/local/sensor"
-	"github.com/tinyipfix/concentrator/internal/status/admin"
+	"github.com/tinyipfix/concentrator/internal/status"
 )
 
 func TestCountersNeverGoDown(t *testing.T) {
 	var c counters
 	for _, step := range []struct{ source, delivered, packets uint64 }{{10, 10, 10}, {4, 10, 14}, {9, 10, 19}, {12, 12, 22}} {
-		text := string(c.render(admin.Status{Upstreams: []forward.Status{{Name: "a", Delivered: step.source, Packets: step.source}}}))
+		text := string(c.render(status.Status{Upstreams: []forward.Status{{Name: "a", Delivered: step.source, Packets: step.source}}}))
 		for name, want := range map[string]uint64{"delivered": step.delivered, "packets": step.packets} {
 			if line := fmt.Sprintf("concentrator_upstream_%s_total{upstream=\"a\"} %d\n", name, want); !strings.Contains(text, line) {
 				t.Errorf("at %d there is no %q", step.source, line)
@@ -29,14 +29,14 @@ func TestCountersNeverGoDown(t *testing.T) {
 		}
 	}
 	before := len(c)
-	if c.render(admin.Status{}); len(c) >= before {
+	if c.render(status.Status{}); len(c) >= before {
 		t.Errorf("%d of %d series are remembered after their upstream has gone", len(c), before)
 	}
 }
 
 func TestSensorsOfOneElementShareASeries(t *testing.T) {
 	var c counters
-	text := string(c.render(admin.Status{Sensors: []sensor.Status{{Element: "t", Readings: 2}, {Element: "t", Readings: 3}}}))
+	text := string(c.render(status.Status{Sensors: []sensor.Status{{Element: "t", Readings: 2}, {Element: "t", Readings: 3}}}))
 	if series := `concentrator_sensor_readings_total{sensor="t"}`; strings.Count(text, series) != 1 || !strings.Contains(text, series+" 5\n") {
 		t.Error(text)
 	}

@@ -20,7 +20,7 @@ import (
 
 	"github.com/tinyipfix/concentrator/internal/config"
 	"github.com/tinyipfix/concentrator/internal/daemon"
-	"github.com/tinyipfix/concentrator/internal/status/admin"
+	"github.com/tinyipfix/concentrator/internal/status"
 	"github.com/tinyipfix/concentrator/internal/tools/simulate"
 	"github.com/tinyipfix/concentrator/internal/transport/credentials"
 	"github.com/tinyipfix/concentrator/tinyipfix"
@@ -300,7 +300,7 @@ type Snapshot struct {
 type Node struct {
 	Name, Parent Name
 	Runs         bool
-	Status       admin.Status
+	Status       status.Status
 	Uplink       Link
 }
 

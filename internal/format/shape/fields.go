@@ -1,6 +1,4 @@
-// Package meters knows meters by their ID: it takes IDs and times from fields
-// where the config says so, and keeps the directory of their names.
-package meters
+package shape
 
 import (
 	"bytes"
@@ -9,7 +7,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/tinyipfix/concentrator/internal/ingest/collect"
 	"github.com/tinyipfix/concentrator/internal/util/layoutcache"
 	"github.com/tinyipfix/concentrator/reading"
 	"github.com/tinyipfix/concentrator/tinyipfix"
@@ -25,22 +22,28 @@ var (
 
 const esp32Humidity tinyipfix.SetID = 128
 
-var timeKey = reading.Key{ID: reading.ObservationTimeSeconds}
+// Fields says which of a meter's own fields describe its readings.
+type Fields struct {
+	// ID and Time name the fields that hold the meter's ID and the reading's time.
+	ID, Time string
+	// Split treats a record that repeats a run of fields as several readings.
+	Split bool
+}
 
-// Shaper applies a meter's collect.Fields. It is not safe for concurrent use.
-type Shaper struct {
+// FieldMapper applies a meter's Fields. It is not safe for concurrent use.
+type FieldMapper struct {
 	catalogue *reading.Catalogue
-	// plans has an entry for each treatment that the config has.
-	plans map[treatment]*layoutcache.Cache[*shapePlan]
+	// plans has an entry for each mapping that the config has.
+	plans map[mapping]*layoutcache.Cache[*mappingPlan]
 	value []byte
 }
 
-type treatment struct {
-	collect.Fields
+type mapping struct {
+	Fields
 	humidity bool
 }
 
-type shapePlan struct {
+type mappingPlan struct {
 	// layout is that of each part of the record, and size their length in it.
 	layout *reading.Layout
 	size   int
@@ -49,35 +52,35 @@ type shapePlan struct {
 	id, time reading.Column
 }
 
-// NewShaper returns a shaper that finds fields by their names in the catalogue.
-func NewShaper(catalogue *reading.Catalogue) *Shaper {
-	return &Shaper{catalogue: catalogue, plans: map[treatment]*layoutcache.Cache[*shapePlan]{}}
+// NewFieldMapper returns a shaper that finds fields by their names in the catalogue.
+func NewFieldMapper(catalogue *reading.Catalogue) *FieldMapper {
+	return &FieldMapper{catalogue: catalogue, plans: map[mapping]*layoutcache.Cache[*mappingPlan]{}}
 }
 
-// Shape gives take the readings that a meter's record stands for, each valid
+// Shape gives emit the readings that a meter's record stands for, each valid
 // during the call only. A field that is absent leaves the meter's ID or the time in
 // place, and so does an ID that does not fit. A time that cannot be read becomes 0.
-func (s *Shaper) Shape(r reading.Reading, from collect.Origin, take func(reading.Reading)) {
-	how := treatment{from.Rule.Fields, from.Dialect == tinyipfix.ESP32 && from.Template == esp32Humidity}
-	if how == (treatment{}) {
-		take(r)
+func (m *FieldMapper) Map(r reading.Reading, fields Fields, dialect tinyipfix.Dialect, set tinyipfix.SetID, emit func(reading.Reading)) {
+	how := mapping{fields, dialect == tinyipfix.ESP32 && set == esp32Humidity}
+	if how == (mapping{}) {
+		emit(r)
 		return
 	}
-	cache := s.plans[how]
+	cache := m.plans[how]
 	if cache == nil {
-		cache = layoutcache.New(func(l *reading.Layout) *shapePlan { return s.plan(l, how) })
-		s.plans[how] = cache
+		cache = layoutcache.New(func(l *reading.Layout) *mappingPlan { return m.plan(l, how) })
+		m.plans[how] = cache
 	}
 	p := cache.For(r.Layout)
 	if p.size == 0 {
-		take(r)
+		emit(r)
 		return
 	}
 	for value := range slices.Chunk(r.Value, p.size) {
 		part := reading.Reading{Meter: r.Meter, Time: r.Time, Layout: p.layout, Value: value}
 		if p.tagged {
-			s.value = append(append(s.value[:0], value...), 0, byte(esp32Humidity))
-			part.Value = s.value
+			m.value = append(append(m.value[:0], value...), 0, byte(esp32Humidity))
+			part.Value = m.value
 		}
 		if id, ok := idIn(p.id, value, p.layout.Stamp()); ok {
 			part.Meter = id
@@ -85,13 +88,13 @@ func (s *Shaper) Shape(r reading.Reading, from collect.Origin, take func(reading
 		if p.time.Length > 0 {
 			part.Time = reading.Time{Unix: timeIn(p.time, value)}
 		}
-		take(part)
+		emit(part)
 	}
 }
 
-func (s *Shaper) plan(l *reading.Layout, how treatment) *shapePlan {
+func (m *FieldMapper) plan(l *reading.Layout, how mapping) *mappingPlan {
 	fields := l.Fields()
-	p := &shapePlan{layout: l, size: l.Size()}
+	p := &mappingPlan{layout: l, size: l.Size()}
 	if how.Split && len(fields) > 0 {
 		run := shortestRun(fields)
 		fields, p.size = fields[:run], l.Size()/(len(fields)/run)
@@ -104,7 +107,7 @@ func (s *Shaper) plan(l *reading.Layout, how treatment) *shapePlan {
 	} else {
 		p.size, p.tagged = l.Size(), false
 	}
-	for _, c := range slices.Backward(s.catalogue.Columns(p.layout)) {
+	for _, c := range slices.Backward(m.catalogue.Columns(p.layout)) {
 		if c.Offset+c.Length > p.size {
 			continue
 		}

@@ -1,17 +1,21 @@
-// Package admin is how a running node is asked about itself: the status, the
-// socket that serves it, and its rendering for people.
-package admin
+// Package status defines what a running node reports about itself, and assembles that
+// from the node's parts. Package admin serves it on a Unix socket, and package web over HTTP.
+package status
 
 import (
+	"unicode"
+
 	"github.com/tinyipfix/concentrator/buffer"
 	"github.com/tinyipfix/concentrator/forward"
 	"github.com/tinyipfix/concentrator/internal/ingest"
 	"github.com/tinyipfix/concentrator/internal/ingest/collect"
 	"github.com/tinyipfix/concentrator/internal/ingest/meters"
 	"github.com/tinyipfix/concentrator/internal/link"
+	"github.com/tinyipfix/concentrator/internal/listen"
 	"github.com/tinyipfix/concentrator/internal/local/gpsd"
 	"github.com/tinyipfix/concentrator/internal/local/sensor"
 	"github.com/tinyipfix/concentrator/internal/util/drop"
+	"github.com/tinyipfix/concentrator/internal/util/printable"
 	"github.com/tinyipfix/concentrator/policy"
 )
 
@@ -49,7 +53,7 @@ type Status struct {
 	Location   *gpsd.Status            `json:"location,omitempty"`
 
 	Buffer    Buffer             `json:"buffer"`
-	Listeners []Listener         `json:"listeners"`
+	Listeners []listen.Status    `json:"listeners"`
 	Children  []link.ChildStatus `json:"children"`
 	Upstreams []forward.Status   `json:"upstreams"`
 	Sensors   []sensor.Status    `json:"sensors"`
@@ -97,16 +101,5 @@ type Buffer struct {
 	Error string `json:"error,omitempty"`
 }
 
-// Listener describes one listener.
-type Listener struct {
-	// URL has the port that was bound.
-	URL string `json:"url"`
-	// Messages counts what was read, good or bad.
-	Messages    uint64 `json:"messages"`
-	KernelDrops uint64 `json:"kernel_drops"`
-	Sessions    int    `json:"sessions"`
-	// SkippedBytes is of serial lines only.
-	SkippedBytes uint64 `json:"skipped_bytes,omitempty"`
-	// Error says why it cannot receive.
-	Error string `json:"error,omitempty"`
-}
+// Clean keeps text from steering the terminal or breaking the table.
+func Clean(text string) string { return printable.Replace(text, unicode.ReplacementChar) }

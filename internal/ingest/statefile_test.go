@@ -1,4 +1,4 @@
-package daemon
+package ingest
 
 import (
 	"bytes"
@@ -15,8 +15,8 @@ import (
 )
 
 // sampleState has one meter on probation, whose template 128 is one 4-byte field.
-func sampleState() savedState {
-	return savedState{identity: 7, meters: [][2][]byte{{[]byte("127.0.0.1:5000"), {1, 1, 0, 0, 0, 0, 0, 128, 0, 5, 0, 0, 1, 0, 4}}}}
+func sampleState() SavedState {
+	return SavedState{Identity: 7, meters: [][2][]byte{{[]byte("127.0.0.1:5000"), {1, 1, 0, 0, 0, 0, 0, 128, 0, 5, 0, 0, 1, 0, 4}}}}
 }
 
 func TestStateFileRefusesEveryFlippedBitAndEveryCut(t *testing.T) {
@@ -28,7 +28,7 @@ func TestStateFileRefusesEveryFlippedBitAndEveryCut(t *testing.T) {
 		flipped := bytes.Clone(data)
 		flipped[i/8] ^= 1 << (i % 8)
 		for _, damaged := range [][]byte{flipped, data[:i/8]} {
-			if got, ok := parseState(damaged); ok || got.identity != 0 || got.meters != nil {
+			if got, ok := parseState(damaged); ok || got.Identity != 0 || got.meters != nil {
 				t.Fatalf("%x gives %+v", damaged, got)
 			}
 		}
@@ -36,7 +36,7 @@ func TestStateFileRefusesEveryFlippedBitAndEveryCut(t *testing.T) {
 }
 
 func TestStateFileKeepsEstablishedMetersWhenNotAllFit(t *testing.T) {
-	var s savedState
+	var s SavedState
 	for i := range 3000 {
 		record := make([]byte, 200)
 		record[0] = byte(1 + i/2999)
@@ -49,19 +49,19 @@ func TestStateFileKeepsEstablishedMetersWhenNotAllFit(t *testing.T) {
 	}
 }
 
-func TestStateFileWritesAreRationed(t *testing.T) {
+func TestStateFileWritesAreRateLimited(t *testing.T) {
 	for urgent, most := range map[bool]int{false: 36, true: 65} {
-		var r writeRation
+		var r writeLimiter
 		now, writes := time.Now(), 0
 		for range 24 * 3600 {
-			if now = now.Add(time.Second); r.take(now, urgent) {
+			if now = now.Add(time.Second); r.allow(now, urgent) {
 				writes++
 			}
 		}
 		if writes < 24 || writes > most {
 			t.Errorf("a day of changes, urgent %v, makes %d writes", urgent, writes)
 		}
-		if now = now.Add(3 * time.Hour); !r.take(now, false) || !r.take(now.Add(time.Second), false) {
+		if now = now.Add(3 * time.Hour); !r.allow(now, false) || !r.allow(now.Add(time.Second), false) {
 			t.Error("a quiet spell does not end the long pauses")
 		}
 	}

@@ -1,4 +1,4 @@
-package daemon
+package ingest
 
 import (
 	crand "crypto/rand"
@@ -24,37 +24,39 @@ const childTable buffer.Table = 'c'
 // children joins the parent's end of the acknowledged link to the buffer. It is
 // used inside Stage only, and is the link's sink for the message at hand.
 type children struct {
-	node    *Node
-	parent  *link.Parent
-	batch   *buffer.Batch
-	arrival collect.Arrival
+	pipeline *Pipeline
+	parent   *link.Parent
+	batch    *buffer.Batch
+	arrival  collect.Arrival
 }
 
-func openChildren(n *Node, b *buffer.Batch) (*children, error) {
+func openChildren(p *Pipeline, b *buffer.Batch, o LoadOptions) (*children, error) {
 	var seed [32]byte
 	_, _ = crand.Read(seed[:]) // It never fails.
 	parent := link.NewParent(link.ParentConfig{
-		Identity: n.ring.Identity(), Host: hostOf(n), Volatile: n.volatile != nil, Cautious: n.volatile != nil && n.volatile.cautious,
-		MaxChildren: n.cfg.Limits.Children, CommitInterval: n.cfg.Buffer.CommitInterval, Random: rand.New(rand.NewChaCha8(seed)),
+		Identity: p.cfg.Ring.Identity(), Host: hostFingerprint(o), Volatile: p.ram != nil, Cautious: p.ram.delaysAcks(),
+		MaxChildren: o.MaxChildren, CommitInterval: o.CommitInterval, Random: rand.New(rand.NewChaCha8(seed)),
 		Time: func() (uint32, bool) {
-			now := n.clock.Read()
+			now := p.cfg.Clock.Read()
 			return now.Settle(now.Time), now.Quality == clock.Synchronised
 		},
 		Cloned: func(name string, from link.Origin) {
-			n.log.Warn().Str("child", name).Stringer("address", from.Addr).Msg("two nodes run on copies of one buffer, as after cloning an SD card; " +
-				"nothing is lost, but their meter IDs may clash: on one of them, let the backlog drain, delete the buffer and set another node.name")
+			p.cfg.Log.Warn().Str("child", name).Stringer("address", from.Addr).
+				Msg("two nodes run on copies of one buffer, as after cloning an SD card; " +
+					"nothing is lost, but their meter IDs may clash: " +
+					"on one of them, let the backlog drain, delete the buffer and set another node.name")
 		},
 	})
 	b.Touch() // A cautious parent waits for the checkpoint of this empty commit.
-	return &children{node: n, parent: parent}, b.Each(childTable, parent.Restore)
+	return &children{pipeline: p, parent: parent}, b.Each(childTable, parent.Restore)
 }
 
 // hostOf returns what tells this node from another that was made from the same
 // disk image. A part that cannot be read is left out.
-func hostOf(n *Node) string {
+func hostFingerprint(o LoadOptions) string {
 	hostname, _ := os.Hostname()
-	path, _ := filepath.Abs(n.cfg.Buffer.Path)
-	parts := []string{n.name, hostname, path}
+	path, _ := filepath.Abs(o.BufferPath)
+	parts := []string{o.Node, hostname, path}
 	interfaces, _ := net.Interfaces()
 	for _, i := range interfaces {
 		if len(i.HardwareAddr) > 0 {
@@ -82,7 +84,7 @@ func (c *children) receive(b *buffer.Batch, from link.Origin, message []byte, ar
 		reason, err = drop.UnexpectedDTLS, nil
 	}
 	sender := collect.Sender{Addr: from.Addr, Identity: from.Identity}
-	c.node.drops.Report(reason, 1, func(e *zerolog.Event) { e.Str("sender", sender.String()).Err(err) })
+	c.pipeline.cfg.Drops.Report(reason, 1, func(e *zerolog.Event) { e.Str("sender", sender.String()).Err(err) })
 }
 
 func (c *children) save(b *buffer.Batch) link.Checkpoint {
@@ -96,19 +98,20 @@ func (c *children) save(b *buffer.Batch) link.Checkpoint {
 }
 
 func (c *children) Take(r reading.Reading, _ link.Origin) bool {
-	return c.node.intake.Offer(c.batch, r, c.arrival)
+	return c.pipeline.tryAddFromChild(c.batch, r, c.arrival)
 }
 
 func (c *children) Now() reading.Time { return c.arrival.Time }
 
 func (c *children) Commit(hurry bool) {
-	if c.batch.Touch(); hurry {
+	c.batch.Touch()
+	if hurry {
 		c.batch.Hurry()
 	}
 }
 
 func (c *children) Trace(t link.Trace) {
-	for _, u := range c.node.setup.Load().upstreams {
-		u.Relay(t.Bytes())
+	for _, u := range c.pipeline.topology.Load().Upstreams {
+		u.RelayTrace(t.Bytes())
 	}
 }

@@ -8,6 +8,7 @@ import (
 	"github.com/tinyipfix/concentrator/internal/format/location"
 	"github.com/tinyipfix/concentrator/internal/local/gpsd"
 	"github.com/tinyipfix/concentrator/internal/local/sensor"
+	"github.com/tinyipfix/concentrator/internal/util/task"
 	"github.com/tinyipfix/concentrator/reading"
 )
 
@@ -17,7 +18,7 @@ type measuring struct {
 	sensors  []*sensor.Sensor
 	trackers []*gpsd.Tracker
 	jobs     []func(context.Context)
-	crew     crew
+	tasks    task.Group
 }
 
 type measuringSettings struct {
@@ -37,28 +38,30 @@ func (m *measuring) serves(s *setup) bool {
 
 func (n *Node) newMeasuring(s *setup) (*measuring, error) {
 	m := &measuring{settings: s.measuringSettings()}
-	take := func(layout *reading.Layout, value []byte) { n.intake.TakeOwn(m.settings.self, layout, value) }
+	take := func(layout *reading.Layout, value []byte) { n.pipeline.AddFromSensor(m.settings.self, layout, value) }
 	for _, c := range m.settings.sensors {
-		source, err := sensor.New(c, sensor.Env{Log: n.log, Enterprise: m.settings.enterprise, Health: n.health})
+		source, err := sensor.New(c, sensor.Env{Log: n.log, Enterprise: m.settings.enterprise, Health: n.reporter.Health})
 		if err != nil {
 			return nil, err
 		}
-		m.sensors, m.jobs = append(m.sensors, source), append(m.jobs, func(ctx context.Context) { source.Run(ctx, take) })
+		m.sensors = append(m.sensors, source)
+		m.jobs = append(m.jobs, func(ctx context.Context) { source.Run(ctx, take) })
 	}
 	for _, p := range m.settings.places {
 		tracker := gpsd.NewTracker(p.Config, n.log)
-		emit := func(place location.Place, moved bool) { n.intake.Locate(p.meter, place, moved) }
-		m.trackers, m.jobs = append(m.trackers, tracker), append(m.jobs, func(ctx context.Context) { tracker.Run(ctx, emit) })
+		emit := func(place location.Place, moved bool) { n.pipeline.Locate(p.meter, place, moved) }
+		m.trackers = append(m.trackers, tracker)
+		m.jobs = append(m.jobs, func(ctx context.Context) { tracker.Run(ctx, emit) })
 	}
 	return m, nil
 }
 
-func (m *measuring) launch() { m.crew.start(m.jobs...) }
+func (m *measuring) launch() { m.tasks.Start(m.jobs...) }
 
 func (m *measuring) stop() {
 	if m != nil {
-		deadline, cancel := after(time.Second / 4)
+		ctx, cancel := context.WithTimeout(context.Background(), time.Second/4)
 		defer cancel()
-		m.crew.stopBy(deadline)
+		m.tasks.StopBy(ctx.Done())
 	}
 }

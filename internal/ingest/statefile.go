@@ -1,4 +1,4 @@
-package daemon
+package ingest
 
 import (
 	"bytes"
@@ -18,6 +18,7 @@ import (
 	"github.com/tinyipfix/concentrator/internal/ingest/collect"
 	"github.com/tinyipfix/concentrator/internal/util/durable"
 	"github.com/tinyipfix/concentrator/internal/util/order"
+	"github.com/tinyipfix/concentrator/internal/util/problem"
 	"github.com/tinyipfix/concentrator/policy"
 )
 
@@ -32,40 +33,40 @@ const (
 const (
 	shortestPause = time.Second
 	longestPause  = time.Hour
-	// lookShare is how many times longer than a look the pause after it is.
-	lookShare = 100
+	// scanPauseFactor is how many times longer than a scan the pause after it is.
+	scanPauseFactor = 100
 )
 
 // stateFile keeps buffer.state_file up to date.
 type stateFile struct {
-	node    *Node
-	path    string
-	written savedState
-	// unsaved is what the last look found, if that differs. misleads says that
+	pipeline *Pipeline
+	path     string
+	written  SavedState
+	// unsaved is what the last scan found, if that differs. stale says that
 	// the file has a template that its meter has replaced.
-	unsaved  *savedState
-	misleads bool
+	unsaved *SavedState
+	stale   bool
 
-	// collector and changes are as the last look found them.
+	// collector and changes are as the last scan found them.
 	collector *collect.Collector
 	changes   uint64
-	nextLook  time.Time
-	ration    writeRation
+	nextScan  time.Time
+	limiter   writeLimiter
 
-	failure standingProblem
+	failure problem.Condition
 }
 
-// writeRation doubles the pause after each write, so that meters that start one
+// writeLimiter doubles the pause after each write, so that meters that start one
 // after another are soon saved, and a flood of senders costs one write an hour.
-type writeRation struct {
+type writeLimiter struct {
 	last   time.Time
 	pause  time.Duration
 	urgent policy.Allowance
 }
 
-func (r *writeRation) next() time.Time { return r.last.Add(r.pause) }
+func (r *writeLimiter) next() time.Time { return r.last.Add(r.pause) }
 
-func (r *writeRation) take(now time.Time, urgent bool) bool {
+func (r *writeLimiter) allow(now time.Time, urgent bool) bool {
 	if now.Before(r.next()) {
 		r.urgent.Interval, r.urgent.Burst = longestPause, 5
 		return urgent && r.urgent.Take(now)
@@ -77,83 +78,87 @@ func (r *writeRation) take(now time.Time, urgent bool) bool {
 	return true
 }
 
-// tend writes the file if it is out of date and may be written. It returns when
+// update writes the file if it is out of date and may be written. It returns when
 // to come back, or the zero time if the next commit will do.
-func (f *stateFile) tend(now time.Time) time.Time {
-	if now.Before(f.nextLook) {
-		return f.nextLook
+func (f *stateFile) update(now time.Time) time.Time {
+	if now.Before(f.nextScan) {
+		return f.nextScan
 	}
-	f.noteIfMissing()
-	if f.look() {
-		f.nextLook = now.Add(min(max(lookShare*time.Since(now), shortestPause), time.Minute))
+	f.resetIfDeleted()
+	if f.scan() {
+		f.nextScan = now.Add(min(max(scanPauseFactor*time.Since(now), shortestPause), time.Minute))
 	}
-	if f.unsaved != nil && f.ration.take(now, f.misleads) {
+	if f.unsaved != nil && f.limiter.allow(now, f.stale) {
 		f.write()
 	}
 	if f.unsaved != nil {
-		return f.ration.next()
+		return f.limiter.next()
 	}
 	return time.Time{}
 }
 
-// noteIfMissing makes the next look find a file that has been deleted out of date.
-func (f *stateFile) noteIfMissing() {
-	if f.unsaved == nil && isMissing(f.path) {
-		f.written, f.collector = savedState{}, nil
+// resetIfDeleted makes the next scan find a file that has been deleted out of date.
+func (f *stateFile) resetIfDeleted() {
+	if f.unsaved != nil {
+		return
+	}
+	if _, err := os.Stat(f.path); errors.Is(err, fs.ErrNotExist) {
+		f.written, f.collector = SavedState{}, nil
 	}
 }
 
-// look compares the meters with the file, and reports false if it had no need to.
-func (f *stateFile) look() (looked bool) {
-	var s savedState
-	f.node.ring.Stage(func(b *buffer.Batch) {
+// scan compares the meters with the file, and reports false if it had no need to.
+func (f *stateFile) scan() (scanned bool) {
+	var s SavedState
+	f.pipeline.cfg.Ring.Stage(func(b *buffer.Batch) {
 		// A reload makes a new collector, which counts from 0.
-		if c := f.node.collector; c != f.collector || c.Changes() != f.changes {
-			f.collector, f.changes, looked = c, c.Changes(), true
-			s = currentState(f.node.ring, b)
+		if c := f.pipeline.collector; c != f.collector || c.Changes() != f.changes {
+			f.collector, f.changes, scanned = c, c.Changes(), true
+			s = currentState(f.pipeline.cfg.Ring, b)
 		}
 	})
-	if !looked {
+	if !scanned {
 		return false
 	}
 	s.sort()
 	data := s.encode()
-	if f.unsaved, f.misleads = nil, false; !bytes.Equal(data, f.written.encode()) {
+	f.unsaved, f.stale = nil, false
+	if !bytes.Equal(data, f.written.encode()) {
 		fitting, _ := parseState(data) // It is sound.
-		f.unsaved, f.misleads = &fitting, s.contradicts(f.written)
+		f.unsaved, f.stale = &fitting, s.contradicts(f.written)
 	} else {
-		f.failure.set("")
+		f.failure.Set("")
 	}
 	return true
 }
 
 func (f *stateFile) write() {
 	if err := replaceFile(f.path, f.unsaved.encode()); err != nil {
-		f.misleads = false // Trying again at once is no use.
-		f.node.log.Warn().Err(err).Msg("cannot write buffer.state_file; after a power cut, meters must send their templates again")
-		f.failure.set(fmt.Sprintf("cannot be written (%v), so a power cut may lose the node's identity and the meters' templates; "+
+		f.stale = false // Trying again at once is no use.
+		f.pipeline.cfg.Log.Warn().Err(err).Msg("cannot write buffer.state_file; after a power cut, meters must send their templates again")
+		f.failure.Set(fmt.Sprintf("cannot be written (%v), so a power cut may lose the node's identity and the meters' templates; "+
 			"free some space, or choose another path", err))
 		return
 	}
-	f.failure.set("")
+	f.failure.Set("")
 	f.written, f.unsaved = *f.unsaved, nil
 }
 
-// savedState is what outlasts a buffer in RAM.
-type savedState struct {
-	identity buffer.Identity
+// SavedState is what outlasts a buffer in RAM.
+type SavedState struct {
+	Identity buffer.Identity
 	meters   [][2][]byte
 }
 
-func currentState(ring *buffer.Ring, b *buffer.Batch) savedState {
-	s := savedState{identity: ring.Identity()}
+func currentState(ring *buffer.Ring, b *buffer.Batch) SavedState {
+	s := SavedState{Identity: ring.Identity()}
 	// What cannot be read cannot be saved, and the buffer reports its own damage.
 	_ = collect.Export(b, func(key, record []byte) { s.meters = append(s.meters, [2][]byte{key, record}) })
 	return s
 }
 
 // sort puts established meters first, in case not all fit.
-func (s savedState) sort() {
+func (s SavedState) sort() {
 	order.Sort(s.meters, func(a, b [2][]byte) int {
 		if rank := int(b[1][0]) - int(a[1][0]); rank != 0 {
 			return rank
@@ -164,7 +169,7 @@ func (s savedState) sort() {
 
 // contradicts reports whether a meter has changed other than by its standing, the
 // first byte, or by one more template at the end.
-func (s savedState) contradicts(old savedState) bool {
+func (s SavedState) contradicts(old SavedState) bool {
 	was := make(map[string][]byte, len(old.meters))
 	for _, m := range old.meters {
 		was[string(m[0])] = m[1]
@@ -175,8 +180,8 @@ func (s savedState) contradicts(old savedState) bool {
 	})
 }
 
-func (s savedState) encode() []byte {
-	dst := binary.BigEndian.AppendUint64([]byte(stateMagic), uint64(s.identity))
+func (s SavedState) encode() []byte {
+	dst := binary.BigEndian.AppendUint64([]byte(stateMagic), uint64(s.Identity))
 	for _, m := range s.meters {
 		if len(dst)+3+len(m[0])+len(m[1])+crc32.Size <= maxStateSize {
 			dst = binary.BigEndian.AppendUint16(append(dst, byte(len(m[0]))), uint16(len(m[1])))
@@ -186,12 +191,12 @@ func (s savedState) encode() []byte {
 	return binary.BigEndian.AppendUint32(dst, crc32.ChecksumIEEE(dst))
 }
 
-func parseState(data []byte) (s savedState, ok bool) {
+func parseState(data []byte) (s SavedState, ok bool) {
 	end := len(data) - crc32.Size
 	if end < len(stateMagic)+8 || !bytes.HasPrefix(data, []byte(stateMagic)) || binary.BigEndian.Uint32(data[end:]) != crc32.ChecksumIEEE(data[:end]) {
 		return s, false
 	}
-	s.identity = buffer.Identity(binary.BigEndian.Uint64(data[len(stateMagic):]))
+	s.Identity = buffer.Identity(binary.BigEndian.Uint64(data[len(stateMagic):]))
 	for rest := data[len(stateMagic)+8 : end]; len(rest) >= 3; {
 		keyEnd := 3 + int(rest[0])
 		recordEnd := keyEnd + int(binary.BigEndian.Uint16(rest[1:]))
@@ -203,8 +208,8 @@ func parseState(data []byte) (s savedState, ok bool) {
 	return s, true
 }
 
-// readState returns nothing for a file that is missing or damaged.
-func readState(path string, log zerolog.Logger) savedState {
+// ReadStateFile returns nothing for a file that is missing or damaged.
+func ReadStateFile(path string, log zerolog.Logger) SavedState {
 	file, err := os.Open(path)
 	var data []byte
 	if err == nil {
@@ -218,7 +223,16 @@ func readState(path string, log zerolog.Logger) savedState {
 	return s
 }
 
-func (s savedState) restore(b *buffer.Batch) {
+// Restore puts the meters from the state file into the buffer, unless it has them
+// already. Call it before Load.
+func (p *Pipeline) Restore(s SavedState) {
+	p.cfg.Ring.Stage(s.restore)
+	if p.cfg.StateFile != "" {
+		p.ram.file.written = s
+	}
+}
+
+func (s SavedState) restore(b *buffer.Batch) {
 	for _, m := range s.meters {
 		collect.Import(b, m[0], m[1])
 	}

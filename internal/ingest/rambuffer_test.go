@@ -1,18 +1,16 @@
-package daemon
+package ingest
 
 import (
 	"encoding/binary"
 	"runtime"
 	"testing"
 
-	"github.com/tinyipfix/concentrator/internal/config"
 	"github.com/tinyipfix/concentrator/internal/link"
 )
 
 func TestPostponedCheckpointsLevelOffInALongOutage(t *testing.T) {
 	parent := link.NewParent(link.ParentConfig{MaxChildren: 10})
-	v := &volatile{node: &Node{children: &children{parent: parent}}}
-	v.node.setup.Store(&setup{cfg: new(config.Config)})
+	v := &ramBuffer{pipeline: &Pipeline{children: &children{parent: parent}}}
 	heapAfter := func(commits int) int64 {
 		for i := range commits {
 			// A child that is restored is in the next checkpoint, as one that sends is.

@@ -6,6 +6,8 @@ import (
 	"os"
 	"strconv"
 	"time"
+
+	"github.com/tinyipfix/concentrator/internal/util/task"
 )
 
 // supervisor speaks systemd's notification protocol, sd_notify(3). Outside systemd
@@ -44,9 +46,9 @@ func (s supervisor) notify(state string) {
 // extendStart keeps the supervisor from killing, again and again, a start that
 // has a large buffer to repair.
 func (s supervisor) extendStart() (stop func()) {
-	return start(func(ctx context.Context) {
+	return task.Start(func(ctx context.Context) {
 		every(ctx, 20*time.Second, func() { s.notify("EXTEND_TIMEOUT_USEC=60000000") })
-	}).stop
+	}).Stop
 }
 
 // watch feeds the watchdog for as long as alive returns.

@@ -1,4 +1,4 @@
-package daemon
+package listen
 
 import (
 	"context"
@@ -10,6 +10,7 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/tinyipfix/concentrator/internal/transport"
+	"github.com/tinyipfix/concentrator/internal/util/task"
 )
 
 const (
@@ -20,64 +21,64 @@ const (
 )
 
 // socket is what an endpoint has open: a listening socket or a serial device.
-type socket interface {
+type Socket interface {
 	Addr() netip.AddrPort
 	Close() error
 }
 
-// serveFunc serves a socket until it fails or the context ends.
-type serveFunc func(context.Context) error
+// ServeFunc serves a socket until it fails or the context ends.
+type ServeFunc func(context.Context) error
 
-// openFunc opens a socket on a result of transport.ResolveLocal.
-type openFunc func(local transport.URL) (socket, serveFunc, error)
+// OpenFunc opens a socket on a result of transport.ResolveLocal.
+type OpenFunc func(local transport.URL) (Socket, ServeFunc, error)
 
 // endpoint keeps a socket open on a URL while interfaces, addresses and devices
 // come and go. Every listener has one, and so has the page.
-type endpoint struct {
-	open openFunc
+type Endpoint struct {
+	open OpenFunc
 	log  zerolog.Logger
 
 	// These belong to run. local is what the socket is bound to.
 	local   transport.URL
-	serve   serveFunc
-	serving crew
+	serve   ServeFunc
+	serving task.Group
 	failed  chan error
 
 	// Only run changes these, so it reads them without the lock.
 	mu sync.Mutex
 	// url has the port that was first bound.
 	url    transport.URL
-	socket socket // Nil while none is open.
+	socket Socket // Nil while none is open.
 	// err says why the endpoint cannot receive.
 	err error
 	// pastDrops is what the kernel dropped at earlier sockets.
 	pastDrops uint32
 }
 
-// openEndpoint fails if waiting would not help, as with a port that is in use.
-func openEndpoint(u transport.URL, open openFunc, log zerolog.Logger) (*endpoint, error) {
-	e := &endpoint{url: u, open: open, log: log}
+// OpenEndpoint fails if waiting would not help, as with a port that is in use.
+func OpenEndpoint(u transport.URL, open OpenFunc, log zerolog.Logger) (*Endpoint, error) {
+	e := &Endpoint{url: u, open: open, log: log}
 	ctx, cancel := context.WithTimeout(context.Background(), firstLookup)
 	defer cancel()
 	err := e.refresh(ctx)
 	if e.socket == nil && u.Network() && !transport.IsMissing(err) {
 		return nil, err
 	}
-	e.note(err)
+	e.setError(err)
 	return e, nil
 }
 
 // run serves until the context ends. It leaves the socket open, for Close or for
 // another run.
-func (e *endpoint) run(ctx context.Context) {
-	var watching crew
-	defer watching.stop()
-	defer e.serving.stop()
+func (e *Endpoint) Run(ctx context.Context) {
+	var watching task.Group
+	defer watching.Stop()
+	defer e.serving.Stop()
 	changed := make(chan struct{}, 1)
 	for pause := firstRetry; ; {
 		e.startServing()
 		if transport.IsMissing(e.err) || !e.local.Permanent() {
-			watching.start(func(ctx context.Context) { transport.WatchInterfaces(ctx, changed) })
+			watching.Start(func(ctx context.Context) { transport.WatchInterfaces(ctx, changed) })
 		}
 		var retry <-chan time.Time
 		if e.needsRetry() {
@@ -101,17 +102,17 @@ func (e *endpoint) run(ctx context.Context) {
 		if e.err == nil && time.Since(since) > lastRetry {
 			pause = firstRetry
 		}
-		e.note(err)
+		e.setError(err)
 	}
 }
 
 // startServing does nothing if no socket is open, or if it is being served.
-func (e *endpoint) startServing() {
+func (e *Endpoint) startServing() {
 	if e.socket == nil {
 		return
 	}
 	serve, failed, network := e.serve, e.failed, e.url.Network()
-	e.serving.start(func(ctx context.Context) {
+	e.serving.Start(func(ctx context.Context) {
 		err := serve(ctx)
 		if ctx.Err() != nil {
 			return
@@ -127,14 +128,14 @@ func (e *endpoint) startServing() {
 }
 
 // needsRetry reports whether there is a problem whose end no interface event announces.
-func (e *endpoint) needsRetry() bool {
+func (e *Endpoint) needsRetry() bool {
 	return e.err != nil && (!transport.IsMissing(e.err) || e.url.HasName())
 }
 
 // refresh opens the socket that the URL calls for now, and says why it cannot
 // receive, if it cannot. A socket whose address is missing stays open, with its
 // sessions, because it works again when the address returns.
-func (e *endpoint) refresh(ctx context.Context) error {
+func (e *Endpoint) refresh(ctx context.Context) error {
 	// A name may have several addresses, so one that works is kept.
 	if e.socket != nil && e.url.HasName() && e.check() == nil {
 		return nil
@@ -160,7 +161,7 @@ func (e *endpoint) refresh(ctx context.Context) error {
 
 // check says why the open socket cannot receive, if it cannot. For a multicast
 // group it first renews the memberships.
-func (e *endpoint) check() error {
+func (e *Endpoint) check() error {
 	if udp, ok := e.socket.(*transport.Socket); ok {
 		err := udp.Join()
 		if err != nil {
@@ -171,13 +172,13 @@ func (e *endpoint) check() error {
 }
 
 // note records the endpoint's state, and logs a change.
-func (e *endpoint) note(err error) {
-	before := e.problem()
+func (e *Endpoint) setError(err error) {
+	before := e.Problem()
 	e.mu.Lock()
 	e.err = err
 	e.mu.Unlock()
 	switch {
-	case e.problem() == before:
+	case e.Problem() == before:
 	case err != nil:
 		e.log.Warn().Err(err).Msg("cannot listen; the node goes on, and listens as soon as it can")
 	default:
@@ -186,8 +187,8 @@ func (e *endpoint) note(err error) {
 }
 
 // Close closes the socket, if one is open. Unless run calls it, run must have returned.
-func (e *endpoint) Close() error {
-	e.serving.stop()
+func (e *Endpoint) Close() error {
+	e.serving.Stop()
 	drops := e.drops()
 	e.mu.Lock()
 	s := e.socket
@@ -201,20 +202,20 @@ func (e *endpoint) Close() error {
 }
 
 // current returns the open socket, or nil.
-func (e *endpoint) current() socket {
+func (e *Endpoint) Socket() Socket {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	return e.socket
 }
 
-func (e *endpoint) boundURL() transport.URL {
+func (e *Endpoint) BoundURL() transport.URL {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	return e.url
 }
 
 // problem says why the endpoint cannot receive. It is empty if it can.
-func (e *endpoint) problem() string {
+func (e *Endpoint) Problem() string {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	if e.err == nil {
@@ -224,7 +225,7 @@ func (e *endpoint) problem() string {
 }
 
 // drops returns how many datagrams the kernel has dropped. The count wraps.
-func (e *endpoint) drops() uint32 {
+func (e *Endpoint) drops() uint32 {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	if counter, ok := e.socket.(interface{ Drops() uint32 }); ok {

@@ -8,6 +8,7 @@ import (
 	"github.com/tinyipfix/concentrator/buffer"
 	"github.com/tinyipfix/concentrator/forward"
 	"github.com/tinyipfix/concentrator/internal/config"
+	"github.com/tinyipfix/concentrator/internal/ingest"
 	"github.com/tinyipfix/concentrator/internal/util/drop"
 )
 
@@ -66,7 +67,7 @@ func (n *Node) findHeirs(old *setup, cfg *config.Config) (heirs map[*buffer.Curs
 	// With another URL and a new filter it is another upstream, which would pass over
 	// readings that nothing else has.
 	c := added[slices.IndexFunc(added, func(c config.Upstream) bool { return c.Name == fresh[0] })]
-	if n.filteredSince(cursors[0], c) != unknownOffset {
+	if n.pipeline.FilteredSince(cursors[0], filterOf(c)) != ingest.UnknownOffset {
 		heirs[cursors[0]], fresh = c.Name, nil
 	}
 	return heirs, fresh
@@ -95,8 +96,8 @@ func (n *Node) retired(cfg *config.Config) (retired buffer.Audience) {
 
 // retire follows apply. It lets the upstreams that have left the config finish, and
 // removes the strays that have no backlog, or with discard all.
-func (n *Node) retire(before []*upstream, discard bool) (err error) {
-	s := *n.setup.Load()
+func (n *Node) retire(before []*upstream, discard bool) error {
+	s := n.setup.Load()
 	cursors, _ := strays(n.ring, s.cfg)
 	if len(cursors) == 0 {
 		return nil
@@ -105,8 +106,8 @@ func (n *Node) retire(before []*upstream, discard bool) (err error) {
 	// A backlog does not count what is staged.
 	counted := len(leaving) == 0 || n.commitNow() == nil
 	sending := func(u *upstream) bool {
-		status := u.Status()
-		return status.State == forward.Up && status.Backlog > 0
+		now := u.Status()
+		return now.State == forward.Up && now.Backlog > 0
 	}
 	for deadline := time.Now().Add(drainTime); slices.ContainsFunc(leaving, sending) && time.Now().Before(deadline); {
 		time.Sleep(drainTime / 100)
@@ -126,10 +127,5 @@ func (n *Node) retire(before []*upstream, discard bool) (err error) {
 			cursor.Remove()
 		}
 	}
-	if retired := n.retired(s.cfg); retired != s.naming.intake.Retired {
-		s.naming.intake.Retired = retired
-		n.ring.Stage(func(b *buffer.Batch) { err = n.intake.Configure(b, s.naming.intake) })
-		n.setup.Store(&s)
-	}
-	return err
+	return n.pipeline.SetRetired(n.retired(s.cfg))
 }

@@ -1,4 +1,4 @@
-package meters
+package shape_test
 
 import (
 	"encoding/hex"
@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net/netip"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
@@ -14,6 +15,7 @@ import (
 	"github.com/rs/zerolog"
 
 	"github.com/tinyipfix/concentrator/buffer"
+	"github.com/tinyipfix/concentrator/internal/format/shape"
 	"github.com/tinyipfix/concentrator/internal/ingest/collect"
 	"github.com/tinyipfix/concentrator/internal/util/drop"
 	"github.com/tinyipfix/concentrator/internal/util/testenv"
@@ -21,7 +23,12 @@ import (
 	"github.com/tinyipfix/concentrator/tinyipfix"
 )
 
-var catalogue = reading.NewCatalogue()
+const today = 1_800_000_000
+
+var (
+	catalogue  = reading.NewCatalogue()
+	esp32Value = reading.Key{Enterprise: 0xabcdabcd, ID: 2}
+)
 
 func captureLines(t *testing.T, name, file string) []string {
 	t.Helper()
@@ -31,12 +38,12 @@ func captureLines(t *testing.T, name, file string) []string {
 }
 
 // shapeCapture returns each reading as "meter time value".
-func shapeCapture(t *testing.T, name string, fields collect.Fields) (got []string) {
+func shapeCapture(t *testing.T, name string, fields shape.Fields) (got []string) {
 	t.Helper()
-	shaper, rule := NewShaper(catalogue), collect.DefaultRule()
+	mapper, rule := shape.NewFieldMapper(catalogue), collect.DefaultRule()
 	rule.Fields, rule.DuplicateWindow = fields, 0
 	take := func(_ *buffer.Batch, r reading.Reading, from collect.Origin) {
-		shaper.Shape(r, from, func(r reading.Reading) { got = append(got, fmt.Sprintf("%d %d %x", r.Meter, r.Time.Unix, r.Value)) })
+		mapper.Map(r, from.Rule.Fields, from.Dialect, from.Template, func(r reading.Reading) { got = append(got, fmt.Sprintf("%d %d %x", r.Meter, r.Time.Unix, r.Value)) })
 	}
 	messages := captureLines(t, name, "messages.hex")
 	staged(t, func(b *buffer.Batch) {
@@ -83,7 +90,7 @@ func TestAContikiAggregateSplitsIntoItsMotes(t *testing.T) {
 	for _, part := range meant(t, "contiki-aggr-message", 8) {
 		want = append(want, fmt.Sprint(part[6].Value, " ", today, " ", joined(part)))
 	}
-	if got := shapeCapture(t, "contiki-aggr-message", collect.Fields{ID: "node_id", Split: true}); !slices.Equal(got, want) {
+	if got := shapeCapture(t, "contiki-aggr-message", shape.Fields{ID: "node_id", Split: true}); !slices.Equal(got, want) {
 		t.Errorf("got %v, want %v", got, want)
 	}
 }
@@ -95,7 +102,7 @@ func TestAnESP32GivesItsIDAndTime(t *testing.T) {
 		for _, part := range meant(t, name, 3) {
 			want = append(want, fmt.Sprint(part[0].Value, " ", part[2].Value, " ", joined(part)))
 		}
-		if got := shapeCapture(t, name, collect.Fields{ID: "node_id", Time: "clock"}); !slices.Equal(got, want) {
+		if got := shapeCapture(t, name, shape.Fields{ID: "node_id", Time: "clock"}); !slices.Equal(got, want) {
 			t.Errorf("%s: got %v, want %v", name, got, want)
 		}
 	}
@@ -105,7 +112,8 @@ func shapeOne(t *testing.T, from collect.Origin, value []byte, fields ...reading
 	t.Helper()
 	layout, err := reading.NewLayout(reading.Stamp{MeterLength: 1, Time: true}, fields)
 	must(t, err)
-	NewShaper(catalogue).Shape(reading.Reading{Meter: 9, Time: reading.Time{Unix: today}, Layout: layout, Value: value}, from, func(r reading.Reading) { got = r })
+	in := reading.Reading{Meter: 9, Time: reading.Time{Unix: today}, Layout: layout, Value: value}
+	shape.NewFieldMapper(catalogue).Map(in, from.Rule.Fields, from.Dialect, from.Template, func(r reading.Reading) { got = r })
 	return got
 }
 
@@ -122,7 +130,7 @@ func TestESP32HumidityIsMarked(t *testing.T) {
 
 func TestUnusableFieldsGiveNoIDAndNoTime(t *testing.T) {
 	t.Parallel()
-	from := collect.Origin{Rule: &collect.Rule{Fields: collect.Fields{ID: "node_id", Time: "clock"}}}
+	from := collect.Origin{Rule: &collect.Rule{Fields: shape.Fields{ID: "node_id", Time: "clock"}}}
 	id, clock := reading.Key{Enterprise: esp32Value.Enterprise, ID: 1}, reading.Key{Enterprise: esp32Value.Enterprise, ID: 3}
 	for value, want := range map[string][2]uint32{
 		"\x00\x052020-07-22 08:00:10": {5, 1595404810},
@@ -136,4 +144,20 @@ func TestUnusableFieldsGiveNoIDAndNoTime(t *testing.T) {
 			t.Errorf("%q: got %v", value, got)
 		}
 	}
+}
+
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+// staged runs f inside the Stage of a new ring.
+func staged(t *testing.T, f func(*buffer.Batch)) {
+	t.Helper()
+	ring, err := buffer.Open(filepath.Join(t.TempDir(), "buffer.db"), buffer.Options{MaxSize: 8 * buffer.MiB})
+	must(t, err)
+	t.Cleanup(func() { must(t, ring.Close()) })
+	ring.Stage(f)
 }

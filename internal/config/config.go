@@ -1,5 +1,5 @@
 // Package config reads the configuration file strictly. Each problem names the
-// file, the line, the key and the mend.
+// file, the line, the key and how to fix it.
 package config
 
 import (
@@ -37,7 +37,7 @@ import (
 const (
 	maxFileSize = 4 * buffer.MiB
 	maxNameSize = 32
-	// lookBack is how many lines before the one that YAML names a fault may begin.
+	// lookBack is how many lines before the one in a YAML error the real fault may begin.
 	lookBack = 8
 )
 
@@ -66,7 +66,7 @@ type Config struct {
 
 // Node describes this node.
 type Node struct {
-	// Name is empty if the buffer's identity stands in for it.
+	// Name is empty if the buffer's identity is used as the name.
 	Name string
 	// ID is the meter ID of the node's own readings, or 0 for a hash.
 	ID reading.MeterID
@@ -234,7 +234,8 @@ func readBuffer(v value) Buffer {
 		most = 1000 * buffer.MiB // The whole file is mapped into memory.
 	}
 	if share, inRAM := ramShare(b.Path); inRAM {
-		b.InRAM, size = true, min(size, share)
+		b.InRAM = true
+		size = min(size, share)
 	}
 	b.MaxSize = s.get("max_size").size(size, buffer.MinSize, most)
 	if info, err := os.Stat(b.Path); err == nil && info.IsDir() {
@@ -259,8 +260,8 @@ func readAdmin(v value, bufferPath string) Admin {
 	return a
 }
 
-// readLimits keeps all state within a share of the buffer, so that a full one is
-// mostly readings.
+// readLimits limits each kind of state to a share of the buffer, so that a full buffer
+// holds mostly readings.
 func readLimits(v value, bufferSize buffer.Size, aggregates []Aggregate) Limits {
 	s := v.section("meters", "meters_per_address", "held", "children", "sessions", "handshakes")
 	mostMeters := whole(s.get("meters"), 20000, 1, 1000000)

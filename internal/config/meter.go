@@ -57,7 +57,8 @@ func readMeters(v value, catalogue *reading.Catalogue) (rules []collect.Rule, na
 	for _, item := range v.items(maxMeters) {
 		s := item.section(meterKeys...)
 		e := meterEntry{s, readMatch(s)}
-		if entries = append(entries, e); e.labelOnly() {
+		entries = append(entries, e)
+		if e.labelOnly() {
 			continue
 		}
 		if line, twice := lines[e.match]; twice {
@@ -79,13 +80,15 @@ func readMeters(v value, catalogue *reading.Catalogue) (rules []collect.Rule, na
 		} else {
 			rule := outer.rule(e.match)
 			readRule(e.section, &rule, catalogue)
-			m.ID, m.Rule, rules = rule.ID, len(rules), append(rules, rule)
+			m.ID, m.Rule = rule.ID, len(rules)
+			rules = append(rules, rule)
 			outer.add(rule)
 		}
 		if line, twice := idLines[m.ID]; twice && m.ID != 0 {
 			e.get("id").fail(fmt.Sprintf("the meter on line %d has this ID; give each its own", line))
 		}
-		if idLines[m.ID] = e.line; m.Name != "" || m.Location != nil {
+		idLines[m.ID] = e.line
+		if m.Name != "" || m.Location != nil {
 			named = append(named, m)
 		}
 	}
@@ -241,7 +244,8 @@ func readField(v value, catalogue *reading.Catalogue) reading.Field {
 			length.fail(fmt.Sprintf("%s has the type %s, which cannot have %s", name, e.Type, plural.Count(n, "byte")))
 		}
 	}
-	if f.Length = whole(length, f.Length, 1, reading.MaxValueSize); f.Length == 0 {
+	f.Length = whole(length, f.Length, 1, reading.MaxValueSize)
+	if f.Length == 0 {
 		length.fail(fmt.Sprintf("the length is not known; write {element: %s, length: 2} with the length in bytes", name))
 	}
 	return f

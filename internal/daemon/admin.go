@@ -13,18 +13,18 @@ import (
 	"github.com/tinyipfix/concentrator/internal/util/task"
 )
 
-// adminRetry is how often a socket that could not be made is tried again.
+// adminRetry is the pause between attempts to create the socket.
 const adminRetry = 2 * time.Second
 
-// adminSocket keeps the admin server at its path. That is beside the buffer unless
-// set, so it shares the buffer's disk and its mounts.
+// adminSocket keeps the admin server listening at its path. By default the path is next to the
+// buffer, so a full disk or a mount affects both.
 type adminSocket struct {
 	node *Node
 	path string
-	// wake asks for a look at the path.
+	// wake asks serve to check that the socket is still at its path.
 	wake chan struct{}
 
-	// server is nil while there is no socket. These belong to serve while it runs.
+	// server is nil while there is no socket. While serve runs, only it uses these two.
 	server *admin.Server
 	file   os.FileInfo
 }
@@ -36,7 +36,8 @@ type adminNode struct {
 	*ingest.Pipeline
 }
 
-// openAdmin lets the node start on a disk that takes no new file.
+// openAdmin creates the socket. A full, read-only or failing disk is only logged, so that the
+// node can still start; serve tries again.
 func openAdmin(n *Node, path string) (*adminSocket, error) {
 	a := &adminSocket{node: n, path: path, wake: make(chan struct{}, 1)}
 	err := a.listen()
@@ -51,7 +52,7 @@ func openAdmin(n *Node, path string) (*adminSocket, error) {
 
 func (a *adminSocket) listen() (err error) {
 	a.server, err = admin.Listen(a.path)
-	a.file, _ = os.Lstat(a.path) // If it has gone already, the next look finds that.
+	a.file, _ = os.Lstat(a.path) // If it has gone already, the next check finds that.
 	return err
 }
 
@@ -69,15 +70,18 @@ func (a *adminSocket) isAtPath() bool {
 func (a *adminSocket) serve(ctx context.Context) {
 	for ctx.Err() == nil {
 		if a.server == nil {
-			if idle.Sleep(ctx, adminRetry) && a.listen() == nil { // The cause has been logged.
+			if !idle.Sleep(ctx, adminRetry) {
+				return
+			}
+			if err := a.listen(); err == nil { // The first failure was logged, so later ones are not.
 				a.node.storage.signal()
 			}
 			continue
 		}
 		answering := task.Start(func(ctx context.Context) { a.server.Serve(ctx, adminNode{a.node, a.node.pipeline}) })
-		lost := a.awaitLoss(ctx)
+		removed := a.waitForRemoval(ctx)
 		answering.Stop()
-		if !lost {
+		if !removed {
 			return
 		}
 		if err := a.listen(); err != nil {
@@ -87,8 +91,9 @@ func (a *adminSocket) serve(ctx context.Context) {
 	}
 }
 
-// awaitLoss reports false if the context ends first.
-func (a *adminSocket) awaitLoss(ctx context.Context) bool {
+// waitForRemoval waits until the socket is no longer at its path. It reports false if the context
+// ends first.
+func (a *adminSocket) waitForRemoval(ctx context.Context) bool {
 	for {
 		select {
 		case <-ctx.Done():

@@ -15,8 +15,8 @@ func (n *Node) listenEnv(cfg *config.Config) listen.Env {
 	}
 }
 
-// openListeners returns the listeners of a config, and the old ones that it has no
-// use for. If it fails, the old ones are as they were.
+// openListeners returns the listeners of a config, reusing old ones where it can, and the old
+// ones that are no longer needed. If it fails, it restores the old listeners.
 func (n *Node) openListeners(old *setup, cfg *config.Config) (next, leaving []*listen.Listener, err error) {
 	env := n.listenEnv(cfg)
 	next = make([]*listen.Listener, len(cfg.Listeners))
@@ -27,16 +27,16 @@ func (n *Node) openListeners(old *setup, cfg *config.Config) (next, leaving []*l
 			leaving = slices.Delete(leaving, j, j+1)
 		}
 	}
-	// Those that need no old listener's port come first, so that most failures
-	// disturb nothing.
+	// Listeners that do not need the port of an old one are opened first, so that most failures
+	// happen before anything has been closed.
 	var opened, closed []*listen.Listener
 	for _, mayClose := range []bool{false, true} {
 		for i, c := range cfg.Listeners {
-			inTheWay := func(l *listen.Listener) bool { return l.URL().Port == c.URL.Port && l.URL().Path == c.URL.Path }
-			if next[i] != nil || !mayClose && slices.ContainsFunc(leaving, inTheWay) {
+			samePort := func(l *listen.Listener) bool { return l.URL().Port == c.URL.Port && l.URL().Path == c.URL.Path }
+			if next[i] != nil || !mayClose && slices.ContainsFunc(leaving, samePort) {
 				continue
 			}
-			for j := slices.IndexFunc(leaving, inTheWay); j >= 0; j = slices.IndexFunc(leaving, inTheWay) {
+			for j := slices.IndexFunc(leaving, samePort); j >= 0; j = slices.IndexFunc(leaving, samePort) {
 				leaving[j].Remove()
 				closed = append(closed, leaving[j])
 				leaving = slices.Delete(leaving, j, j+1)
@@ -58,7 +58,7 @@ func (n *Node) openListeners(old *setup, cfg *config.Config) (next, leaving []*l
 	return next, leaving, nil
 }
 
-// restoreListeners undoes a replacement that has failed half way.
+// restoreListeners undoes a replacement that has failed halfway.
 func (n *Node) restoreListeners(old *setup, opened, closed []*listen.Listener) (err error) {
 	for _, l := range opened {
 		l.Remove()

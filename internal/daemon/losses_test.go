@@ -34,7 +34,7 @@ func TestRenamingAnUpstreamDoesNotMakeOldEvictionsNew(t *testing.T) {
 
 		u := n.setup.Load().upstreams[0]
 		n.stopUpstreams([]*upstream{u})
-		n.handOver(map[*buffer.Cursor]string{u.cursor: "new"})
+		n.renameCursors(map[*buffer.Cursor]string{u.cursor: "new"})
 		if found := n.pipeline.LossProblems(); len(found) > 0 {
 			t.Errorf("problems after the rename: %v", found)
 		}

@@ -1,7 +1,6 @@
-// Package daemon wires a node together from its config, and owns its goroutines.
-//
-// A reading goes from a listener through collect and intake into the buffer, and
-// from there to each upstream.
+// Package daemon starts, stops and reloads a node. It builds the node's parts from the config
+// and owns their goroutines, but handles no readings itself: those go from package listen
+// through package ingest into the buffer, and from there to package forward.
 package daemon
 
 import (
@@ -28,22 +27,21 @@ import (
 	"github.com/tinyipfix/concentrator/internal/util/task"
 )
 
-// Env is what a node takes from its surroundings. Nil fields mean the real ones,
-// or nothing.
+// Env is what a node needs from the process that runs it. Every field is optional.
 type Env struct {
-	// Log is written under the pipeline's lock, so its writer must never wait.
-	// LogDropped counts the lines that the writer gave up instead.
+	// Log is written under the stage lock, so its writer must never block. LogDropped counts the
+	// lines that the writer has dropped instead.
 	Log        zerolog.Logger
 	LogDropped func() logqueue.Dropped
 	Stdout     io.Writer
 	Machine    clock.Machine
 	Resolver   forward.Resolver
-	// Load reads the config again for a reload, and Reloaded is told of its success.
+	// Load reads the config again for a reload. Reloaded is called when it has been applied.
 	Load     func() (*config.Config, error)
 	Reloaded func(*config.Config)
 	// ZoneError says why the time zone may be wrong.
 	ZoneError error
-	// Ready is called once the node listens, and again by each successor.
+	// Ready is called when the node is listening, and again after each takeover.
 	Ready func()
 }
 
@@ -72,19 +70,19 @@ type Node struct {
 	successor atomic.Pointer[Node]
 }
 
-// setup is the parts that a reload can replace. It is immutable.
+// setup holds the parts that a reload can replace. It is not changed once it is published.
 type setup struct {
 	cfg       *config.Config
-	naming    naming
+	resolved  resolved
 	listeners []*listen.Listener
 	upstreams []*upstream
-	measuring *measuring
+	local     *localSources
 	page      *page
 	past      status.UpstreamDrops
-	// refused says why the last reload failed, if it did. partial says that some
-	// part may not match cfg.
-	refused error
-	partial bool
+	// reloadErr says why the last reload failed, if it did. partial says that a reload failed
+	// midway, so some part may not match cfg.
+	reloadErr error
+	partial   bool
 }
 
 // Open opens the buffer and the sockets. The caller must then call Run, which
@@ -173,7 +171,7 @@ func (n *Node) publish(s *setup) {
 	var topology ingest.Topology
 	parts := status.Parts{
 		BufferPath: s.cfg.Buffer.Path, InRAM: s.cfg.Buffer.InRAM, Listeners: s.listeners,
-		Sensors: s.measuring.sensors, ReloadError: s.refused, PastDrops: s.past,
+		Sensors: s.local.sensors, ReloadError: s.reloadErr, PastDrops: s.past,
 	}
 	for _, l := range s.listeners {
 		topology.MessageCounts = append(topology.MessageCounts, &l.Messages)
@@ -186,7 +184,7 @@ func (n *Node) publish(s *setup) {
 		parts.Upstreams = append(parts.Upstreams, u.Upstream)
 	}
 	if s.cfg.Location != nil {
-		parts.Location = s.measuring.trackers[0]
+		parts.Location = s.local.trackers[0]
 	}
 	if s.page != nil {
 		parts.PageURL = s.page.url
@@ -207,9 +205,8 @@ func (n *Node) close() error {
 	return n.ring.Close()
 }
 
-// Run runs the node until the context ends. When another
-// buffer file appears at the path, as on a drive that is mounted late, a new node
-// on that file takes over within this call.
+// Run runs the node until the context ends. If another buffer file appears at the path, as
+// when a drive is mounted late, a new node on that file takes over within this call.
 func (n *Node) Run(ctx context.Context) error {
 	for {
 		running := n.current()
@@ -231,15 +228,15 @@ func (n *Node) Run(ctx context.Context) error {
 // current returns the node that Run is running.
 func (n *Node) current() *Node { return cmp.Or(n.successor.Load(), n) }
 
-// serve runs the node until it must stop, and returns its successor if it has one.
-// It stops in the order that loses nothing and leaves nothing to send twice: the
-// inputs, a commit, the upstreams, and a commit of their cursors.
+// serve runs the node until it must stop, and returns its successor if it has one. So that
+// nothing is lost or sent twice, it stops the inputs, commits, stops the upstreams, and then
+// commits their cursors.
 func (n *Node) serve(ctx context.Context) (next *Node, err error) {
 	serving := task.Start(n.admin.serve)
 	saving := task.Start(n.pipeline.RunRAMBuffer, n.storage.run)
 	n.committer.Start(n.pipeline.Run)
-	err = n.retire(nil, false)
-	n.launch()
+	err = n.removeOrphans(nil, false)
+	n.start()
 	n.log.Info().Str("node", n.name).Strs("listen", n.setup.Load().urls()).Str("buffer", n.cfg.Buffer.Path).Msg("ready")
 	if n.env.Ready != nil {
 		n.env.Ready()
@@ -255,17 +252,17 @@ func (n *Node) serve(ctx context.Context) (next *Node, err error) {
 
 	s := n.setup.Load()
 	if next != nil {
-		// This can take seconds, in which the listeners must still be read.
+		// This can take seconds, so do it while the listeners are still reading.
 		n.stopUpstreams(s.upstreams)
 	}
 	for _, l := range s.listeners {
 		l.Stop()
 	}
-	s.measuring.stop()
+	s.local.stop()
 	n.committer.Stop()
 	saving.Stop()
 	if next == nil {
-		_ = n.pipeline.Commit() // The next one reports it if this lasts.
+		_ = n.pipeline.Commit() // If the failure lasts, the next commit returns it.
 		n.stopUpstreams(s.upstreams)
 		err = errors.Join(err, n.pipeline.Commit())
 		n.pipeline.SaveState()
@@ -278,8 +275,8 @@ func (n *Node) serve(ctx context.Context) (next *Node, err error) {
 	return next, err
 }
 
-// launch starts whatever part of the setup is not running.
-func (n *Node) launch() {
+// start starts whatever part of the setup is not running.
+func (n *Node) start() {
 	s := n.setup.Load()
 	for _, u := range s.upstreams {
 		u.tasks.Start(u.Run)
@@ -287,8 +284,8 @@ func (n *Node) launch() {
 	for _, l := range s.listeners {
 		l.Start()
 	}
-	s.measuring.launch()
-	s.page.launch()
+	s.local.start()
+	s.page.start()
 }
 
 func (s *setup) urls() []string {

@@ -15,9 +15,9 @@ import (
 // drainTime is how long a removed upstream gets to send what waits for it.
 const drainTime = 2 * time.Second
 
-// strays returns the cursors that no upstream of the config has, and the upstreams
-// that have no cursor.
-func strays(ring *buffer.Ring, cfg *config.Config) (cursors []*buffer.Cursor, added []config.Upstream) {
+// unmatched returns the orphan cursors, whose upstreams are no longer in the config, and the
+// upstreams that have no cursor yet.
+func unmatched(ring *buffer.Ring, cfg *config.Config) (cursors []*buffer.Cursor, added []config.Upstream) {
 	cursors = ring.Cursors()
 	for _, c := range cfg.Upstreams {
 		if i := slices.IndexFunc(cursors, func(cursor *buffer.Cursor) bool { return cursor.Name() == c.Name }); i >= 0 {
@@ -30,19 +30,21 @@ func strays(ring *buffer.Ring, cfg *config.Config) (cursors []*buffer.Cursor, ad
 }
 
 func (n *Node) checkUpstreams(old *setup, cfg *config.Config) error {
-	if _, fresh := n.findHeirs(old, cfg); len(n.ring.Cursors())+len(fresh) > buffer.MaxCursors {
-		return fmt.Errorf("with those that are being removed, there would be over %d upstreams; add the new ones in a second step", buffer.MaxCursors)
+	if _, fresh := n.findRenames(old, cfg); len(n.ring.Cursors())+len(fresh) > buffer.MaxCursors {
+		return fmt.Errorf("with those that are being removed, there would be over %d upstreams; add the new ones in a second step",
+			buffer.MaxCursors)
 	}
 	return nil
 }
 
-// findHeirs takes an upstream that comes as another goes for the same one under a
-// new name, if the URL stays or there is no other to choose. A wrong guess would
-// leave one without its backlog, whereas a new cursor begins at the oldest reading
-// that any waits for. It also returns the names that are new altogether.
-func (n *Node) findHeirs(old *setup, cfg *config.Config) (heirs map[*buffer.Cursor]string, fresh []string) {
-	heirs = map[*buffer.Cursor]string{}
-	cursors, added := strays(n.ring, cfg)
+// findRenames works out which added upstreams are removed ones under a new name, so that they
+// keep their backlog. An upstream counts as renamed if it keeps its URL, or if exactly one was
+// added and one removed. Anything less certain counts as new: a wrong guess would take the
+// backlog from another upstream, whereas a new cursor starts at the oldest reading that is
+// still waiting. It returns the new name of each renamed cursor, and the names that are new.
+func (n *Node) findRenames(old *setup, cfg *config.Config) (renames map[*buffer.Cursor]string, fresh []string) {
+	renames = map[*buffer.Cursor]string{}
+	cursors, added := unmatched(n.ring, cfg)
 	for _, c := range added {
 		i := slices.IndexFunc(cursors, func(cursor *buffer.Cursor) bool {
 			return cursor.Name() == c.URLs[0] ||
@@ -52,30 +54,32 @@ func (n *Node) findHeirs(old *setup, cfg *config.Config) (heirs map[*buffer.Curs
 			fresh = append(fresh, c.Name)
 			continue
 		}
-		heirs[cursors[i]] = c.Name
+		renames[cursors[i]] = c.Name
 		cursors = slices.Delete(cursors, i, i+1)
 	}
-	// One that goes now is a likelier match than one that went earlier.
-	if going := slices.DeleteFunc(slices.Clone(cursors), func(cursor *buffer.Cursor) bool {
+	// An upstream that this reload removes is a likelier match than one that was removed earlier.
+	leaving := slices.DeleteFunc(slices.Clone(cursors), func(cursor *buffer.Cursor) bool {
 		return !slices.ContainsFunc(old.upstreams, func(u *upstream) bool { return u.cursor == cursor })
-	}); len(going) > 0 {
-		cursors = going
+	})
+	if len(leaving) > 0 {
+		cursors = leaving
 	}
 	if len(fresh) != 1 || len(cursors) != 1 {
-		return heirs, fresh
+		return renames, fresh
 	}
-	// With another URL and a new filter it is another upstream, which would pass over
-	// readings that nothing else has.
+	// With a new URL and a new filter it is a different upstream. Given the old cursor, it would
+	// skip readings that no other upstream has.
 	c := added[slices.IndexFunc(added, func(c config.Upstream) bool { return c.Name == fresh[0] })]
 	if n.pipeline.FilteredSince(cursors[0], filterOf(c)) != ingest.UnknownOffset {
-		heirs[cursors[0]], fresh = c.Name, nil
+		renames[cursors[0]] = c.Name
+		fresh = nil
 	}
-	return heirs, fresh
+	return renames, fresh
 }
 
-func (n *Node) handOver(heirs map[*buffer.Cursor]string) {
-	for cursor, name := range heirs {
-		// If this fails, the cursor is kept and reported like any other stray.
+func (n *Node) renameCursors(renames map[*buffer.Cursor]string) {
+	for cursor, name := range renames {
+		// If this fails, the cursor is kept and reported like any other orphan.
 		if renamed, err := cursor.Rename(name); err == nil {
 			n.log.Warn().Str("upstream", cursor.Name()).Str("to", name).Uint64("backlog", renamed.Stats().Backlog).
 				Msg("this upstream is no longer in the config; the new one takes its place and its backlog")
@@ -83,10 +87,11 @@ func (n *Node) handOver(heirs map[*buffer.Cursor]string) {
 	}
 }
 
-// retired returns the cursors that get no new readings. With no upstream at all the
-// strays get them, or the one that takes their place would pass them over.
+// retired returns the cursors that get no new readings, which are the orphans. If the config
+// has no upstream at all, the orphans still get them, or an upstream that later takes over
+// such a cursor would skip them.
 func (n *Node) retired(cfg *config.Config) (retired buffer.Audience) {
-	if cursors, _ := strays(n.ring, cfg); len(cfg.Upstreams) > 0 {
+	if cursors, _ := unmatched(n.ring, cfg); len(cfg.Upstreams) > 0 {
 		for _, cursor := range cursors {
 			retired |= cursor.Audience()
 		}
@@ -94,16 +99,16 @@ func (n *Node) retired(cfg *config.Config) (retired buffer.Audience) {
 	return retired
 }
 
-// retire follows apply. It lets the upstreams that have left the config finish, and
-// removes the strays that have no backlog, or with discard all.
-func (n *Node) retire(before []*upstream, discard bool) error {
+// removeOrphans runs after apply. It gives the upstreams that have left the config a moment to drain,
+// and then removes the orphan cursors that have no backlog. With discard it removes them all.
+func (n *Node) removeOrphans(before []*upstream, discard bool) error {
 	s := n.setup.Load()
-	cursors, _ := strays(n.ring, s.cfg)
+	cursors, _ := unmatched(n.ring, s.cfg)
 	if len(cursors) == 0 {
 		return nil
 	}
 	leaving := slices.DeleteFunc(slices.Clone(before), func(u *upstream) bool { return !slices.Contains(cursors, u.cursor) })
-	// A backlog does not count what is staged.
+	// A backlog does not include uncommitted readings, so commit before trusting it.
 	counted := len(leaving) == 0 || n.commitNow() == nil
 	sending := func(u *upstream) bool {
 		now := u.Status()
@@ -117,12 +122,14 @@ func (n *Node) retire(before []*upstream, discard bool) error {
 	for _, cursor := range cursors {
 		switch backlog := cursor.Stats().Backlog; {
 		case backlog > 0 && discard:
-			n.log.Warn().Str("upstream", cursor.Name()).Uint64("backlog", backlog).Msg("discarded the backlog of a removed upstream, as asked")
+			n.log.Warn().Str("upstream", cursor.Name()).Uint64("backlog", backlog).
+				Msg("discarded the backlog of a removed upstream, as asked")
 			n.drops.Count(drop.Discarded, int(min(backlog, 1<<31-1)))
 			cursor.Remove()
 		case backlog > 0:
 			n.log.Warn().Str("upstream", cursor.Name()).Uint64("backlog", backlog).
-				Msg("this upstream is no longer in the config; its backlog is kept, while there is room, for when it or a new one is added")
+				Msg("this upstream is no longer in the config; " +
+					"its backlog is kept, while there is room, for when it or a new one is added")
 		case counted:
 			cursor.Remove()
 		}

@@ -15,16 +15,16 @@ import (
 	"github.com/tinyipfix/concentrator/internal/util/task"
 )
 
-// page is the HTTP server. A nil one is none.
+// page is the HTTP server of the status page. It is nil if admin.http is not set.
 type page struct {
 	address string
 	server  *listen.Endpoint
 	tasks   task.Group
-	// stopWatching takes the page out of the node's problems.
+	// stopWatching removes the page's check from the node's problems.
 	stopWatching func()
 }
 
-// URL returns where the page is, or nothing while it is not bound.
+// url returns where the page is, or "" while it is not listening.
 func (p *page) url() string {
 	if server, ok := p.server.Socket().(*web.Server); ok {
 		return server.URL()
@@ -32,7 +32,7 @@ func (p *page) url() string {
 	return ""
 }
 
-func (p *page) serves(cfg *config.Config) bool {
+func (p *page) matches(cfg *config.Config) bool {
 	if p == nil {
 		return cfg.Admin.HTTP == ""
 	}
@@ -73,7 +73,7 @@ func (p *page) problems() []problem.Problem {
 	return found
 }
 
-func (p *page) launch() {
+func (p *page) start() {
 	if p != nil {
 		p.tasks.Start(p.server.Run)
 	}
@@ -83,6 +83,6 @@ func (p *page) stop() {
 	if p != nil {
 		p.stopWatching()
 		p.tasks.Stop()
-		_ = p.server.Close() // The clients ask again.
+		_ = p.server.Close() // Clients will retry.
 	}
 }

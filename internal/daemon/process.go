@@ -22,7 +22,7 @@ import (
 	"github.com/tinyipfix/concentrator/internal/util/logqueue"
 )
 
-// trialConfig is what runs without a config file.
+// trialConfig is the config of a node that is run without a config file.
 const trialConfig = `
 listen: [{url: "udp://127.0.0.1:4739"}]
 buffer: {path: buffer.db, commit_interval: 200ms, trust_ram: true}
@@ -34,15 +34,18 @@ admin: {socket: ` + admin.TrialSocket + `}
 // file it prints what it hears on loopback, and keeps nothing. zoneErr is the error
 // in finding the time zone, if there was one.
 func Main(ctx context.Context, configPath string, zoneErr error) (err error) {
-	// A closed pipe on standard output is one upstream's outage, not the end.
+	// A closed pipe on standard output is an outage of one upstream, and must not end the process.
 	signal.Notify(make(chan os.Signal, 1), syscall.SIGPIPE)
 	hangups := make(chan os.Signal, 1)
 	signal.Notify(hangups, syscall.SIGHUP)
 	if os.Getenv("GOGC") == "" {
 		limitGarbage(struct{}{})
 	}
-	supervisor := newSupervisor()
-	env := Env{Ready: func() { supervisor.notify("READY=1") }, Reloaded: func(cfg *config.Config) { zerolog.SetGlobalLevel(cfg.Log.Level) }}
+	systemd := newSystemdNotifier()
+	env := Env{
+		Ready:    func() { systemd.notify("READY=1") },
+		Reloaded: func(cfg *config.Config) { zerolog.SetGlobalLevel(cfg.Log.Level) },
+	}
 	var cfg *config.Config
 	var warnings []string
 	if configPath != "" {
@@ -69,19 +72,19 @@ func Main(ctx context.Context, configPath string, zoneErr error) (err error) {
 	env.Reloaded(cfg)
 	logWarnings(env.Log, warnings)
 	env.ZoneError = zoneErr
-	stopWaiting := supervisor.extendStart()
+	stopWaiting := systemd.extendStart()
 	node, err := Open(cfg, env)
 	stopWaiting()
 	if err != nil {
 		return err
 	}
 
-	var helpers sync.WaitGroup
-	defer helpers.Wait()
+	var background sync.WaitGroup
+	defer background.Wait()
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	helpers.Go(func() { supervisor.watch(ctx, node.ping) })
-	helpers.Go(func() {
+	background.Go(func() { systemd.runWatchdog(ctx, node.ping) })
+	background.Go(func() {
 		for {
 			select {
 			case <-ctx.Done():
@@ -94,13 +97,13 @@ func Main(ctx context.Context, configPath string, zoneErr error) (err error) {
 	return node.Run(ctx)
 }
 
-// limitGarbage keeps a heap that is large, as in a flood, from doubling between two
-// collections. It runs again after each.
+// limitGarbage lowers the GC percentage as the heap grows, so that a large heap, as in a
+// flood, does not double between collections. It runs again after each collection.
 func limitGarbage(struct{}) {
-	const room, leastPercent = 4 << 20, 20
+	const headroom, minPercent = 4 << 20, 20
 	live := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
 	metrics.Read(live)
-	debug.SetGCPercent(int(max(100*room/max(live[0].Value.Uint64(), room), leastPercent)))
+	debug.SetGCPercent(int(max(100*headroom/max(live[0].Value.Uint64(), headroom), minPercent)))
 	runtime.AddCleanup(new(*byte), limitGarbage, struct{}{})
 }
 
@@ -112,7 +115,8 @@ func logWarnings(log zerolog.Logger, warnings []string) {
 
 func newLogger(out io.Writer, format config.LogFormat) zerolog.Logger {
 	log := zerolog.New(out)
-	if terminal := isatty.IsTerminal(os.Stderr.Fd()); format == config.LogText || format == config.LogAuto && terminal {
+	terminal := isatty.IsTerminal(os.Stderr.Fd())
+	if format == config.LogText || format == config.LogAuto && terminal {
 		log = log.Output(zerolog.ConsoleWriter{Out: out, TimeFormat: time.TimeOnly, NoColor: !terminal || os.Getenv("NO_COLOR") != ""})
 	}
 	return log.With().Timestamp().Logger()

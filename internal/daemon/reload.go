@@ -16,9 +16,9 @@ type reloadRequest struct {
 	result  chan error
 }
 
-// Reload reads the config again and puts it into effect. If it returns an error,
-// nothing has changed unless the error says so. With discard, it gives up the
-// backlogs of upstreams that are no longer in the config.
+// Reload reads the config again and puts it into effect. If it returns an error, nothing has
+// changed unless the error says so. With discard, it drops the backlogs of upstreams that are
+// no longer in the config.
 func (n *Node) Reload(ctx context.Context, discard bool) error {
 	request := reloadRequest{discard, make(chan error, 1)}
 	select {
@@ -41,10 +41,10 @@ func (n *Node) reload(discard bool) error {
 	if err == nil {
 		err = n.apply(cfg)
 	}
-	n.launch()
+	n.start()
 	applied := n.setup.Load().cfg == cfg
 	if applied {
-		err = errors.Join(err, n.retire(old.upstreams, discard))
+		err = errors.Join(err, n.removeOrphans(old.upstreams, discard))
 		if n.env.Reloaded != nil {
 			n.env.Reloaded(cfg)
 		}
@@ -60,14 +60,15 @@ func (n *Node) reload(discard bool) error {
 		n.log.Error().Err(err).Msg("did not reload; the node runs on with its last good settings")
 	}
 	kept := *n.setup.Load()
-	kept.refused = err
+	kept.reloadErr = err
 	kept.partial = kept.partial || applied
 	n.cfg = kept.cfg
 	n.publish(&kept)
 	return err
 }
 
-// needsRestart names a setting that cannot change while the node runs.
+// needsRestart returns an error if a setting has changed that cannot change while the node
+// runs.
 func needsRestart(old, cfg *config.Config) error {
 	for _, setting := range []struct {
 		key  string
@@ -92,15 +93,15 @@ func needsRestart(old, cfg *config.Config) error {
 	return nil
 }
 
-// apply replaces the parts whose settings differ, and leaves the new ones to be
-// launched. All that a config can make fail comes first; after that it takes a
-// damaged buffer, or a key file that changes at this moment.
+// apply replaces the parts whose settings have changed; start then starts the new ones. The
+// steps that a bad config can make fail come first, and leave the node as it was. The later
+// steps fail only if the buffer is damaged or a key file changes at that moment.
 func (n *Node) apply(cfg *config.Config) (err error) {
 	old := n.setup.Load()
 	n.cfg = cfg
-	s := &setup{cfg: cfg, naming: nameAll(n.name, cfg), measuring: old.measuring, page: old.page}
-	if !old.measuring.serves(s) {
-		s.measuring, err = n.newMeasuring(s)
+	s := &setup{cfg: cfg, resolved: resolve(n.name, cfg), local: old.local, page: old.page}
+	if !old.local.matches(s) {
+		s.local, err = n.newLocalSources(s)
 		if err != nil {
 			return err
 		}
@@ -108,7 +109,7 @@ func (n *Node) apply(cfg *config.Config) (err error) {
 	if err := n.checkUpstreams(old, cfg); err != nil {
 		return err
 	}
-	if !old.page.serves(cfg) {
+	if !old.page.matches(cfg) {
 		s.page, err = n.openPage(old.page, cfg)
 		if err != nil {
 			return err
@@ -123,17 +124,17 @@ func (n *Node) apply(cfg *config.Config) (err error) {
 		return err
 	}
 
-	if s.measuring != old.measuring {
-		old.measuring.stop()
+	if s.local != old.local {
+		old.local.stop()
 	}
 	if s.page != old.page {
 		old.page.stop()
 	}
 	filtered, err := n.replaceUpstreams(old, s)
-	n.pipeline.Directory().SetLabels(s.naming.labels)
-	err = errors.Join(err, n.pipeline.Apply(s.naming.intake, cfg.Limits.Meters, old.partial))
+	n.pipeline.Directory().SetLabels(s.resolved.labels)
+	err = errors.Join(err, n.pipeline.Apply(s.resolved.ingest, cfg.Limits.Meters, old.partial))
 	err = errors.Join(err, n.beginFilters(s, filtered, old.cfg != nil))
-	err = errors.Join(err, n.pipeline.ApplyCollector(s.naming.rules, cfg.Limits.Limits, old.partial))
+	err = errors.Join(err, n.pipeline.ApplyCollector(s.resolved.rules, cfg.Limits.Limits, old.partial))
 	for _, l := range leaving {
 		l.Remove()
 	}
@@ -156,7 +157,7 @@ func (n *Node) apply(cfg *config.Config) (err error) {
 	return err
 }
 
-// commitNow commits out of turn.
+// commitNow commits at once, without waiting for the commit interval.
 func (n *Node) commitNow() error {
 	n.committer.Stop()
 	defer n.committer.Start(n.pipeline.Run)

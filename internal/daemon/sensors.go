@@ -12,42 +12,43 @@ import (
 	"github.com/tinyipfix/concentrator/reading"
 )
 
-// measuring is the node's own sensors and locations. A nil one has none.
-type measuring struct {
-	settings measuringSettings
+// localSources runs the node's own sensors and the trackers of locations.
+type localSources struct {
+	settings sensorSettings
 	sensors  []*sensor.Sensor
 	trackers []*gpsd.Tracker
 	jobs     []func(context.Context)
 	tasks    task.Group
 }
 
-type measuringSettings struct {
+type sensorSettings struct {
 	self       reading.MeterID
 	enterprise reading.Enterprise
 	sensors    []sensor.Config
-	places     []place
+	locations  []meterLocation
 }
 
-func (s *setup) measuringSettings() measuringSettings {
-	return measuringSettings{s.naming.self, s.cfg.Node.Enterprise, s.cfg.Sensors, s.naming.places}
+func (s *setup) sensorSettings() sensorSettings {
+	return sensorSettings{s.resolved.self, s.cfg.Node.Enterprise, s.cfg.Sensors, s.resolved.locations}
 }
 
-func (m *measuring) serves(s *setup) bool {
-	return m != nil && reflect.DeepEqual(m.settings, s.measuringSettings())
+// matches reports whether m already has the settings of a setup. m may be nil.
+func (m *localSources) matches(s *setup) bool {
+	return m != nil && reflect.DeepEqual(m.settings, s.sensorSettings())
 }
 
-func (n *Node) newMeasuring(s *setup) (*measuring, error) {
-	m := &measuring{settings: s.measuringSettings()}
-	take := func(layout *reading.Layout, value []byte) { n.pipeline.AddFromSensor(m.settings.self, layout, value) }
+func (n *Node) newLocalSources(s *setup) (*localSources, error) {
+	m := &localSources{settings: s.sensorSettings()}
+	add := func(layout *reading.Layout, value []byte) { n.pipeline.AddFromSensor(m.settings.self, layout, value) }
 	for _, c := range m.settings.sensors {
 		source, err := sensor.New(c, sensor.Env{Log: n.log, Enterprise: m.settings.enterprise, Health: n.reporter.Health})
 		if err != nil {
 			return nil, err
 		}
 		m.sensors = append(m.sensors, source)
-		m.jobs = append(m.jobs, func(ctx context.Context) { source.Run(ctx, take) })
+		m.jobs = append(m.jobs, func(ctx context.Context) { source.Run(ctx, add) })
 	}
-	for _, p := range m.settings.places {
+	for _, p := range m.settings.locations {
 		tracker := gpsd.NewTracker(p.Config, n.log)
 		emit := func(place location.Place, moved bool) { n.pipeline.Locate(p.meter, place, moved) }
 		m.trackers = append(m.trackers, tracker)
@@ -56,9 +57,10 @@ func (n *Node) newMeasuring(s *setup) (*measuring, error) {
 	return m, nil
 }
 
-func (m *measuring) launch() { m.tasks.Start(m.jobs...) }
+func (m *localSources) start() { m.tasks.Start(m.jobs...) }
 
-func (m *measuring) stop() {
+// stop waits only briefly, because a sensor may be stuck in a read. m may be nil.
+func (m *localSources) stop() {
 	if m != nil {
 		ctx, cancel := context.WithTimeout(context.Background(), time.Second/4)
 		defer cancel()

@@ -13,27 +13,28 @@ import (
 	"github.com/tinyipfix/concentrator/reading"
 )
 
-// naming is the part of a config that depends on the node's name, which may come
-// from the buffer: every ID that is not configured is a hash of it.
-type naming struct {
-	// self is the meter that the node's own sensors and location go under.
-	self   reading.MeterID
-	rules  []collect.Rule
-	labels []meters.Label
-	places []place
-	intake ingest.Settings
+// resolved holds the settings that depend on the node's name: every ID that is not configured is
+// a hash of it. Package config cannot work them out, as the name may come from the buffer.
+type resolved struct {
+	// self is the meter ID of the node's own sensors and location.
+	self      reading.MeterID
+	rules     []collect.Rule
+	labels    []meters.Label
+	locations []meterLocation
+	ingest    ingest.Settings
 }
 
-type place struct {
+// meterLocation says where the location of a meter comes from.
+type meterLocation struct {
 	meter reading.MeterID
 	gpsd.Config
 }
 
-func nameAll(node string, cfg *config.Config) naming {
-	n := naming{self: cmp.Or(cfg.Node.ID, collect.HashID(node, "self")), rules: slices.Clone(cfg.Meters)}
+func resolve(node string, cfg *config.Config) resolved {
+	n := resolved{self: cmp.Or(cfg.Node.ID, collect.HashID(node, "self")), rules: slices.Clone(cfg.Meters)}
 	n.labels = append(n.labels, meters.Label{ID: n.self, Name: cfg.Node.Name})
 	if cfg.Location != nil {
-		n.places = append(n.places, place{n.self, *cfg.Location})
+		n.locations = append(n.locations, meterLocation{n.self, *cfg.Location})
 	}
 	for _, m := range cfg.Named {
 		id := m.ID
@@ -42,11 +43,12 @@ func nameAll(node string, cfg *config.Config) naming {
 			rule.ID = collect.ShortenID(collect.HashID(node, rule.Match.Sender.String()), rule.Stamp)
 			id = rule.ID
 		}
-		if n.labels = append(n.labels, meters.Label{ID: id, Name: m.Name}); m.Location != nil {
-			n.places = append(n.places, place{id, *m.Location})
+		n.labels = append(n.labels, meters.Label{ID: id, Name: m.Name})
+		if m.Location != nil {
+			n.locations = append(n.locations, meterLocation{id, *m.Location})
 		}
 	}
-	n.intake = ingest.Settings{
+	n.ingest = ingest.Settings{
 		Node: node, Enterprise: cfg.Node.Enterprise, Catalogue: cfg.Catalogue, CommitInterval: cfg.Buffer.CommitInterval,
 		Announce: cfg.Node.Announce, Rules: cfg.Rules, MaxWindows: cfg.Limits.Windows,
 	}
@@ -57,9 +59,10 @@ func nameAll(node string, cfg *config.Config) naming {
 		}
 		for _, g := range a.NamedGroups {
 			g.ID = cmp.Or(g.ID, collect.HashID(node, "group:"+g.Name))
-			spec.Groups, n.labels = append(spec.Groups, g.Group), append(n.labels, meters.Label{ID: g.ID, Name: g.Name})
+			spec.Groups = append(spec.Groups, g.Group)
+			n.labels = append(n.labels, meters.Label{ID: g.ID, Name: g.Name})
 		}
-		n.intake.Specs = append(n.intake.Specs, spec)
+		n.ingest.Specs = append(n.ingest.Specs, spec)
 	}
 	return n
 }

@@ -111,8 +111,8 @@ func (m *soakMeters) regulars(n *soakNode, count, day int, firstOfDay bool) {
 	}
 }
 
-// passers are heard once: some in order, and one for each way to be dropped.
-func (m *soakMeters) passers(n *soakNode, round int) {
+// transients are heard once: some in order, and one for each way to be dropped.
+func (m *soakMeters) transients(n *soakNode, round int) {
 	for kind := range byte(3) {
 		m.define(n, soakSender(1+kind, round), 4)
 		message := m.data(n, 4, 1)
@@ -125,19 +125,19 @@ func (m *soakMeters) passers(n *soakNode, round int) {
 	n.receive(soakSender(5, round), m.data(n, 4, 1)[:6])
 }
 
-type footprint struct {
+type resourceUse struct {
 	Heap, File              buffer.Size
 	Goroutines, Descriptors int
 }
 
-func measure(nodes ...*soakNode) (f footprint) {
+func measure(nodes ...*soakNode) (f resourceUse) {
 	synctest.Wait()
 	runtime.GC()
 	runtime.GC() // Pools take two.
 	var stats runtime.MemStats
 	runtime.ReadMemStats(&stats)
 	descriptors, _ := os.ReadDir("/proc/self/fd") // Other systems count none.
-	f = footprint{Heap: buffer.Size(stats.HeapAlloc), Goroutines: runtime.NumGoroutine(), Descriptors: len(descriptors)}
+	f = resourceUse{Heap: buffer.Size(stats.HeapAlloc), Goroutines: runtime.NumGoroutine(), Descriptors: len(descriptors)}
 	for _, n := range nodes {
 		f.File += n.Status().Buffer.Size
 	}
@@ -204,14 +204,14 @@ func soak(t *testing.T) {
 		stopParent()
 	}()
 
-	var footprints []footprint
+	var footprints []resourceUse
 	for day := 0; day < *soakDays && !t.Failed(); day++ {
 		sink.down.Store(day%10 >= 2 && day%10 < 7)
 		l.cut.Store(day%10 == 6 || day%10 == 7)
 		for round := range rounds {
 			meters.regulars(parent, 20, day, round == 0)
 			meters.regulars(child, 5, day, round == 0)
-			meters.passers(parent, day*rounds+round)
+			meters.transients(parent, day*rounds+round)
 			if time.Sleep(time.Second); day < 10 && round == day {
 				stopParent()
 				parent.start()
@@ -245,6 +245,6 @@ func soak(t *testing.T) {
 	settled, last := footprints[1], footprints[len(footprints)-1]
 	if last.Heap > settled.Heap+128*buffer.KiB || last.File > 512*buffer.KiB || last.File > settled.File+32*buffer.KiB ||
 		last.Goroutines > settled.Goroutines || last.Descriptors > settled.Descriptors {
-		t.Errorf("the footprint grew from %+v to %+v", settled, last)
+		t.Errorf("the resourceUse grew from %+v to %+v", settled, last)
 	}
 }

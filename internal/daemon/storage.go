@@ -18,15 +18,15 @@ import (
 )
 
 const (
-	// settleTime lets a command such as mv or rm -r finish before the node reacts.
-	settleTime = 200 * time.Millisecond
+	// reactionDelay lets a command such as mv or rm -r finish before the node reacts.
+	reactionDelay = 200 * time.Millisecond
 	// The pause after a failure doubles, because each attempt may copy the backlog.
 	firstStorageRetry = 2 * time.Second
 	lastStorageRetry  = 10 * time.Minute
 )
 
-// storage keeps the node on the file that buffer.path leads to, and reports what
-// happens to that file.
+// storageWatcher keeps the node on whichever file is at buffer.path. It notices when the file
+// is deleted, unmounted or replaced, and reports that as a problem.
 type storageWatcher struct {
 	node *Node
 	// path and stateFile are as in the config, and cannot change.
@@ -47,8 +47,8 @@ func newStorageWatcher(n *Node, cfg *config.Config) *storageWatcher {
 	return s
 }
 
-// signal asks for a look at the paths. Each commit does, as not every system tells
-// of every change.
+// signal asks run to check the paths. Each commit does so too, because not every system
+// reports every change.
 func (s *storageWatcher) signal() { idle.Wake(s.wake) }
 
 func (s *storageWatcher) run(ctx context.Context) {
@@ -66,7 +66,7 @@ func (s *storageWatcher) run(ctx context.Context) {
 		case <-s.wake:
 		case <-retry.C:
 		}
-		if !idle.Sleep(ctx, settleTime) {
+		if !idle.Sleep(ctx, reactionDelay) {
 			return
 		}
 		watcher.Add(s.path)
@@ -83,7 +83,8 @@ func (s *storageWatcher) run(ctx context.Context) {
 		}
 		failed = buffer.AtPath
 		if !s.follow(ctx, location) {
-			failed, notBefore = location, time.Now().Add(pause)
+			failed = location
+			notBefore = time.Now().Add(pause)
 			retry.Reset(pause)
 			pause = min(2*pause, lastStorageRetry)
 		}
@@ -135,7 +136,8 @@ func (s *storageWatcher) warn(subject, text string) {
 	s.node.problems.Report(subject, text)
 }
 
-// expectFile is called before the buffer is opened, if the node has run before.
+// expectFile warns if the buffer file is missing although the state file shows that the node
+// has run before. Call it before opening the buffer.
 func (s *storageWatcher) expectFile() {
 	if isMissing(s.path) {
 		s.warn("buffer file", "the file was missing at the start, so the node has begun a new one; "+
@@ -143,7 +145,7 @@ func (s *storageWatcher) expectFile() {
 	}
 }
 
-// report takes the ring's events. Each kind has its own subject, so that one does
+// report logs an event of the ring. Each kind of event has its own subject, so that one does
 // not replace another in the status.
 func (s *storageWatcher) report(e buffer.Event) {
 	s.node.log.Warn().Str("buffer", s.path).Uint64("readings", e.Readings).Msg(e.Message)
@@ -157,11 +159,12 @@ func (s *storageWatcher) report(e buffer.Event) {
 	}
 }
 
-// driveProblems names a drive that the system should have mounted for a path.
+// driveProblems reports a path whose drive is in fstab but is not mounted.
 func (s *storageWatcher) driveProblems() []problem.Problem {
 	var found problem.List
 	if at := mounts.Absent(s.path); at != "" {
-		found.Add("buffer.path", "the drive for "+at+" is not mounted, so any backlog on it waits; connect and mount it, or remove it from fstab")
+		found.Add("buffer.path", "the drive for "+at+" is not mounted, so any backlog on it waits; "+
+			"connect and mount it, or remove it from fstab")
 	} else if at := mounts.Absent(s.stateFile); at != "" {
 		found.Add("buffer.state_file", "the drive for "+at+" is not mounted; keep the state file on the system's own flash")
 	}
@@ -189,7 +192,8 @@ func warnOfRAM(log zerolog.Logger, cfg *config.Config) {
 	}
 	log.Warn().Stringer("max_size", b.MaxSize).Msg(text)
 	if room, _ := config.RAMRoom(b.Path); b.MaxSize > room {
-		log.Warn().Stringer("max_size", b.MaxSize).Stringer("room", room).Msg("buffer.max_size is more than its filesystem or half the RAM, " +
-			"so a long outage would fill them; lower it, or leave it out to get a size that fits")
+		log.Warn().Stringer("max_size", b.MaxSize).Stringer("room", room).
+			Msg("buffer.max_size is more than its filesystem or half the RAM, " +
+				"so a long outage would fill them; lower it, or leave it out to get a size that fits")
 	}
 }

@@ -10,29 +10,28 @@ import (
 	"github.com/tinyipfix/concentrator/internal/util/task"
 )
 
-// supervisor speaks systemd's notification protocol, sd_notify(3). Outside systemd
-// it does nothing.
-type supervisor struct {
+// systemdNotifier implements sd_notify(3). Outside systemd it does nothing.
+type systemdNotifier struct {
 	socket   string
 	watchdog time.Duration
 }
 
-// newSupervisor takes the variables out of the environment, so that the commands
-// of sensors and probes cannot speak for the node.
-func newSupervisor() supervisor {
-	s := supervisor{socket: os.Getenv("NOTIFY_SOCKET")}
+// newSystemdNotifier removes systemd's variables from the environment, so that commands run by
+// sensors and probes cannot send notifications in the node's name.
+func newSystemdNotifier() systemdNotifier {
+	s := systemdNotifier{socket: os.Getenv("NOTIFY_SOCKET")}
 	if pid := os.Getenv("WATCHDOG_PID"); pid == "" || pid == strconv.Itoa(os.Getpid()) {
 		microseconds, _ := strconv.ParseInt(os.Getenv("WATCHDOG_USEC"), 10, 64) // Unset means no watchdog.
 		s.watchdog = time.Duration(microseconds) * time.Microsecond
 	}
 	for _, name := range []string{"NOTIFY_SOCKET", "WATCHDOG_PID", "WATCHDOG_USEC"} {
-		_ = os.Unsetenv(name) // It fails for no valid name.
+		_ = os.Unsetenv(name) // It fails only for an invalid name.
 	}
 	return s
 }
 
-// notify ignores errors: the supervisor acts on what it does not hear.
-func (s supervisor) notify(state string) {
+// notify ignores errors, because systemd has its own timeouts for a message that never comes.
+func (s systemdNotifier) notify(state string) {
 	if s.socket == "" {
 		return
 	}
@@ -43,19 +42,19 @@ func (s supervisor) notify(state string) {
 	}
 }
 
-// extendStart keeps the supervisor from killing, again and again, a start that
-// has a large buffer to repair.
-func (s supervisor) extendStart() (stop func()) {
+// extendStart keeps extending systemd's start timeout until stop is called. Otherwise a node
+// with a large buffer to repair would be killed at every start.
+func (s systemdNotifier) extendStart() (stop func()) {
 	return task.Start(func(ctx context.Context) {
 		every(ctx, 20*time.Second, func() { s.notify("EXTEND_TIMEOUT_USEC=60000000") })
 	}).Stop
 }
 
-// watch feeds the watchdog for as long as alive returns.
-func (s supervisor) watch(ctx context.Context, alive func()) {
+// runWatchdog notifies the watchdog each time that ping returns, until the context ends.
+func (s systemdNotifier) runWatchdog(ctx context.Context, ping func()) {
 	if s.watchdog > 0 {
 		every(ctx, s.watchdog/3, func() {
-			alive()
+			ping()
 			s.notify("WATCHDOG=1")
 		})
 	}

@@ -44,7 +44,7 @@ func TestTakeoverKeepsTheResultsOfReloads(t *testing.T) {
 	stop := func(n *Node) {
 		s := n.setup.Load()
 		n.stopUpstreams(s.upstreams)
-		s.measuring.stop()
+		s.local.stop()
 		n.committer.Stop()
 		for _, l := range s.listeners {
 			l.Stop()
@@ -60,7 +60,7 @@ func TestTakeoverKeepsTheResultsOfReloads(t *testing.T) {
 	if name := s.cfg.Upstreams[0].Name; name != "after" {
 		t.Errorf("the upstream is %q, so the reload was undone", name)
 	}
-	if s.refused == nil {
+	if s.reloadErr == nil {
 		t.Error("the refused reload is no longer a problem")
 	}
 }

@@ -37,30 +37,31 @@ func (n *Node) stopUpstreams(upstreams []*upstream) {
 	defer cancel()
 	for _, u := range upstreams {
 		if !u.tasks.StopBy(ctx.Done()) {
-			n.log.Warn().Str("upstream", u.settings.Name).Msg("the upstream is stuck in a write; its last readings will be sent again")
+			n.log.Warn().Str("upstream", u.settings.Name).
+				Msg("the upstream is stuck in a write; its last readings will be sent again")
 		}
 	}
 }
 
-// replaceUpstreams gives a setup its upstreams and their routes. Those that have
-// left the config for good run on until retire. It returns the new cursors that
-// must not get what is in the buffer, which was not put to their filter.
+// replaceUpstreams gives a setup its upstreams and their routes. Upstreams that have left the
+// config keep running until removeOrphans. It returns the new cursors that have a filter. They must
+// skip what is already in the buffer, which was stored without that filter.
 func (n *Node) replaceUpstreams(old, s *setup) (filtered []*buffer.Cursor, err error) {
 	cfg := s.cfg
 	sameEnv := old.cfg != nil && old.cfg.Node.Enterprise == cfg.Node.Enterprise && reflect.DeepEqual(old.cfg.Catalogue, cfg.Catalogue)
-	heirs, fresh := n.findHeirs(old, cfg)
+	renames, fresh := n.findRenames(old, cfg)
 	kept := map[string]*upstream{}
 	var changed []*upstream
 	for _, u := range old.upstreams {
 		switch name := u.settings.Name; {
 		case sameEnv && slices.ContainsFunc(cfg.Upstreams, func(c config.Upstream) bool { return reflect.DeepEqual(u.settings, c) }):
 			kept[name] = u
-		case heirs[u.cursor] != "" || slices.ContainsFunc(cfg.Upstreams, func(c config.Upstream) bool { return c.Name == name }):
+		case renames[u.cursor] != "" || slices.ContainsFunc(cfg.Upstreams, func(c config.Upstream) bool { return c.Name == name }):
 			changed = append(changed, u)
 		}
 	}
 	n.stopUpstreams(changed)
-	n.handOver(heirs)
+	n.renameCursors(renames)
 	for _, c := range cfg.Upstreams {
 		cursor, openErr := n.ring.Cursor(c.Name)
 		if openErr != nil {
@@ -78,7 +79,8 @@ func (n *Node) replaceUpstreams(old, s *setup) (filtered []*buffer.Cursor, err e
 			n.pipeline.ForgetFilter(cursor)
 		}
 		// Even if it cannot start, its readings must wait for it.
-		s.naming.intake.Routes = append(s.naming.intake.Routes, ingest.Route{Audience: cursor.Audience(), Filter: filterOf(c)})
+		route := ingest.Route{Audience: cursor.Audience(), Filter: filterOf(c)}
+		s.resolved.ingest.Routes = append(s.resolved.ingest.Routes, route)
 		u := kept[c.Name]
 		if u == nil {
 			u, openErr = n.newUpstream(cursor, c, cfg)
@@ -89,12 +91,12 @@ func (n *Node) replaceUpstreams(old, s *setup) (filtered []*buffer.Cursor, err e
 		}
 		s.upstreams = append(s.upstreams, u)
 	}
-	s.naming.intake.Retired = n.retired(cfg)
+	s.resolved.ingest.Retired = n.retired(cfg)
 	return filtered, err
 }
 
-// beginFilters follows a change of the routes. Readings that were staged before it
-// have not been put to the new filters.
+// beginFilters runs after the routes have changed, and records where each new filter begins.
+// It commits first, because the pending readings were stored under the old filters.
 func (n *Node) beginFilters(s *setup, startNow []*buffer.Cursor, running bool) error {
 	var changed []*upstream
 	for _, u := range s.upstreams {
@@ -142,9 +144,9 @@ func (n *Node) meterOrigin(id reading.MeterID) (node string, addr netip.AddrPort
 	return a.Node, a.Addr
 }
 
-// repeatLocations returns what one upstream calls when it has come up. At the
-// node's start the trackers have just sent; and a link that flaps must not fill
-// the buffer with locations.
+// repeatLocations returns the function that an upstream calls when it has connected, to get
+// the latest locations again. It skips the first call after the node starts, when the trackers
+// have just sent them. It is rate limited, so that a flapping link cannot fill the buffer.
 func (n *Node) repeatLocations(starting bool) func(*buffer.Cursor) {
 	repeats := policy.Allowance{Interval: 10 * time.Minute, Burst: 4}
 	return func(c *buffer.Cursor) {
@@ -155,7 +157,7 @@ func (n *Node) repeatLocations(starting bool) func(*buffer.Cursor) {
 	}
 }
 
-// upstreamClock is the node's clock as upstreams see it.
+// upstreamClock adapts the node's clock to the interface that upstreams use.
 type upstreamClock struct{ *clock.Clock }
 
 func (c upstreamClock) Known() (plausible, synchronised bool) {

@@ -21,8 +21,8 @@ import (
 
 const childTable buffer.Table = 'c'
 
-// children joins the parent's end of the acknowledged link to the buffer. It is
-// used inside Stage only, and is the link's sink for the message at hand.
+// children connects the parent's end of the acknowledged link to the pipeline. The stage lock
+// guards it. It is also the link.Sink, for which receive sets batch and arrival.
 type children struct {
 	pipeline *Pipeline
 	parent   *link.Parent
@@ -47,12 +47,12 @@ func openChildren(p *Pipeline, b *buffer.Batch, o LoadOptions) (*children, error
 					"on one of them, let the backlog drain, delete the buffer and set another node.name")
 		},
 	})
-	b.Touch() // A cautious parent waits for the checkpoint of this empty commit.
+	b.Touch() // A parent that delays acknowledgements needs the checkpoint of this empty commit.
 	return &children{pipeline: p, parent: parent}, b.Each(childTable, parent.Restore)
 }
 
-// hostOf returns what tells this node from another that was made from the same
-// disk image. A part that cannot be read is left out.
+// hostFingerprint returns a text that differs between nodes made from the same disk image. A
+// part that cannot be read is left out.
 func hostFingerprint(o LoadOptions) string {
 	hostname, _ := os.Hostname()
 	path, _ := filepath.Abs(o.BufferPath)
@@ -68,7 +68,8 @@ func hostFingerprint(o LoadOptions) string {
 }
 
 func (c *children) receive(b *buffer.Batch, from link.Origin, message []byte, arrival collect.Arrival) {
-	c.batch, c.arrival = b, arrival
+	c.batch = b
+	c.arrival = arrival
 	c.arrival.From = from.Addr.Addr()
 	err := c.parent.Receive(arrival.At, from, message, c)
 	if err == nil {
@@ -80,7 +81,7 @@ func (c *children) receive(b *buffer.Batch, from link.Origin, message []byte, ar
 		reason = drop.NoSession
 	case errors.Is(err, link.ErrFull):
 		reason = drop.ChildLimit
-	case len(message) > 1 && message[0] == 22 && message[1] == 0xfe: // A handshake record.
+	case len(message) > 1 && message[0] == 22 && message[1] == 0xfe: // A DTLS handshake record.
 		reason, err = drop.UnexpectedDTLS, nil
 	}
 	sender := collect.Sender{Addr: from.Addr, Identity: from.Identity}
@@ -97,12 +98,15 @@ func (c *children) save(b *buffer.Batch) link.Checkpoint {
 	})
 }
 
+// Take passes a reading to the pipeline, and reports false if the child must send it again.
 func (c *children) Take(r reading.Reading, _ link.Origin) bool {
 	return c.pipeline.tryAddFromChild(c.batch, r, c.arrival)
 }
 
+// Now returns when the current message arrived.
 func (c *children) Now() reading.Time { return c.arrival.Time }
 
+// Commit asks for a commit, and with hurry for an early one.
 func (c *children) Commit(hurry bool) {
 	c.batch.Touch()
 	if hurry {
@@ -110,6 +114,7 @@ func (c *children) Commit(hurry bool) {
 	}
 }
 
+// Trace passes a trace message on to every upstream.
 func (c *children) Trace(t link.Trace) {
 	for _, u := range c.pipeline.topology.Load().Upstreams {
 		u.RelayTrace(t.Bytes())

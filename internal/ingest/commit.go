@@ -12,7 +12,8 @@ import (
 // retryAfter is the pause after a failed commit.
 const retryAfter = time.Second
 
-// Run closes windows, and commits within the budget, until the context ends.
+// Run closes the windows that are due, and commits as often as the commit budget allows, until
+// the context ends.
 func (p *Pipeline) Run(ctx context.Context) {
 	var budget *policy.CommitBudget
 	p.cfg.Ring.Stage(func(*buffer.Batch) { budget = policy.NewCommitBudget(p.settings.CommitInterval) })
@@ -28,7 +29,7 @@ func (p *Pipeline) Run(ctx context.Context) {
 			}
 			if !due.After(now) {
 				budget.Spend(now)
-				if p.Commit() != nil {
+				if err := p.Commit(); err != nil {
 					notBefore = time.Now().Add(retryAfter)
 				}
 				continue
@@ -37,7 +38,8 @@ func (p *Pipeline) Run(ctx context.Context) {
 				wake = due
 			}
 		}
-		if timer.Stop(); !wake.IsZero() {
+		timer.Stop()
+		if !wake.IsZero() {
 			timer.Reset(wake.Sub(now))
 		}
 		select {

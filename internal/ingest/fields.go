@@ -12,10 +12,10 @@ import (
 	"github.com/tinyipfix/concentrator/reading"
 )
 
-// fieldTable maps a field's name to an example of a record that had it: the length
-// of the layout (2 bytes), the layout, and for a summary its value. The example
-// outlasts a restart, so that a meter that seldom sends raises no false alarm, and
-// it is read again under each new config.
+// fieldTable maps a field's name to an example of a record that had it: the length of the
+// layout (2 bytes), the layout, and for a summary its value. Examples survive a restart, so
+// that a meter that seldom sends causes no false warning. They are checked again under each
+// new config.
 const fieldTable buffer.Table = 'x'
 
 // fieldTracker finds the fields that the rules and windows name and that no
@@ -24,9 +24,9 @@ type fieldTracker struct {
 	enterprise reading.Enterprise
 	catalogue  *reading.Catalogue
 	unseen     map[string]bool
-	// checked says for each layout that a raw reading of it has been looked at.
+	// checked says for each layout whether the fields of a raw reading in it have been noted.
 	checked *layoutcache.Cache[*bool]
-	// anyRaw and anySummary say what has come under these settings.
+	// anyRaw and anySummary say which kinds of reading have arrived under these settings.
 	anyRaw, anySummary bool
 
 	summary records.Summary
@@ -101,7 +101,8 @@ func (t *fieldTracker) exampleHas(example []byte, name string) bool {
 
 // observe notes the fields of a raw reading or of a child's summary.
 func (t *fieldTracker) observe(b *buffer.Batch, r reading.Reading, isSummary bool) {
-	t.anyRaw, t.anySummary = t.anyRaw || !isSummary, t.anySummary || isSummary
+	t.anyRaw = t.anyRaw || !isSummary
+	t.anySummary = t.anySummary || isSummary
 	if len(t.unseen) == 0 {
 		return
 	}
@@ -140,7 +141,9 @@ func (t *fieldTracker) columnsOf(r reading.Reading, isSummary bool) []reading.Co
 
 func hasField(columns []reading.Column, name string) bool {
 	isKey := strings.Contains(name, "/")
-	return slices.ContainsFunc(columns, func(c reading.Column) bool { return c.Name == name || isKey && c.Element.Key.String() == name })
+	return slices.ContainsFunc(columns, func(c reading.Column) bool {
+		return c.Name == name || isKey && c.Element.Key.String() == name
+	})
 }
 
 // missing returns those of the names that no reading has had, each once.

@@ -11,8 +11,8 @@ import (
 	"github.com/tinyipfix/concentrator/reading"
 )
 
-// announceMeter announces a meter that the config mentions at once, and any other
-// when it has shown that it is there to stay.
+// announceMeter announces a meter that the config mentions at once, and any other meter once
+// it is past its probation.
 func (p *Pipeline) announceMeter(b *buffer.Batch, id reading.MeterID, from collect.Origin) {
 	if p.settings.Announce == 0 {
 		return
@@ -32,7 +32,7 @@ func (p *Pipeline) announceMeter(b *buffer.Batch, id reading.MeterID, from colle
 	p.announce(b, id, a, from.Arrival.Time)
 }
 
-// announce stages an announcement by this node, unless it was made lately.
+// announce stores an announcement by this node, unless the same one was made recently.
 func (p *Pipeline) announce(b *buffer.Batch, id reading.MeterID, a records.Announcement, now reading.Time) {
 	s := &p.settings
 	a.Node = s.Node
@@ -40,20 +40,26 @@ func (p *Pipeline) announce(b *buffer.Batch, id reading.MeterID, a records.Annou
 		return
 	}
 	r, err := a.Reading(s.Enterprise, id, now)
-	if to := p.route(id, a.Name, announcementKind, false); err == nil && (!to.wanted || b.Append(r, to.Route) == nil) {
+	if to := p.route(id, a.Name, announcementKind, false); err == nil && to.wanted {
+		err = b.Append(r, to.Route)
+	}
+	if err == nil {
 		p.claim(b, id, a, now)
 	}
 }
 
+// claim records an announcement in the directory, and warns if two meters now share the ID.
 func (p *Pipeline) claim(b *buffer.Batch, id reading.MeterID, a records.Announcement, now reading.Time) {
-	if c, begun := p.directory.Claim(b, id, a, now.Unix); begun && p.conflictLogs.Take(time.Now()) {
+	c, isNew := p.directory.Claim(b, id, a, now.Unix)
+	if isNew && p.conflictLogs.Take(time.Now()) {
 		describe := func(i int) []string { return []string{c.Claims[i].Node, c.Claims[i].Address, c.Claims[i].Name} }
 		p.cfg.Log.Warn().Uint32("meter", uint32(id)).Strs("first", describe(0)).Strs("second", describe(1)).
-			Msg("a meter ID is claimed twice, so the readings of two meters look alike; unless the meter has moved, give one another 'id'")
+			Msg("a meter ID is claimed twice, so the readings of two meters look alike; " +
+				"unless the meter has moved, give one another 'id'")
 	}
 }
 
-// Locate stages the location of this node or of one of its meters. A move ends
+// Locate stores the location of this node or of one of its meters. A move ends
 // the open windows, so that no summary spans two places.
 func (p *Pipeline) Locate(meter reading.MeterID, place location.Place, moved bool) {
 	now := p.cfg.Clock.Now()
@@ -61,7 +67,7 @@ func (p *Pipeline) Locate(meter reading.MeterID, place location.Place, moved boo
 		if moved {
 			p.windows.CloseAll(p.emitter(b))
 		}
-		place.Positions = p.checkFixTimes(meter, place.Positions, now)
+		place.Positions = p.checkPositionTimes(meter, place.Positions, now)
 		for _, record := range place.Records(p.settings.Enterprise, now.Unix) {
 			p.storeLocation(b, reading.Reading{Meter: meter, Time: now, Layout: record.Layout, Value: record.Value})
 		}
@@ -73,7 +79,7 @@ func (p *Pipeline) storeLocation(b *buffer.Batch, r reading.Reading) {
 	p.store(b, r, p.route(r.Meter, p.directory.Name(r.Meter), locationKind, false))
 }
 
-// RepeatLocations stages the latest known locations again for one upstream, whose
+// RepeatLocations stores the latest known locations again for one upstream, whose
 // peer may not have them. Those that do not fit come with the next interval.
 func (p *Pipeline) RepeatLocations(to buffer.Audience) {
 	p.cfg.Ring.Stage(func(b *buffer.Batch) {

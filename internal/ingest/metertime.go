@@ -40,9 +40,9 @@ func (p *Pipeline) replaceTime(r reading.Reading, arrival reading.Time) reading.
 	return r
 }
 
-// checkFixTimes returns the positions without their bad times. The latest position
+// checkPositionTimes returns the positions without their bad times. The latest position
 // then takes the present time, and an earlier one is left out.
-func (p *Pipeline) checkFixTimes(meter reading.MeterID, positions []location.Position, now reading.Time) []location.Position {
+func (p *Pipeline) checkPositionTimes(meter reading.MeterID, positions []location.Position, now reading.Time) []location.Position {
 	var checked []location.Position
 	for i, fix := range positions {
 		if fix.Time != 0 && !clock.CredibleReference(fix.Time, now) {
@@ -63,6 +63,7 @@ func (p *Pipeline) countBadTime(meter reading.MeterID, unix uint32) {
 	if bits.OnesCount64(p.staged.BadTimes) == 1 {
 		p.cfg.Log.Warn().Uint32("meter", uint32(meter)).Str("meter_time", time.Unix(int64(unix), 0).UTC().Format(time.RFC3339)).
 			Uint64("total", p.staged.BadTimes).
-			Msg("a meter's time is unreadable, before September 2001 or over a day ahead, so the arrival time is used; check the meter's clock and this node's")
+			Msg("a meter's time is unreadable, before September 2001 or over a day ahead, so the arrival time is used; " +
+				"check the meter's clock and this node's")
 	}
 }

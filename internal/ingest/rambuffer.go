@@ -12,33 +12,34 @@ import (
 )
 
 const (
-	// maxPostponed bounds the checkpoints that wait; beyond it they are joined.
+	// maxPostponed limits the checkpoints that wait. Further ones are merged into the last.
 	maxPostponed = 256
-	// confirmPoll is how often the upstreams' cursors are looked at meanwhile.
+	// confirmPoll is how often the upstreams' cursors are checked while checkpoints wait.
 	confirmPoll = 100 * time.Millisecond
-	// closingTime is what a window that is due may take to close.
+	// closingTime is how long a window that is due may take to close.
 	closingTime = time.Second
 )
 
-// ramBuffer makes up for a buffer that a power cut erases. It keeps the identity
-// and the templates in a file, and lets children keep their readings until those
-// have gone on. A nil one does nothing.
+// ramBuffer limits what a power cut loses when the buffer is in RAM. It keeps the node's
+// identity and the meters' templates in a state file, and delays acknowledgements, so that
+// children keep their readings until this node's upstreams have confirmed them.
 type ramBuffer struct {
 	pipeline *Pipeline
-	// untrusted says that being in the buffer does not count as stored.
+	// untrusted says that a reading in the buffer does not yet count as stored.
 	untrusted bool
 	wake      chan struct{}
 
-	postponed []postponed // Guarded by Stage.
+	postponed []postponed // The stage lock guards it.
 
-	// file may be nil. It belongs to run, and to Run once that has ended.
+	// file is nil without buffer.state_file. RunRAMBuffer uses it, and SaveState afterwards.
 	file *stateFile
 }
 
-// postponed is a checkpoint that is safe once every upstream has reached its end.
+// postponed is a checkpoint that is acknowledged once every upstream has confirmed up to its
+// offset in ends.
 type postponed struct {
-	// complete is when the summaries of its readings are in the buffer too. The
-	// ends are taken then.
+	// complete is when the summaries of its readings will be in the buffer too. ends is filled in
+	// at that time.
 	complete   time.Time
 	ends       map[buffer.Stream]buffer.Offset
 	checkpoint link.Checkpoint
@@ -56,7 +57,7 @@ func newRAMBuffer(p *Pipeline) *ramBuffer {
 // confirmed their readings. r may be nil.
 func (r *ramBuffer) delaysAcks() bool { return r != nil && r.untrusted }
 
-// postpone keeps a committed checkpoint until its readings have gone on.
+// postpone keeps a committed checkpoint until the upstreams have confirmed its readings.
 func (r *ramBuffer) postpone(c link.Checkpoint) {
 	// A checkpoint holds only what is new in it, so none can be left out.
 	if n := len(r.postponed); n == maxPostponed {
@@ -79,6 +80,8 @@ func summaryDelay(s *Settings) (delay time.Duration) {
 	return delay
 }
 
+// RunRAMBuffer sends the delayed acknowledgements and updates the state file, until the
+// context ends. It returns at once if the buffer needs neither.
 func (p *Pipeline) RunRAMBuffer(ctx context.Context) {
 	r := p.ram
 	if r == nil {
@@ -95,19 +98,21 @@ func (p *Pipeline) RunRAMBuffer(ctx context.Context) {
 		case <-poll.C:
 		case <-saving.C:
 		}
-		if r.release() {
+		waiting := r.release()
+		if waiting {
 			poll.Reset(confirmPoll)
 		}
 		if r.file != nil {
-			if again := r.file.update(time.Now()); !again.IsZero() {
+			again := r.file.update(time.Now())
+			if !again.IsZero() {
 				saving.Reset(time.Until(again))
 			}
 		}
 	}
 }
 
-// release tells children of what has gone on, and reports whether more may soon
-// have. With no upstream at all, nothing ever does.
+// release acknowledges the checkpoints whose readings the upstreams have confirmed, and
+// reports whether others still wait. Without an upstream, nothing is ever acknowledged.
 func (r *ramBuffer) release() (waiting bool) {
 	upstreams := r.pipeline.topology.Load().Upstreams
 	if !r.untrusted || len(upstreams) == 0 {
@@ -124,7 +129,12 @@ func (r *ramBuffer) release() (waiting bool) {
 		}
 		safe := 0
 		for i, p := range r.postponed {
-			if !now.Before(p.complete) && p.reached(confirmed, ends) && i == safe {
+			if now.Before(p.complete) {
+				continue
+			}
+			// This also records the ends, so it is called even behind a checkpoint that must wait.
+			reached := p.reached(confirmed, ends)
+			if reached && i == safe {
 				safe++
 			}
 		}
@@ -137,8 +147,8 @@ func (r *ramBuffer) release() (waiting bool) {
 	return waiting
 }
 
-// reached reports whether every upstream has confirmed what was in the buffer when
-// this first saw it.
+// reached reports whether every upstream has confirmed all that was in the buffer when reached
+// first saw that upstream.
 func (p postponed) reached(confirmed, ends map[buffer.Stream]buffer.Offset) bool {
 	all := true
 	for stream, end := range ends {

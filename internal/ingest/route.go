@@ -11,26 +11,27 @@ import (
 type Selection uint8
 
 const (
-	// Reduced is summaries, and whatever no window has summarised.
+	// Reduced is summaries, and the readings that no window has counted.
 	Reduced Selection = iota
 	// Raw is raw readings only.
 	Raw
-	// Summaries is those of this node, and those that it has not merged.
+	// Summaries is this node's summaries, and the children's that it has not merged into its own.
 	Summaries
 	// All is everything, merged or not.
 	All
 )
 
-// Route is what one upstream wants.
+// Route says which readings one upstream gets.
 type Route struct {
 	Audience buffer.Audience
 	Filter
 }
 
+// routing says which upstreams get one record.
 type routing struct {
 	buffer.Route
-	// wanted says that some upstream wants the record. While there is none, the
-	// buffer keeps what one would get by default.
+	// wanted says that some upstream wants the record. On a node without upstreams, the buffer
+	// keeps what an upstream would get by default.
 	wanted bool
 }
 

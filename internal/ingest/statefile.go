@@ -29,11 +29,12 @@ const (
 	maxStateSize = 256 * 1024
 )
 
-// Writes wear flash, and looks hold up the listeners.
+// Writes wear the flash, and a scan of the meters blocks the listeners, so both are spaced out.
 const (
 	shortestPause = time.Second
 	longestPause  = time.Hour
-	// scanPauseFactor is how many times longer than a scan the pause after it is.
+	// After a scan comes a pause scanPauseFactor times as long, which keeps scanning to about 1%
+	// of the time.
 	scanPauseFactor = 100
 )
 
@@ -42,8 +43,8 @@ type stateFile struct {
 	pipeline *Pipeline
 	path     string
 	written  SavedState
-	// unsaved is what the last scan found, if that differs. stale says that
-	// the file has a template that its meter has replaced.
+	// unsaved is what the last scan found, if that differs from the file. stale says that the file
+	// has a template which its meter has since replaced, so a write is urgent.
 	unsaved *SavedState
 	stale   bool
 
@@ -74,18 +75,20 @@ func (r *writeLimiter) allow(now time.Time, urgent bool) bool {
 	if now.Sub(r.last) > 2*longestPause {
 		r.pause = 0
 	}
-	r.last, r.pause = now, min(max(2*r.pause, shortestPause), longestPause)
+	r.last = now
+	r.pause = min(max(2*r.pause, shortestPause), longestPause)
 	return true
 }
 
-// update writes the file if it is out of date and may be written. It returns when
-// to come back, or the zero time if the next commit will do.
+// update writes the file if it is out of date and the limiter allows a write. It returns when
+// to call it again, or the zero time if the next commit is soon enough.
 func (f *stateFile) update(now time.Time) time.Time {
 	if now.Before(f.nextScan) {
 		return f.nextScan
 	}
 	f.resetIfDeleted()
-	if f.scan() {
+	scanned := f.scan()
+	if scanned {
 		f.nextScan = now.Add(min(max(scanPauseFactor*time.Since(now), shortestPause), time.Minute))
 	}
 	if f.unsaved != nil && f.limiter.allow(now, f.stale) {
@@ -97,7 +100,7 @@ func (f *stateFile) update(now time.Time) time.Time {
 	return time.Time{}
 }
 
-// resetIfDeleted makes the next scan find a file that has been deleted out of date.
+// resetIfDeleted makes the next scan treat a deleted file as out of date.
 func (f *stateFile) resetIfDeleted() {
 	if f.unsaved != nil {
 		return
@@ -107,13 +110,15 @@ func (f *stateFile) resetIfDeleted() {
 	}
 }
 
-// scan compares the meters with the file, and reports false if it had no need to.
+// scan compares the meters with the file. It reports false if it skipped that because no meter
+// has changed.
 func (f *stateFile) scan() (scanned bool) {
 	var s SavedState
 	f.pipeline.cfg.Ring.Stage(func(b *buffer.Batch) {
 		// A reload makes a new collector, which counts from 0.
 		if c := f.pipeline.collector; c != f.collector || c.Changes() != f.changes {
-			f.collector, f.changes, scanned = c, c.Changes(), true
+			f.collector, f.changes = c, c.Changes()
+			scanned = true
 			s = currentState(f.pipeline.cfg.Ring, b)
 		}
 	})
@@ -124,8 +129,9 @@ func (f *stateFile) scan() (scanned bool) {
 	data := s.encode()
 	f.unsaved, f.stale = nil, false
 	if !bytes.Equal(data, f.written.encode()) {
-		fitting, _ := parseState(data) // It is sound.
-		f.unsaved, f.stale = &fitting, s.contradicts(f.written)
+		fitting, _ := parseState(data) // It was just encoded, so it parses.
+		f.unsaved = &fitting
+		f.stale = s.contradicts(f.written)
 	} else {
 		f.failure.Set("")
 	}
@@ -135,7 +141,8 @@ func (f *stateFile) scan() (scanned bool) {
 func (f *stateFile) write() {
 	if err := replaceFile(f.path, f.unsaved.encode()); err != nil {
 		f.stale = false // Trying again at once is no use.
-		f.pipeline.cfg.Log.Warn().Err(err).Msg("cannot write buffer.state_file; after a power cut, meters must send their templates again")
+		f.pipeline.cfg.Log.Warn().Err(err).
+			Msg("cannot write buffer.state_file; after a power cut, meters must send their templates again")
 		f.failure.Set(fmt.Sprintf("cannot be written (%v), so a power cut may lose the node's identity and the meters' templates; "+
 			"free some space, or choose another path", err))
 		return
@@ -144,7 +151,8 @@ func (f *stateFile) write() {
 	f.written, f.unsaved = *f.unsaved, nil
 }
 
-// SavedState is what outlasts a buffer in RAM.
+// SavedState is the content of a state file: the buffer's identity, and each meter's key and
+// record.
 type SavedState struct {
 	Identity buffer.Identity
 	meters   [][2][]byte
@@ -167,8 +175,9 @@ func (s SavedState) sort() {
 	})
 }
 
-// contradicts reports whether a meter has changed other than by its standing, the
-// first byte, or by one more template at the end.
+// contradicts reports whether some meter's record has changed in a way that makes the old one
+// wrong. A change of its first byte, the probation state, does not count, and neither does a
+// template added at the end.
 func (s SavedState) contradicts(old SavedState) bool {
 	was := make(map[string][]byte, len(old.meters))
 	for _, m := range old.meters {
@@ -193,7 +202,8 @@ func (s SavedState) encode() []byte {
 
 func parseState(data []byte) (s SavedState, ok bool) {
 	end := len(data) - crc32.Size
-	if end < len(stateMagic)+8 || !bytes.HasPrefix(data, []byte(stateMagic)) || binary.BigEndian.Uint32(data[end:]) != crc32.ChecksumIEEE(data[:end]) {
+	if end < len(stateMagic)+8 || !bytes.HasPrefix(data, []byte(stateMagic)) ||
+		binary.BigEndian.Uint32(data[end:]) != crc32.ChecksumIEEE(data[:end]) {
 		return s, false
 	}
 	s.Identity = buffer.Identity(binary.BigEndian.Uint64(data[len(stateMagic):]))
@@ -203,12 +213,14 @@ func parseState(data []byte) (s SavedState, ok bool) {
 		if recordEnd > len(rest) {
 			break
 		}
-		s.meters, rest = append(s.meters, [2][]byte{rest[3:keyEnd], rest[keyEnd:recordEnd]}), rest[recordEnd:]
+		s.meters = append(s.meters, [2][]byte{rest[3:keyEnd], rest[keyEnd:recordEnd]})
+		rest = rest[recordEnd:]
 	}
 	return s, true
 }
 
-// ReadStateFile returns nothing for a file that is missing or damaged.
+// ReadStateFile reads buffer.state_file. It returns an empty state if the file is missing or
+// damaged.
 func ReadStateFile(path string, log zerolog.Logger) SavedState {
 	file, err := os.Open(path)
 	var data []byte
@@ -238,7 +250,8 @@ func (s SavedState) restore(b *buffer.Batch) {
 	}
 }
 
-// replaceFile leaves the old content or the new, whenever the power fails.
+// replaceFile writes a file atomically, so that a power cut leaves either the old content or
+// the new.
 func replaceFile(path string, data []byte) error {
 	if err := durable.MakeFolderFor(path); err != nil {
 		return err
@@ -248,7 +261,8 @@ func replaceFile(path string, data []byte) error {
 		return err
 	}
 	_, err = file.Write(data)
-	if err = errors.Join(err, file.Sync(), file.Close()); err == nil {
+	err = errors.Join(err, file.Sync(), file.Close())
+	if err == nil {
 		err = os.Rename(file.Name(), path)
 	}
 	if err != nil {

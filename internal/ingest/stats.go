@@ -24,9 +24,9 @@ type Stats struct {
 	Rules      []policy.RuleStats
 	Aggregates []AggregateStats
 	Windows    int
-	// Hints has a line for each rule and entry that has matched nothing although
-	// readings have come, or that names a field which none has had. If that field is
-	// not defined either, it is a problem instead.
+	// Hints has a line for each rule and aggregate entry that has matched nothing although
+	// readings have arrived, or that names a field which no reading has had. If no element defines
+	// that field either, it is a problem instead.
 	Hints []string
 }
 
@@ -123,7 +123,7 @@ func missingText(names []string) string {
 		"; use the name that 'concentrator tail' shows, or name the meter's field under 'elements'"
 }
 
-// ruleSubject allows for a rule without a name of its own, which is called "rule 2".
+// ruleSubject avoids "rule rule 2" for an unnamed rule, whose default name is "rule 2".
 func ruleSubject(rule policy.Rule) string { return "rule " + strings.TrimPrefix(rule.Name, "rule ") }
 
 func aggregateSubject(index int) string { return fmt.Sprint("aggregate ", index+1) }

@@ -18,7 +18,8 @@ const (
 	WindowSize = 128
 	// WindowFieldSize is what each of its fields adds.
 	WindowFieldSize = 96
-	// closeGap spaces the looks at the open windows, each of which visits all.
+	// closeGap is the shortest time between two scans for due windows. Each scan visits all open
+	// windows.
 	closeGap = 250 * time.Millisecond
 )
 
@@ -53,15 +54,15 @@ func sequenceOf(from collect.Origin) aggregate.Sequence {
 	return aggregate.InSequence
 }
 
-// closeExcessWindows closes windows early if there are too many. It follows the storing
-// of a reading, whose room the summaries must not take.
+// closeExcessWindows closes windows early if too many are open. It runs after the reading has
+// been stored, so that the summaries cannot take its room in the batch.
 func (p *Pipeline) closeExcessWindows(b *buffer.Batch) {
 	if p.windows.Len() > p.settings.MaxWindows && !p.summaryRefused {
 		p.windows.Close(time.Now(), p.emitter(b))
 	}
 }
 
-// scheduleWindows wakes Run if a window is due sooner than it knows.
+// scheduleWindows wakes Run if a window is due sooner than Run expects.
 func (p *Pipeline) scheduleWindows() {
 	if due, ok := p.windows.Due(); ok && (!p.windowsScheduled || due.Before(p.windowsDue)) {
 		p.windowsDue, p.windowsScheduled = due, true
@@ -69,16 +70,18 @@ func (p *Pipeline) scheduleWindows() {
 	}
 }
 
-// closeWindows emits the summaries that are due, and returns when to come back,
-// or the zero time.
+// closeWindows stores the summaries that are due. It returns when to call it again, or the
+// zero time if no window is open.
 func (p *Pipeline) closeWindows(now time.Time) (next time.Time) {
 	p.cfg.Ring.Stage(func(b *buffer.Batch) {
 		p.summaryRefused = false
 		if due, ok := p.windows.Due(); ok && !now.Before(due) {
 			p.windows.Close(now, p.emitter(b))
 		}
-		if p.windowsDue, p.windowsScheduled = p.windows.Due(); p.windowsScheduled {
-			if next = now.Add(closeGap); p.windowsDue.After(next) {
+		p.windowsDue, p.windowsScheduled = p.windows.Due()
+		if p.windowsScheduled {
+			next = now.Add(closeGap)
+			if p.windowsDue.After(next) {
 				next = p.windowsDue
 			}
 		}
@@ -86,16 +89,18 @@ func (p *Pipeline) closeWindows(now time.Time) (next time.Time) {
 	return next
 }
 
-// emitter returns a function that stages a summary. One that does not fit stays
-// in its window.
+// emitter returns a function that stores a summary. A summary that does not fit stays in its
+// window.
 func (p *Pipeline) emitter(b *buffer.Batch) func(reading.Reading) bool {
 	return func(r reading.Reading) bool {
 		if label := p.directory.Label(r.Meter); label != "" && p.isGroup(r.Meter) {
 			p.announce(b, r.Meter, records.Announcement{Name: label}, p.cfg.Clock.Now())
 		}
-		if to := p.route(r.Meter, p.directory.Name(r.Meter), summaryKind, false); to.wanted && b.Append(r, to.Route) != nil {
-			p.summaryRefused = true
-			return false
+		if to := p.route(r.Meter, p.directory.Name(r.Meter), summaryKind, false); to.wanted {
+			if err := b.Append(r, to.Route); err != nil {
+				p.summaryRefused = true
+				return false
+			}
 		}
 		p.staged.Summaries++
 		p.observe(r, meters.Via{}, true)

@@ -20,7 +20,7 @@ const (
 	firstLookup = 2 * time.Second
 )
 
-// socket is what an endpoint has open: a listening socket or a serial device.
+// Socket is what an Endpoint has open: a listening socket or a serial device.
 type Socket interface {
 	Addr() netip.AddrPort
 	Close() error
@@ -32,19 +32,19 @@ type ServeFunc func(context.Context) error
 // OpenFunc opens a socket on a result of transport.ResolveLocal.
 type OpenFunc func(local transport.URL) (Socket, ServeFunc, error)
 
-// endpoint keeps a socket open on a URL while interfaces, addresses and devices
-// come and go. Every listener has one, and so has the page.
+// Endpoint keeps a socket open on a URL while interfaces, addresses and devices come and go.
+// Every listener has one, and so has the status page.
 type Endpoint struct {
 	open OpenFunc
 	log  zerolog.Logger
 
-	// These belong to run. local is what the socket is bound to.
+	// Only Run uses these. local is the address that the socket is bound to.
 	local   transport.URL
 	serve   ServeFunc
 	serving task.Group
 	failed  chan error
 
-	// Only run changes these, so it reads them without the lock.
+	// Only Run changes the fields that mu guards, so it reads them without the lock.
 	mu sync.Mutex
 	// url has the port that was first bound.
 	url    transport.URL
@@ -55,7 +55,8 @@ type Endpoint struct {
 	pastDrops uint32
 }
 
-// OpenEndpoint fails if waiting would not help, as with a port that is in use.
+// OpenEndpoint opens the first socket. It fails only if waiting would not help, as with a port
+// that is in use. For a missing address or device, Run keeps trying.
 func OpenEndpoint(u transport.URL, open OpenFunc, log zerolog.Logger) (*Endpoint, error) {
 	e := &Endpoint{url: u, open: open, log: log}
 	ctx, cancel := context.WithTimeout(context.Background(), firstLookup)
@@ -68,8 +69,7 @@ func OpenEndpoint(u transport.URL, open OpenFunc, log zerolog.Logger) (*Endpoint
 	return e, nil
 }
 
-// run serves until the context ends. It leaves the socket open, for Close or for
-// another run.
+// Run serves until the context ends. It leaves the socket open, for Close or for another Run.
 func (e *Endpoint) Run(ctx context.Context) {
 	var watching task.Group
 	defer watching.Stop()
@@ -122,12 +122,13 @@ func (e *Endpoint) startServing() {
 		}
 		select {
 		case failed <- err:
-		default: // An earlier run has left its failure there.
+		default: // An earlier Run has left its failure there.
 		}
 	})
 }
 
-// needsRetry reports whether there is a problem whose end no interface event announces.
+// needsRetry reports whether the problem must be polled, because no interface event will show
+// that it is over.
 func (e *Endpoint) needsRetry() bool {
 	return e.err != nil && (!transport.IsMissing(e.err) || e.url.HasName())
 }
@@ -147,14 +148,16 @@ func (e *Endpoint) refresh(ctx context.Context) error {
 	if e.socket != nil && local.Host == e.local.Host {
 		return e.check()
 	}
-	_ = e.Close() // Nothing is written through an endpoint that must arrive.
+	_ = e.Close() // Closing cannot lose anything that has to arrive.
 	s, serve, err := e.open(local)
 	if err != nil {
 		return transport.ExplainListen(local, err)
 	}
-	e.local, e.serve, e.failed = local, serve, make(chan error, 1)
+	e.local, e.serve = local, serve
+	e.failed = make(chan error, 1)
 	e.mu.Lock()
-	e.socket, e.url.Port = s, s.Addr().Port()
+	e.socket = s
+	e.url.Port = s.Addr().Port()
 	e.mu.Unlock()
 	return e.check()
 }
@@ -171,7 +174,7 @@ func (e *Endpoint) check() error {
 	return transport.CheckLocal(e.local)
 }
 
-// note records the endpoint's state, and logs a change.
+// setError records the endpoint's state, and logs it if it has changed.
 func (e *Endpoint) setError(err error) {
 	before := e.Problem()
 	e.mu.Lock()
@@ -186,13 +189,15 @@ func (e *Endpoint) setError(err error) {
 	}
 }
 
-// Close closes the socket, if one is open. Unless run calls it, run must have returned.
+// Close closes the socket, if one is open. Other callers than Run must wait until Run has
+// returned.
 func (e *Endpoint) Close() error {
 	e.serving.Stop()
 	drops := e.drops()
 	e.mu.Lock()
 	s := e.socket
-	e.socket, e.pastDrops = nil, drops
+	e.socket = nil
+	e.pastDrops = drops
 	e.mu.Unlock()
 	e.failed = nil
 	if s == nil {
@@ -201,20 +206,21 @@ func (e *Endpoint) Close() error {
 	return s.Close()
 }
 
-// current returns the open socket, or nil.
+// Socket returns the open socket, or nil.
 func (e *Endpoint) Socket() Socket {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	return e.socket
 }
 
+// BoundURL returns the URL with the port that was bound.
 func (e *Endpoint) BoundURL() transport.URL {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	return e.url
 }
 
-// problem says why the endpoint cannot receive. It is empty if it can.
+// Problem says why the endpoint cannot receive. It is empty if it can.
 func (e *Endpoint) Problem() string {
 	e.mu.Lock()
 	defer e.mu.Unlock()

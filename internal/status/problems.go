@@ -30,7 +30,7 @@ func (r *Reporter) problemLines() []string {
 	return lines
 }
 
-// bufferProblems returns those that make /healthz fail.
+// bufferProblems returns the problems that make /healthz fail.
 func (r *Reporter) bufferProblems() []problem.Problem {
 	var found problem.List
 	if _, failure := r.Pipeline.Committed(); failure != nil {
@@ -72,7 +72,8 @@ func (r *Reporter) upstreamProblems() []problem.Problem {
 		}
 		if s.Stalled && s.State != forward.Down && !s.Busy {
 			found.Add("upstream "+s.Name, "readings are due and do not move, although the receiver gives no error; "+
-				"check that it is reading, and its status if it is a parent: one with its buffer in RAM waits for its own upstream")
+				"check that it is reading, and its status if it is a parent: "+
+				"one with its buffer in RAM waits for its own upstream")
 		}
 	}
 	return found
@@ -92,7 +93,8 @@ func (r *Reporter) meterProblems() []problem.Problem {
 	var found problem.List
 	for _, c := range r.conflicts() {
 		a, b := c.Claims[0], c.Claims[1]
-		found.Add(fmt.Sprintf("meter %d", c.Meter), fmt.Sprintf("claimed twice, by node %s for %s and by node %s for %s; give one another id",
+		found.Add(fmt.Sprintf("meter %d", c.Meter), fmt.Sprintf(
+			"claimed twice, by node %s for %s and by node %s for %s; give one another id",
 			a.Node, cmp.Or(a.Address, a.Name), b.Node, cmp.Or(b.Address, b.Name)))
 	}
 	return found
@@ -125,7 +127,8 @@ func (r *Reporter) sensorProblems() []problem.Problem {
 func (r *Reporter) logProblems() []problem.Problem {
 	var found problem.List
 	if dropped := r.LogDropped(); dropped.Lines > 0 && time.Since(dropped.Last) < problem.Recent {
-		found.Add("log", "lines were dropped, because standard error does not take them; check the program or the disk that gets the log")
+		found.Add("log", "lines were dropped, because standard error does not take them; "+
+			"check the program or the disk that gets the log")
 	}
 	return found
 }

@@ -28,7 +28,7 @@ type Status struct {
 	Clock string `json:"clock"`
 	// TimeZone is the one in which hours and local windows run.
 	TimeZone string `json:"time_zone"`
-	// BadTimes counts the readings whose own time gave way to their arrival time.
+	// BadTimes counts the readings whose own time was replaced by their arrival time.
 	BadTimes uint64 `json:"bad_times"`
 	// LogDropped counts the log lines that could not be written.
 	LogDropped uint64 `json:"log_lines_dropped"`
@@ -69,7 +69,7 @@ type Status struct {
 	// Problems says, a line each, what is wrong now. It is empty if all is well.
 	Problems []string `json:"problems"`
 	// Failing says that the buffer is losing readings. An upstream that is down does
-	// not set it while the buffer has room, for that is what a buffer is for.
+	// not set it while the buffer has room, because that is what a buffer is for.
 	Failing bool `json:"-"`
 }
 
@@ -82,7 +82,7 @@ type Removed struct {
 
 // Summaries describes the windows.
 type Summaries struct {
-	// Readings counts what the windows took, and Made what they gave.
+	// Readings counts the readings that went into windows, and Made the summaries that came out.
 	Readings uint64 `json:"readings"`
 	Made     uint64 `json:"made"`
 	Open     int    `json:"open"`
@@ -101,5 +101,5 @@ type Buffer struct {
 	Error string `json:"error,omitempty"`
 }
 
-// Clean keeps text from steering the terminal or breaking the table.
+// Clean replaces the characters that could control a terminal or break a table.
 func Clean(text string) string { return printable.Replace(text, unicode.ReplacementChar) }

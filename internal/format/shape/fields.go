@@ -30,10 +30,10 @@ type Fields struct {
 	Split bool
 }
 
-// FieldMapper applies a meter's Fields. It is not safe for concurrent use.
+// FieldMapper applies a meter's Fields to its readings. It is not safe for concurrent use.
 type FieldMapper struct {
 	catalogue *reading.Catalogue
-	// plans has an entry for each mapping that the config has.
+	// plans caches, for each mapping in use, a plan for each layout.
 	plans map[mapping]*layoutcache.Cache[*mappingPlan]
 	value []byte
 }
@@ -44,7 +44,8 @@ type mapping struct {
 }
 
 type mappingPlan struct {
-	// layout is that of each part of the record, and size their length in it.
+	// layout is the layout of each part of the record, and size is the length of a part. tagged
+	// says that templateField is appended to each.
 	layout *reading.Layout
 	size   int
 	tagged bool
@@ -52,14 +53,14 @@ type mappingPlan struct {
 	id, time reading.Column
 }
 
-// NewFieldMapper returns a shaper that finds fields by their names in the catalogue.
+// NewFieldMapper returns a mapper that finds fields by their names in the catalogue.
 func NewFieldMapper(catalogue *reading.Catalogue) *FieldMapper {
 	return &FieldMapper{catalogue: catalogue, plans: map[mapping]*layoutcache.Cache[*mappingPlan]{}}
 }
 
-// Shape gives emit the readings that a meter's record stands for, each valid
-// during the call only. A field that is absent leaves the meter's ID or the time in
-// place, and so does an ID that does not fit. A time that cannot be read becomes 0.
+// Map calls emit with each reading in a meter's record; a reading is valid only during the
+// call. The meter ID and the time stay as they are if their field is absent, and so does the
+// ID if the field's value is too large. A time that cannot be read becomes 0.
 func (m *FieldMapper) Map(r reading.Reading, fields Fields, dialect tinyipfix.Dialect, set tinyipfix.SetID, emit func(reading.Reading)) {
 	how := mapping{fields, dialect == tinyipfix.ESP32 && set == esp32Humidity}
 	if how == (mapping{}) {
@@ -97,10 +98,12 @@ func (m *FieldMapper) plan(l *reading.Layout, how mapping) *mappingPlan {
 	p := &mappingPlan{layout: l, size: l.Size()}
 	if how.Split && len(fields) > 0 {
 		run := shortestRun(fields)
-		fields, p.size = fields[:run], l.Size()/(len(fields)/run)
+		p.size = l.Size() / (len(fields) / run)
+		fields = fields[:run]
 	}
 	if _, length := l.Find(esp32Value); how.humidity && length > 0 {
-		fields, p.tagged = append(slices.Clip(fields), templateField), true
+		fields = append(slices.Clip(fields), templateField)
+		p.tagged = true
 	}
 	if layout, err := reading.NewLayout(l.Stamp(), fields); err == nil {
 		p.layout = layout
@@ -114,9 +117,10 @@ func (m *FieldMapper) plan(l *reading.Layout, how mapping) *mappingPlan {
 		if c.Name == how.ID || c.Element.Key.String() == how.ID {
 			p.id = c
 		}
-		// Without a stamp, each part travels with the time that it holds itself.
-		travels := how.Time == "" && !p.layout.Stamp().Time && c.Element.Key == timeKey && c.Element.Type == reading.DateTimeSeconds
-		if travels || c.Name == how.Time || c.Element.Key.String() == how.Time {
+		// If no time stamp is added, the next hop reads each part's time from its own field, so use
+		// that here too.
+		ownTime := how.Time == "" && !p.layout.Stamp().Time && c.Element.Key == timeKey && c.Element.Type == reading.DateTimeSeconds
+		if ownTime || c.Name == how.Time || c.Element.Key.String() == how.Time {
 			p.time = c
 		}
 	}
@@ -138,15 +142,16 @@ func idIn(c reading.Column, value []byte, stamp reading.Stamp) (reading.MeterID,
 	if c.Length == 0 || c.Length > 8 {
 		return 0, false
 	}
-	id, most := reading.Uint(c.In(value)), uint64(math.MaxUint32)
+	id := reading.Uint(c.In(value))
+	most := uint64(math.MaxUint32)
 	if stamp.MeterLength > 0 {
 		most >>= 8 * (4 - stamp.MeterLength)
 	}
 	return reading.MeterID(id), id <= most
 }
 
-// timeForms are RFC 3339, and without a zone, which is taken for UTC, the form of
-// ESP32 firmware and that of spreadsheets.
+// timeForms lists the accepted text forms: RFC 3339, and those of ESP32 firmware and of
+// spreadsheets, which have no zone and are read as UTC.
 var timeForms = []string{time.RFC3339, "2006-01-02-15-04-05", time.DateTime, "2006-01-02T15:04:05"}
 
 // timeIn returns the Unix time in a column, or 0 if it has none that a reading can hold.

@@ -1,4 +1,7 @@
-// Package shape turns the records of a template into readings.
+// Package shape turns records into readings, and is the one place that takes a reading's meter
+// ID and time from its fields. A Shape reads the two standard IPFIX elements for them. A
+// FieldMapper then applies the fields that the config names for a meter: id_field, time_field
+// and split.
 package shape
 
 import (
@@ -24,16 +27,17 @@ type Shape struct {
 	// Wire is the template as it was sent.
 	Wire   *reading.Layout
 	Layout *reading.Layout
-	// meter and time are where the record says them, if it is believed.
+	// meter and time locate the record's own meter ID and time, if it has them and they are
+	// trusted.
 	meter, time span
 	// Bare is the body of the template's message in the Bare dialect.
 	Bare []byte
-	// Hash stands for the layout.
+	// Hash is a checksum of the layout as it was sent.
 	Hash uint32
 }
 
-// ForChild returns the shape of records from another concentrator: they say
-// their meter and time themselves, and pass on unchanged.
+// ForChild returns the shape of records from another concentrator. They carry their own meter
+// ID and time, and are passed on unchanged.
 func ForChild(t tinyipfix.Template) (*Shape, error) {
 	if err := t.Check(); err != nil {
 		return nil, err
@@ -52,21 +56,24 @@ type Options struct {
 }
 
 // New returns the shape of the records of a template.
-func New(wire *reading.Layout, how Options) (*Shape, error) {
+func New(wire *reading.Layout, options Options) (*Shape, error) {
 	s := &Shape{Wire: wire, Hash: crc32.ChecksumIEEE([]byte(wire.Encoding()))}
-	own, stamp := wire.Fields(), how.Stamp
-	// A meter is not believed when it names itself, unless the config has turned
-	// our own naming off because its records say it.
-	if offset, length := wire.Find(MeterKey); length > 0 && length <= 4 && (how.Child || stamp.MeterLength == 0) {
-		if s.meter = (span{offset, length}); offset == 0 {
-			own, stamp.MeterLength = own[1:], uint8(length)
+	own, stamp := wire.Fields(), options.Stamp
+	// A meter ID in the record is trusted only from a child, or if the config has turned off the
+	// ID that this node adds (meter_id_length: 0).
+	if offset, length := wire.Find(MeterKey); length > 0 && length <= 4 && (options.Child || stamp.MeterLength == 0) {
+		s.meter = span{offset, length}
+		if offset == 0 {
+			own = own[1:]
+			stamp.MeterLength = uint8(length)
 		}
 	}
 	// The same record has the same layout at every hop: a leading meter ID and
 	// time are held as the stamp, whoever wrote them.
 	if offset, length := wire.Find(timeKey); length == 4 {
 		s.time = span{offset, length}
-		if stamp.Time = own[0].Key == timeKey; stamp.Time {
+		stamp.Time = own[0].Key == timeKey
+		if stamp.Time {
 			own = own[1:]
 		}
 	}

@@ -15,16 +15,17 @@ import (
 const (
 	// trendLength is how many values of a meter are kept, at most one a second.
 	trendLength = 24
-	// A meter is silent when it has missed silentGaps of its usual gaps.
+	// A meter is silent after silentGaps times its usual gap between readings, plus silentSlack.
 	silentGaps  = 3
 	silentSlack = 5 * time.Second
-	// UnknownGap is when a meter that has shown no usual gap is silent.
+	// UnknownGap is how long a meter whose usual gap is not known may be quiet before it counts as
+	// silent.
 	UnknownGap = time.Hour
 )
 
-// Via says how a reading came.
+// Via says how and when a reading arrived.
 type Via struct {
-	// Sender is the meter or, if Relayed, the child. It is zero for the node's own.
+	// Sender is the meter or, if Relayed, the child. It is zero for the node's own sensors.
 	Sender  collect.Sender
 	Relayed bool
 	At      time.Time
@@ -43,7 +44,7 @@ type Recent struct {
 	trendOf  *reading.Column
 	trendLen uint8
 	trendAt  uint32
-	// offTrend counts the readings in a row whose main field was another.
+	// offTrend counts the consecutive readings whose main field was not trendOf.
 	offTrend uint8
 }
 
@@ -65,20 +66,20 @@ func (r *Recent) gapTo(next reading.Reading, via Via) time.Duration {
 	return gap
 }
 
-// Activity follows the meters that were heard last. It is kept in memory only,
-// and is not safe for concurrent use.
+// Activity tracks the most recently heard meters. It is kept in memory only, and is not safe
+// for concurrent use.
 type Activity struct {
 	meters *simplelru.LRU[reading.MeterID, *Recent]
 	main   *layoutcache.Cache[*reading.Column]
 }
 
-// NewActivity returns an empty record. Configure it before use.
+// NewActivity returns an empty tracker. Call Configure before using it.
 func NewActivity() *Activity {
 	lru, _ := simplelru.NewLRU[reading.MeterID, *Recent](1, nil) // The size is positive.
 	return &Activity{meters: lru}
 }
 
-// Configure says what fields mean, and how many meters are followed at most.
+// Configure sets the catalogue that describes fields, and how many meters are tracked at most.
 func (a *Activity) Configure(catalogue *reading.Catalogue, limit int) {
 	a.meters.Resize(max(limit, 1))
 	// The main field is the first number that has a unit, or else the first number.
@@ -92,39 +93,47 @@ func (a *Activity) Configure(catalogue *reading.Catalogue, limit int) {
 	})
 }
 
-// Observe takes note of a reading. A summary has no trend.
+// Observe records a reading. A summary does not add to the meter's trend.
 func (a *Activity) Observe(r reading.Reading, via Via, summary bool) {
 	m, ok := a.meters.Get(r.Meter)
 	if !ok {
 		m = new(Recent)
 		a.meters.Add(r.Meter, m)
-	} else if gap := m.gapTo(r, via); gap >= time.Second/10 { // Less is one burst.
+	} else if gap := m.gapTo(r, via); gap >= time.Second/10 { // Shorter gaps are within one burst.
 		m.gap = max(gap, m.gap-m.gap/8)
 	}
-	m.Via, m.Readings = via, m.Readings+1
+	m.Via = via
+	m.Readings++
 	r.Value = append(m.Last.Value[:0], r.Value...)
-	if m.Last = r; summary || m.trendAt == r.Time.Unix && m.trendLen > 0 {
+	m.Last = r
+	if summary || m.trendAt == r.Time.Unix && m.trendLen > 0 {
 		return
 	}
 	c := a.main.For(r.Layout)
 	if c == nil {
 		return
 	}
-	// A meter may take turns between layouts, so another field takes over only
-	// when the first stays away. A reload may change what the first one means.
+	// A meter may alternate between layouts, so the trend changes to another field only when its
+	// present field has been absent for trendLength readings.
 	if m.trendOf != nil && m.trendOf.Element.Key != c.Element.Key {
-		if m.offTrend++; m.offTrend < trendLength {
+		m.offTrend++
+		if m.offTrend < trendLength {
 			return
 		}
 	}
-	if m.offTrend = 0; m.trendOf != nil && m.trendOf.Element != c.Element {
+	m.offTrend = 0
+	// The trend also restarts if a reload has changed what its field means.
+	if m.trendOf != nil && m.trendOf.Element != c.Element {
 		m.trendLen = 0
 	}
 	if x, ok := c.Element.Number(c.In(r.Value)); ok && math.Abs(x) <= math.MaxFloat32 {
 		if m.trendLen == trendLength {
 			m.trendLen = uint8(copy(m.trend[:], m.trend[1:]))
 		}
-		m.trend[m.trendLen], m.trendLen, m.trendOf, m.trendAt = float32(x), m.trendLen+1, c, r.Time.Unix
+		m.trend[m.trendLen] = float32(x)
+		m.trendLen++
+		m.trendOf = c
+		m.trendAt = r.Time.Unix
 	}
 }
 

@@ -21,10 +21,9 @@ const (
 	directoryTable buffer.Table = 'd'
 	// EntrySize is about what a meter takes in the stored directory.
 	EntrySize = 128
-	// rivalry is how long two claims on one ID count as being at the same time.
-	// It spans two of the default announcements, so an ID that has merely moved
-	// stops being reported.
-	rivalry = 49 * time.Hour
+	// Two claims on one ID conflict if they are less than conflictWindow apart. That is just over two
+	// default announcement intervals, so a meter that has only moved stops being reported.
+	conflictWindow = 49 * time.Hour
 )
 
 // Label is what this node's config says of a meter ID.
@@ -46,7 +45,7 @@ func (c claim) age(now uint32) time.Duration {
 func (c claim) sameMeter(a records.Announcement) bool { return c.Node == a.Node && c.Addr == a.Addr }
 
 // entry holds the latest claim on an ID, and the latest by another meter.
-type entry struct{ latest, rival claim }
+type entry struct{ latest, other claim }
 
 // Directory keeps what has been announced of each meter ID. The least recently
 // announced is forgotten first. It is safe for concurrent use.
@@ -56,23 +55,24 @@ type Directory struct {
 	mu      sync.RWMutex
 	labels  map[reading.MeterID]string
 	entries *simplelru.LRU[reading.MeterID, *entry]
-	// contested holds the entries that have a rival.
-	contested map[reading.MeterID]*entry
-	evicted   []reading.MeterID
+	// conflicting holds the entries that two meters claim.
+	conflicting map[reading.MeterID]*entry
+	evicted     []reading.MeterID
 }
 
 // OpenDirectory reads the directory from the buffer.
 func OpenDirectory(b *buffer.Batch, limit int) (*Directory, error) {
-	d := &Directory{limit: max(limit, 1), contested: map[reading.MeterID]*entry{}}
+	d := &Directory{limit: max(limit, 1), conflicting: map[reading.MeterID]*entry{}}
 	d.entries, _ = simplelru.NewLRU(d.limit, func(id reading.MeterID, _ *entry) { // The size is positive.
 		d.evicted = append(d.evicted, id)
-		delete(d.contested, id)
+		delete(d.conflicting, id)
 	})
 	stored := map[reading.MeterID]*entry{}
 	err := b.Each(directoryTable, func(key, value []byte) {
 		e := new(entry)
-		if rest, ok := e.latest.decode(value); ok && len(key) == 4 {
-			e.rival.decode(rest)
+		rest, ok := e.latest.decode(value)
+		if ok && len(key) == 4 {
+			e.other.decode(rest)
 			stored[reading.MeterID(binary.BigEndian.Uint32(key))] = e
 		}
 	})
@@ -115,9 +115,9 @@ func (d *Directory) Lookup(id reading.MeterID) (a records.Announcement) {
 	return a
 }
 
-// Due reports whether an announcement is worth making, given that each is to be
-// repeated so often. What the directory has no room to remember is not, or it would
-// be made again for every reading.
+// Due reports whether an announcement should be made now, given that each is repeated at the
+// interval every. It is false if the directory has no room to remember the announcement, which
+// would otherwise be made again for every reading.
 func (d *Directory) Due(id reading.MeterID, a records.Announcement, now uint32, every time.Duration) bool {
 	d.mu.RLock()
 	defer d.mu.RUnlock()
@@ -126,16 +126,16 @@ func (d *Directory) Due(id reading.MeterID, a records.Announcement, now uint32, 
 		_, oldest, _ := d.entries.GetOldest()
 		return d.entries.Len() < d.limit || a.Name != "" || oldest.latest.age(now) >= every
 	}
-	for _, c := range [...]*claim{&e.latest, &e.rival} {
+	for _, c := range [...]*claim{&e.latest, &e.other} {
 		if c.sameMeter(a) {
 			return c.Name != a.Name || c.age(now) >= every
 		}
 	}
 	// A third claim adds nothing to a conflict that has been reported.
-	return e.rival == (claim{}) || e.rival.age(now) >= every
+	return e.other == (claim{}) || e.other.age(now) >= every
 }
 
-// Claim records an announcement. It returns the conflict that this begins, if any.
+// Claim records an announcement, and reports whether it starts a new conflict.
 func (d *Directory) Claim(b *buffer.Batch, id reading.MeterID, a records.Announcement, now uint32) (Conflict, bool) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -143,25 +143,26 @@ func (d *Directory) Claim(b *buffer.Batch, id reading.MeterID, a records.Announc
 	if !known {
 		e = new(entry)
 	}
-	before := e.contested(now)
+	before := e.conflicting(now)
 	if known && !e.latest.sameMeter(a) {
-		e.rival = e.latest
+		e.other = e.latest
 	}
 	e.latest = claim{a, now}
 	value := e.latest.encode(nil)
-	if e.contested(now) {
-		value = e.rival.encode(value)
+	if e.conflicting(now) {
+		value = e.other.encode(value)
 	} else {
-		e.rival = claim{}
+		e.other = claim{}
 	}
 	b.Put(directoryTable, key(id), value)
 	d.addLocked(b, id, e)
-	return e.conflict(id), !before && e.contested(now)
+	return e.conflict(id), !before && e.conflicting(now)
 }
 
 func (d *Directory) addLocked(b *buffer.Batch, id reading.MeterID, e *entry) {
-	if delete(d.contested, id); e.rival != (claim{}) {
-		d.contested[id] = e
+	delete(d.conflicting, id)
+	if e.other != (claim{}) {
+		d.conflicting[id] = e
 	}
 	d.entries.Add(id, e)
 	d.deleteEvictedLocked(b)
@@ -176,15 +177,17 @@ func (d *Directory) deleteEvictedLocked(b *buffer.Batch) {
 
 func key(id reading.MeterID) []byte { return binary.BigEndian.AppendUint32(nil, uint32(id)) }
 
-func (e *entry) contested(now uint32) bool { return e.rival != (claim{}) && e.rival.age(now) < rivalry }
+func (e *entry) conflicting(now uint32) bool {
+	return e.other != (claim{}) && e.other.age(now) < conflictWindow
+}
 
-// Conflict is a meter ID that two meters go under.
+// Conflict is a meter ID that two meters use.
 type Conflict struct {
 	Meter  reading.MeterID `json:"meter"`
 	Claims [2]Claimant     `json:"claims"`
 }
 
-// Claimant is one of them.
+// Claimant is one of the meters in a Conflict.
 type Claimant struct {
 	Node    string `json:"node"`
 	Name    string `json:"name,omitempty"`
@@ -193,11 +196,11 @@ type Claimant struct {
 
 func (e *entry) conflict(id reading.MeterID) Conflict {
 	return Conflict{id, [2]Claimant{
-		{e.rival.Node, e.rival.Name, Address(e.rival.Addr)}, {e.latest.Node, e.latest.Name, Address(e.latest.Addr)},
+		{e.other.Node, e.other.Name, Address(e.other.Addr)}, {e.latest.Node, e.latest.Name, Address(e.latest.Addr)},
 	}}
 }
 
-// Address writes an announced address, which may lack its port or be absent.
+// Address formats an announced address, which may lack its port or be absent.
 func Address(addr netip.AddrPort) string {
 	switch {
 	case !addr.IsValid():
@@ -213,8 +216,8 @@ func (d *Directory) Conflicts(now uint32) []Conflict {
 	d.mu.RLock()
 	defer d.mu.RUnlock()
 	conflicts := []Conflict{}
-	for _, id := range slices.Sorted(maps.Keys(d.contested)) {
-		if e := d.contested[id]; e.contested(now) {
+	for _, id := range slices.Sorted(maps.Keys(d.conflicting)) {
+		if e := d.conflicting[id]; e.conflicting(now) {
 			conflicts = append(conflicts, e.conflict(id))
 		}
 	}
@@ -245,7 +248,8 @@ func (c *claim) decode(value []byte) (rest []byte, ok bool) {
 		end := 1 + int(rest[0])
 		parts[i], rest = rest[1:end], rest[end:]
 	}
-	c.at, c.Node, c.Name = binary.BigEndian.Uint32(value), string(parts[0]), string(parts[1])
+	c.at = binary.BigEndian.Uint32(value)
+	c.Node, c.Name = string(parts[0]), string(parts[1])
 	return rest, c.Addr.UnmarshalBinary(parts[2]) == nil
 }
 

@@ -31,7 +31,7 @@ func dial(ctx context.Context, path string) (conn net.Conn, err error) {
 	return conn, err
 }
 
-// ask sends a request, and gives read each reply until it reports false.
+// ask sends a request, and calls read with each reply until read returns false.
 func ask(ctx context.Context, path string, req request, read func(reply) bool) error {
 	conn, err := dial(ctx, path)
 	if err != nil {
@@ -47,9 +47,12 @@ func ask(ctx context.Context, path string, req request, read func(reply) bool) e
 	}
 	for in := json.NewDecoder(conn); err == nil; {
 		var r reply
-		if err = in.Decode(&r); err == nil && r.Error != "" {
+		err = in.Decode(&r)
+		switch {
+		case err != nil:
+		case r.Error != "":
 			return errors.New(r.Error)
-		} else if err == nil && !read(r) {
+		case !read(r):
 			return nil
 		}
 	}
@@ -85,17 +88,17 @@ func AskForget(ctx context.Context, path, meter string) ([]meters.Meter, error) 
 	return r.Meters, err
 }
 
-// AskReload has the node read its config again, and returns why it did not. With
-// discard, the node gives up the backlogs of upstreams that have left the config.
+// AskReload makes the node read its config again, and returns the error if that fails. With
+// discard, the node drops the backlogs of upstreams that have left the config.
 func AskReload(ctx context.Context, path string, discard bool) error {
 	_, err := askOnce(ctx, path, request{Command: commandReload, Discard: discard})
 	return err
 }
 
-// Tail writes the JSON lines of the given meters, or of all, to out as they come,
-// and notes to warn, until the context ends.
+// Tail writes the readings of the selected meters, or of all, to out as JSON lines, until the
+// context ends. Warnings go to warn.
 func Tail(ctx context.Context, path string, selected []string, out, warn io.Writer) error {
-	if err := noteUnknown(ctx, path, selected, warn); err != nil {
+	if err := warnOfUnknown(ctx, path, selected, warn); err != nil {
 		return err
 	}
 	var writeErr error
@@ -116,9 +119,9 @@ func Tail(ctx context.Context, path string, selected []string, out, warn io.Writ
 	}
 }
 
-// noteUnknown warns of each ID or name that matches no meter. It is not an error,
+// warnOfUnknown warns of each ID or name that matches no meter. It is not an error,
 // since the meter may be about to send for the first time.
-func noteUnknown(ctx context.Context, path string, selected []string, warn io.Writer) error {
+func warnOfUnknown(ctx context.Context, path string, selected []string, warn io.Writer) error {
 	if len(selected) == 0 {
 		return nil
 	}
@@ -129,7 +132,8 @@ func noteUnknown(ctx context.Context, path string, selected []string, warn io.Wr
 	for _, text := range selected {
 		selection := meters.Select(text)
 		if !slices.ContainsFunc(known, func(m meters.Meter) bool { return selection.Has(m.ID, m.Name) }) {
-			fmt.Fprintf(warn, "no meter has the ID or name %q so far; waiting for one ('concentrator meters' lists those that are known)\n", text)
+			fmt.Fprintf(warn, "no meter has the ID or name %q so far; waiting for one "+
+				"('concentrator meters' lists those that are known)\n", text)
 		}
 	}
 	return nil

@@ -57,7 +57,7 @@ const (
 	maxSocketPath = 100
 )
 
-// Node is what the server answers for.
+// Node is the running node, as the server sees it.
 type Node interface {
 	Status() status.Status
 	Meters() []meters.Meter
@@ -73,7 +73,7 @@ type Server struct {
 	tails    atomic.Int32
 }
 
-// Listen makes the socket, in place of one that a dead node left.
+// Listen creates the socket. It replaces one that a crashed node has left behind.
 func Listen(path string) (*Server, error) {
 	if info, err := os.Lstat(path); err == nil {
 		if info.Mode().Type() != fs.ModeSocket {
@@ -95,7 +95,8 @@ func Listen(path string) (*Server, error) {
 		})
 	}
 	if err != nil {
-		return nil, fmt.Errorf("admin socket %s: %w; set admin.socket to a path on a filesystem that has sockets, such as /run or /tmp", path, err)
+		return nil, fmt.Errorf("admin socket %s: %w; "+
+			"set admin.socket to a path on a filesystem that has sockets, such as /run or /tmp", path, err)
 	}
 	s.listener.SetUnlinkOnClose(false)
 	if err := os.Chmod(path, 0o600); err != nil {
@@ -105,7 +106,7 @@ func Listen(path string) (*Server, error) {
 	return s, nil
 }
 
-// withShortPath gives f a name for the socket that fits an address.
+// withShortPath calls f with a path to the socket that is short enough for sockaddr_un.
 func withShortPath(path string, f func(string) error) error {
 	if len(path) <= maxSocketPath || runtime.GOOS != "linux" {
 		return f(path)
@@ -149,7 +150,8 @@ func (s *Server) Serve(ctx context.Context, node Node) {
 	}
 }
 
-// answer ignores errors in writing: a client that has gone is nobody's loss.
+// answer handles one request. It ignores write errors, which only mean that the client has
+// gone.
 func (s *Server) answer(ctx context.Context, conn net.Conn, node Node) {
 	defer func() { _ = conn.Close() }()
 	defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
@@ -181,7 +183,8 @@ func (s *Server) answer(ctx context.Context, conn net.Conn, node Node) {
 
 func (s *Server) tail(ctx context.Context, conn net.Conn, node Node, selected []string) error {
 	defer s.tails.Add(-1)
-	if s.tails.Add(1) > maxTails {
+	running := s.tails.Add(1)
+	if running > maxTails {
 		return fmt.Errorf("%d tails are running already; end one", maxTails)
 	}
 	_ = conn.SetDeadline(time.Time{})

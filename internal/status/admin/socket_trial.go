@@ -19,7 +19,7 @@ const (
 func MakeTrialFolder() (string, error) { return os.MkdirTemp("", trialPrefix) }
 
 // FindTrial returns the socket of a node that this user runs without a config. It
-// passes over folders in which another user could have put a socket.
+// skips folders in which another user could have put a socket.
 func FindTrial(ctx context.Context) (socket string, found bool) {
 	entries, _ := os.ReadDir(os.TempDir()) // What cannot be listed is not found.
 	for _, entry := range entries {

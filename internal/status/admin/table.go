@@ -16,7 +16,8 @@ import (
 // WriteStatus writes the status as a table for people to read.
 func WriteStatus(w io.Writer, s status.Status) error {
 	t := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
-	fmt.Fprintf(t, "node\t%s, version %s, up %s, clock %s, time zone %s\n", status.Clean(s.Node), s.Version, seconds(float64(s.Uptime)), s.Clock, status.Clean(s.TimeZone))
+	fmt.Fprintf(t, "node\t%s, version %s, up %s, clock %s, time zone %s\n",
+		status.Clean(s.Node), s.Version, seconds(float64(s.Uptime)), s.Clock, status.Clean(s.TimeZone))
 	fmt.Fprintf(t, "readings\t%d accepted, %d own\n", s.Accepted, s.Own)
 	if s.BadTimes > 0 {
 		fmt.Fprintf(t, "bad times\t%d replaced by the arrival time\n", s.BadTimes)
@@ -26,7 +27,8 @@ func WriteStatus(w io.Writer, s status.Status) error {
 		s.Sequence.Missing, s.Sequence.Reordered, counted(s.Sequence.Reboots, "reboot"), s.Sequence.Unknown)
 	fmt.Fprintf(t, "dropped\t%s\n", droppedText(s))
 	if s.Summaries != (status.Summaries{}) {
-		fmt.Fprintf(t, "summaries\t%d made of %s, %d open\n", s.Summaries.Made, counted(s.Summaries.Readings, "reading"), s.Summaries.Open)
+		fmt.Fprintf(t, "summaries\t%d made of %s, %d open\n",
+			s.Summaries.Made, counted(s.Summaries.Readings, "reading"), s.Summaries.Open)
 	}
 	if s.Location != nil {
 		fmt.Fprintf(t, "location\tfrom %s, sent %s\n", s.Location.Source, counted(s.Location.Sent, "time"))
@@ -83,7 +85,7 @@ func WriteStatus(w io.Writer, s status.Status) error {
 	return t.Flush()
 }
 
-// writeAggregates writes what each entry matched, and how its counters were judged.
+// writeAggregates writes what each entry matched, and how the changes of its counters were classified.
 func writeAggregates(t io.Writer, s status.Status) {
 	if len(s.Aggregates) > 0 {
 		fmt.Fprint(t, "\nAGGREGATE\tFIELDS\tMATCHED\tUNMERGED\n")

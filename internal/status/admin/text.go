@@ -9,9 +9,9 @@ import (
 	"unicode/utf8"
 )
 
-// Printable returns a writer for whole lines of JSON or of a log. It escapes what
-// JSON allows and a terminal still obeys, such as the 8-bit control codes and the
-// marks that reverse text.
+// Printable returns a writer for whole lines of JSON or of a log. It escapes the characters
+// that JSON allows but that control a terminal, such as the 8-bit control codes and the marks
+// that reverse text.
 func Printable(w io.Writer) io.Writer { return escaper{w} }
 
 type escaper struct{ out io.Writer }

@@ -8,15 +8,18 @@ import (
 	"strings"
 )
 
-// kind is a metric's type, and for a counter what it means when its source falls.
+// kind is a metric's type. For a counter, it also says how to treat a source value that goes
+// down.
 type kind uint8
 
 const (
 	gauge kind = iota
-	// restarting counts anew when a reload replaces its part of the node.
-	restarting
-	// receding is taken back and counted again, as a delivery that is resent.
-	receding
+	// resetCounter is a counter whose source restarts from 0 when a reload replaces its part of the
+	// node.
+	resetCounter
+	// maxCounter is a counter whose source can go down and count the same things again, as when
+	// readings are resent.
+	maxCounter
 )
 
 // counters remembers the last scrape, so that no counter ever goes down. It holds
@@ -59,7 +62,8 @@ func (e *exposition) family(name string, k kind, help string, samples ...sample)
 	}
 	for _, s := range samples {
 		value, first := sums[s.labels]
-		if delete(sums, s.labels); !first {
+		delete(sums, s.labels)
+		if !first {
 			continue
 		}
 		series := name
@@ -76,7 +80,7 @@ func (e *exposition) family(name string, k kind, help string, samples ...sample)
 func (e *exposition) count(series string, k kind, source float64) float64 {
 	c := e.before[series]
 	switch {
-	case k == receding:
+	case k == maxCounter:
 		c.shown = max(c.shown, source)
 	case source < c.source:
 		c.shown += source

@@ -22,7 +22,7 @@ func flag(set bool) float64 {
 	return 0
 }
 
-// metric is a figure that each of some parts of the node has.
+// metric describes a value that each upstream, listener, rule or sensor has.
 type metric[T any] struct {
 	name  string
 	kind  kind
@@ -40,7 +40,8 @@ func each[T any](e *exposition, parts []T, labels func(T) string, metrics []metr
 	}
 }
 
-// render takes every label from the config or from a fixed list, never from the wire.
+// render returns the text of /metrics. Every label comes from the config or from a fixed list,
+// never from the wire, so senders cannot create series.
 func (c *counters) render(s status.Status) []byte {
 	e := &exposition{before: *c, after: counters{}}
 	e.node(s)
@@ -61,29 +62,29 @@ func (e *exposition) node(s status.Status) {
 	e.family("buffer_size_bytes", gauge, "Size of the buffer's file, which does not shrink.", one(s.Buffer.Size))
 	e.family("buffer_max_size_bytes", gauge, "Limit on the size of the buffer's file.", one(s.Buffer.MaxSize))
 	e.family("buffer_writable", gauge, "Whether the last commit succeeded.", sample{value: flag(s.Buffer.Error == "")})
-	e.family("buffer_commits_total", receding, "Transactions written to the buffer.", one(s.Buffer.Commits))
-	e.family("buffer_repairs_total", receding, "Times that a damaged buffer was rebuilt.", one(s.Buffer.Repairs))
+	e.family("buffer_commits_total", maxCounter, "Transactions written to the buffer.", one(s.Buffer.Commits))
+	e.family("buffer_repairs_total", maxCounter, "Times that a damaged buffer was rebuilt.", one(s.Buffer.Repairs))
 }
 
 func (e *exposition) readings(s status.Status) {
-	e.family("readings_accepted_total", receding, "Readings from meters and children that were committed.", one(s.Accepted))
-	e.family("readings_own_total", receding, "Readings from the node's own sensors that were committed.", one(s.Own))
+	e.family("readings_accepted_total", maxCounter, "Readings from meters and children that were committed.", one(s.Accepted))
+	e.family("readings_own_total", maxCounter, "Readings from the node's own sensors that were committed.", one(s.Own))
 	var dropped []sample
 	for _, reason := range slices.Sorted(maps.Keys(s.Dropped)) {
 		dropped = append(dropped, sample{label("reason", string(reason)), float64(s.Dropped[reason])})
 	}
-	e.family("dropped_total", receding, "Readings, or messages of unknown content, that were not kept.", dropped...)
+	e.family("dropped_total", maxCounter, "Readings, or messages of unknown content, that were not kept.", dropped...)
 	// A reason appears with its first drop, which increase() cannot see. This is there from the start.
-	e.family("faults_total", receding, "Drops that no rule or setting asked for.", one(status.Faults(s.Dropped)))
-	e.family("sequence_missing_total", receding, "Sequence numbers of meters that never came.", one(s.Sequence.Missing))
-	e.family("sequence_reordered_total", receding, "Messages that came after a later one.", one(s.Sequence.Reordered))
-	e.family("sequence_reboots_total", receding, "Times that a meter started counting again.", one(s.Sequence.Reboots))
+	e.family("faults_total", maxCounter, "Drops that no rule or setting asked for.", one(status.Faults(s.Dropped)))
+	e.family("sequence_missing_total", maxCounter, "Sequence numbers of meters that never came.", one(s.Sequence.Missing))
+	e.family("sequence_reordered_total", maxCounter, "Messages that came after a later one.", one(s.Sequence.Reordered))
+	e.family("sequence_reboots_total", maxCounter, "Times that a meter started counting again.", one(s.Sequence.Reboots))
 	e.family("meters", gauge, "Senders that the node has templates for.", one(s.Meters))
 	e.family("meters_silent", gauge, "Meters that were heard since the start and are overdue.", one(s.Silent))
 	e.family("meter_conflicts", gauge, "Meter IDs that are claimed twice.", one(len(s.Conflicts)))
 	e.family("held_messages", gauge, "Messages that wait for a template.", one(s.Held))
 	e.family("children", gauge, "Child concentrators that have a session.", one(len(s.Children)))
-	e.family("summaries_total", receding, "Summaries that windows gave.", one(s.Summaries.Made))
+	e.family("summaries_total", maxCounter, "Summaries that windows gave.", one(s.Summaries.Made))
 	e.family("open_windows", gauge, "Windows that are being summed up.", one(s.Summaries.Open))
 }
 
@@ -95,11 +96,11 @@ func (e *exposition) upstreams(s status.Status) {
 		{"upstream_backlog_readings", gauge, "Readings that wait in the buffer.", func(u up) float64 { return float64(u.Backlog) }},
 		{"upstream_backlog_age_seconds", gauge, "Age of the oldest reading that waits.", func(u up) float64 { return u.BacklogAge }},
 		{"upstream_round_trip_seconds", gauge, "Round trip time of acknowledged delivery.", func(u up) float64 { return u.RoundTrip }},
-		{"upstream_delivered_total", receding, "Readings delivered.", func(u up) float64 { return float64(u.Delivered) }},
-		{"upstream_evicted_total", receding, "Readings lost from the buffer before delivery.", func(u up) float64 { return float64(u.Evicted) }},
-		{"upstream_packets_total", restarting, "Packets sent.", func(u up) float64 { return float64(u.Packets) }},
-		{"upstream_sent_bytes_total", restarting, "Bytes sent.", func(u up) float64 { return float64(u.Bytes) }},
-		{"upstream_resends_total", restarting, "Resends of acknowledged delivery.", func(u up) float64 { return float64(u.Resends) }},
+		{"upstream_delivered_total", maxCounter, "Readings delivered.", func(u up) float64 { return float64(u.Delivered) }},
+		{"upstream_evicted_total", maxCounter, "Readings lost from the buffer before delivery.", func(u up) float64 { return float64(u.Evicted) }},
+		{"upstream_packets_total", resetCounter, "Packets sent.", func(u up) float64 { return float64(u.Packets) }},
+		{"upstream_sent_bytes_total", resetCounter, "Bytes sent.", func(u up) float64 { return float64(u.Bytes) }},
+		{"upstream_resends_total", resetCounter, "Resends of acknowledged delivery.", func(u up) float64 { return float64(u.Resends) }},
 	})
 	var stranded uint64
 	for _, u := range s.Removed {
@@ -111,17 +112,17 @@ func (e *exposition) upstreams(s status.Status) {
 func (e *exposition) inputs(s status.Status) {
 	type listener = listen.Status
 	each(e, s.Listeners, func(l listener) string { return label("listener", l.URL) }, []metric[listener]{
-		{"listener_messages_total", restarting, "Messages read, good or bad.", func(l listener) float64 { return float64(l.Messages) }},
+		{"listener_messages_total", resetCounter, "Messages read, good or bad.", func(l listener) float64 { return float64(l.Messages) }},
 		{"listener_sessions", gauge, "Open sessions.", func(l listener) float64 { return float64(l.Sessions) }},
 	})
 	type rule = policy.RuleStats
 	each(e, s.Rules, func(r rule) string { return label("rule", r.Name) }, []metric[rule]{
-		{"rule_matched_total", restarting, "Readings that the rule matched.", func(r rule) float64 { return float64(r.Matched) }},
-		{"rule_dropped_total", restarting, "Readings that the rule dropped.", func(r rule) float64 { return float64(r.Dropped) }},
+		{"rule_matched_total", resetCounter, "Readings that the rule matched.", func(r rule) float64 { return float64(r.Matched) }},
+		{"rule_dropped_total", resetCounter, "Readings that the rule dropped.", func(r rule) float64 { return float64(r.Dropped) }},
 	})
-	type probe = sensor.Status
-	each(e, s.Sensors, func(p probe) string { return label("sensor", p.Element) }, []metric[probe]{
-		{"sensor_readings_total", restarting, "Measurements that succeeded.", func(p probe) float64 { return float64(p.Readings) }},
-		{"sensor_failures_total", restarting, "Measurements that failed.", func(p probe) float64 { return float64(p.Failures) }},
+	type source = sensor.Status
+	each(e, s.Sensors, func(m source) string { return label("sensor", m.Element) }, []metric[source]{
+		{"sensor_readings_total", resetCounter, "Measurements that succeeded.", func(m source) float64 { return float64(m.Readings) }},
+		{"sensor_failures_total", resetCounter, "Measurements that failed.", func(m source) float64 { return float64(m.Failures) }},
 	})
 }

@@ -43,7 +43,7 @@ const (
 // pageData is what the page asks for every few seconds. It is private to the page.
 type pageData struct {
 	Status status.Status `json:"status"`
-	// These count what Status had before it was cut down.
+	// These are the full counts, because the lists in Status are truncated.
 	Children int `json:"children"`
 	Problems int `json:"problems"`
 
@@ -55,11 +55,12 @@ type pageData struct {
 
 func (s *Server) pageData(query url.Values) (code int, kind string, body []byte) {
 	current := s.node.Status()
-	limit, _ := strconv.Atoi(query.Get("limit")) // None shows no meters.
+	limit, _ := strconv.Atoi(query.Get("limit")) // Without a limit, no meters are shown.
 	span, _ := strconv.Atoi(query.Get("span"))
+	search := meters.Search{Text: query.Get("text"), Silent: query.Has("silent"), Limit: min(limit, maxShownMeters)}
 	data := pageData{
 		Children: len(current.Children), Problems: len(current.Problems), Failing: current.Failing,
-		Meters:  s.node.SearchMeters(meters.Search{Text: query.Get("text"), Silent: query.Has("silent"), Limit: min(limit, maxShownMeters)}),
+		Meters:  s.node.SearchMeters(search),
 		Backlog: s.history.chart(span),
 	}
 	data.Lost = status.Faults(current.Dropped)
@@ -68,7 +69,8 @@ func (s *Server) pageData(query url.Values) (code int, kind string, body []byte)
 	}
 	order.Stable(current.Children, func(a, b link.ChildStatus) int { return strings.Compare(a.Name, b.Name) })
 	current.Children = current.Children[:min(data.Children, maxShownChildren)]
-	current.Problems, current.Conflicts = current.Problems[:min(data.Problems, maxShownProblems)], nil
+	current.Problems = current.Problems[:min(data.Problems, maxShownProblems)]
+	current.Conflicts = nil
 	data.Status = current
 	body, err := json.Marshal(data)
 	if err != nil {

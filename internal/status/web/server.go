@@ -38,9 +38,9 @@ type Server struct {
 	addr     netip.AddrPort
 	history  history
 
-	// asking lets one request at a time make the node work, so that readers cannot
-	// take more than one core from it. It also guards counters.
-	asking   sync.Mutex
+	// queryMu lets only one request at a time query the node, so that clients cannot use more than
+	// one core. It also guards counters.
+	queryMu  sync.Mutex
 	counters counters
 }
 
@@ -89,7 +89,9 @@ func (s *Server) Serve(ctx context.Context) error {
 		ConnState: func(conn net.Conn, state http.ConnState) {
 			switch state {
 			case http.StateNew:
-				if workers.Add(1); open.Add(1) > maxConnections {
+				workers.Add(1)
+				count := open.Add(1)
+				if count > maxConnections {
 					_ = conn.Close()
 				}
 			case http.StateClosed:
@@ -101,12 +103,13 @@ func (s *Server) Serve(ctx context.Context) error {
 	}
 	workers.Go(func() {
 		s.history.sample(ctx, s.node.Backlogs)
-		_ = server.Close() // The clients ask again.
+		_ = server.Close() // Clients will retry.
 	})
-	return server.Serve(s.listener) // It retries whatever can pass.
+	return server.Serve(s.listener) // It retries temporary errors itself.
 }
 
-// ServeHTTP ignores errors in writing: a client that has gone is nobody's loss.
+// ServeHTTP answers one request. It ignores write errors, which only mean that the client has
+// gone.
 func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	code, kind, body := s.answer(r)
 	h := w.Header()
@@ -124,14 +127,14 @@ func (s *Server) answer(r *http.Request) (code int, kind string, body []byte) {
 	switch {
 	case r.Method != http.MethodGet && r.Method != http.MethodHead:
 		return http.StatusMethodNotAllowed, plainText, []byte("this server is read-only\n")
-	case s.addr.Addr().IsLoopback() && !immutableHost(r.Host):
+	case s.addr.Addr().IsLoopback() && !isLiteralHost(r.Host):
 		return http.StatusForbidden, plainText, []byte("this server is on loopback; ask for it as localhost or by its IP address\n")
 	}
 	if file, ok := files[r.URL.Path]; ok {
 		return http.StatusOK, file.kind, []byte(file.text)
 	}
-	s.asking.Lock()
-	defer s.asking.Unlock()
+	s.queryMu.Lock()
+	defer s.queryMu.Unlock()
 	switch {
 	case r.Context().Err() != nil:
 		return http.StatusServiceUnavailable, plainText, nil
@@ -145,9 +148,10 @@ func (s *Server) answer(r *http.Request) (code int, kind string, body []byte) {
 	return http.StatusNotFound, plainText, []byte("there is only /, /metrics and /healthz\n")
 }
 
-// immutableHost reports whether a Host header is one that no name server can point
-// at this machine, as another site would do to read the page from a browser here.
-func immutableHost(header string) bool {
+// isLiteralHost reports whether a Host header is an IP address or localhost. Refusing other
+// names prevents DNS rebinding, by which another site could read the page through a browser on
+// this machine.
+func isLiteralHost(header string) bool {
 	host, _, err := net.SplitHostPort(header)
 	if err != nil {
 		host = strings.Trim(header, "[]")
@@ -158,10 +162,10 @@ func immutableHost(header string) bool {
 
 // health fails only while readings are being lost, and lists every problem.
 func (s *Server) health() (code int, kind string, body []byte) {
-	status := s.node.Status()
-	code, verdict := http.StatusOK, "ok"
-	if status.Failing {
-		code, verdict = http.StatusServiceUnavailable, "failing"
+	current := s.node.Status()
+	code, word := http.StatusOK, "ok"
+	if current.Failing {
+		code, word = http.StatusServiceUnavailable, "failing"
 	}
-	return code, plainText, []byte(strings.Join(append([]string{verdict}, status.Problems...), "\n") + "\n")
+	return code, plainText, []byte(strings.Join(append([]string{word}, current.Problems...), "\n") + "\n")
 }

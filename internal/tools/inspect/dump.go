@@ -26,7 +26,8 @@ type DumpOptions struct {
 // Dump writes the readings, oldest first. It fails at the end if the file is damaged.
 func (f *File) Dump(out io.Writer, o DumpOptions) (err error) {
 	var directory *meters.Directory
-	if f.ring.Stage(func(b *buffer.Batch) { directory, err = meters.OpenDirectory(b, math.MaxInt32) }); err != nil {
+	f.ring.Stage(func(b *buffer.Batch) { directory, err = meters.OpenDirectory(b, math.MaxInt32) })
+	if err != nil {
 		return err
 	}
 	encoder := jsonl.NewEncoder(jsonl.Options{Catalogue: o.Config.Catalogue, Enterprise: o.Config.Node.Enterprise, Name: directory.Name})

@@ -105,6 +105,7 @@ func versionCommand() *cobra.Command {
 }
 
 func printVersion(cmd *cobra.Command, _ []string) error {
-	_, err := fmt.Fprintf(cmd.OutOrStdout(), "concentrator %s %s %s/%s\n", version.String(), runtime.Version(), runtime.GOOS, runtime.GOARCH)
+	_, err := fmt.Fprintf(cmd.OutOrStdout(), "concentrator %s %s %s/%s\n",
+		version.String(), runtime.Version(), runtime.GOOS, runtime.GOARCH)
 	return err
 }

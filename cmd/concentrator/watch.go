@@ -67,7 +67,11 @@ func statusCommand() *cobra.Command {
 }
 
 func metersCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "meters", Short: "List a running node's meters, their last values, and which have gone silent", Args: cobra.NoArgs}
+	cmd := &cobra.Command{
+		Use:   "meters",
+		Short: "List a running node's meters, their last values, and which have gone silent",
+		Args:  cobra.NoArgs,
+	}
 	asJSON := cmd.Flags().Bool("json", false, "print JSON")
 	forget := &cobra.Command{
 		Use:   "forget ID|NAME|ADDRESS",
@@ -113,7 +117,11 @@ func tailCommand() *cobra.Command {
 }
 
 func reloadCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "reload", Short: "Have a running node read its config again, as SIGHUP does, and say how it went", Args: cobra.NoArgs}
+	cmd := &cobra.Command{
+		Use:   "reload",
+		Short: "Have a running node read its config again, as SIGHUP does, and say how it went",
+		Args:  cobra.NoArgs,
+	}
 	discard := cmd.Flags().Bool("discard-removed", false, "give up the backlogs of upstreams that are no longer in the config")
 	return askingCommand(cmd, func(socket string, _ []string) error {
 		if err := admin.AskReload(cmd.Context(), socket, *discard); err != nil {
@@ -123,7 +131,8 @@ func reloadCommand() *cobra.Command {
 		status, err := admin.AskStatus(cmd.Context(), socket)
 		for _, u := range status.Removed {
 			if u.Backlog > 0 {
-				fmt.Fprintf(cmd.ErrOrStderr(), "upstream %s is no longer in the config; its backlog of %s is kept until --discard-removed\n",
+				fmt.Fprintf(cmd.ErrOrStderr(),
+					"upstream %s is no longer in the config; its backlog of %s is kept until --discard-removed\n",
 					u.Name, plural.Count(u.Backlog, "reading"))
 			}
 		}

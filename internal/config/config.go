@@ -216,7 +216,9 @@ func readNode(v value) Node {
 		ID:         whole[reading.MeterID](s.get("id"), 0, 1, math.MaxUint32),
 		Announce:   s.get("announce").duration(day, 0, 30*day),
 		Enterprise: whole(s.get("enterprise"), reading.DefaultEnterprise, 1, math.MaxUint32),
-		Clock:      choice(s.get("clock"), clock.Auto, map[string]clock.Mode{"auto": clock.Auto, "system": clock.System, "parent": clock.Parent}),
+		Clock: choice(s.get("clock"), clock.Auto, map[string]clock.Mode{
+			"auto": clock.Auto, "system": clock.System, "parent": clock.Parent,
+		}),
 	}
 }
 
@@ -228,7 +230,9 @@ func readBuffer(v value) Buffer {
 		CommitInterval: s.get("commit_interval").duration(10*time.Second, time.Millisecond, time.Hour),
 		StateFile:      s.get("state_file").file(""), TrustRAM: s.get("trust_ram").boolean(false),
 	}
-	b.Overflow = choice(s.get("overflow"), policy.EvictOldest, map[string]policy.Overflow{"oldest": policy.EvictOldest, "newest": policy.EvictNewest})
+	b.Overflow = choice(s.get("overflow"), policy.EvictOldest, map[string]policy.Overflow{
+		"oldest": policy.EvictOldest, "newest": policy.EvictNewest,
+	})
 	size, most := 64*buffer.MiB, 64*buffer.GiB
 	if strconv.IntSize == 32 {
 		most = 1000 * buffer.MiB // The whole file is mapped into memory.
@@ -249,7 +253,10 @@ func readBuffer(v value) Buffer {
 
 func readAdmin(v value, bufferPath string) Admin {
 	s := v.section("socket", "http")
-	a := Admin{Socket: s.get("socket").file(bufferPath + ".sock"), HTTP: strings.TrimSuffix(strings.TrimPrefix(s.get("http").str(), "http://"), "/")}
+	a := Admin{
+		Socket: s.get("socket").file(bufferPath + ".sock"),
+		HTTP:   strings.TrimSuffix(strings.TrimPrefix(s.get("http").str(), "http://"), "/"),
+	}
 	switch _, port, err := net.SplitHostPort(a.HTTP); {
 	case a.HTTP == "":
 	case !web.Built:

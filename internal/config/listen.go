@@ -136,7 +136,8 @@ func (v value) prefix() netip.Prefix {
 	}
 	p, err := netip.ParsePrefix(text)
 	if ok && err != nil {
-		v.fail(fmt.Sprintf("%q is not an address or a range; write one such as 192.168.1.20, 10.0.0.0/8 or fd00::/64, without a zone", text))
+		v.fail(fmt.Sprintf("%q is not an address or a range; "+
+			"write one such as 192.168.1.20, 10.0.0.0/8 or fd00::/64, without a zone", text))
 	}
 	return p.Masked()
 }

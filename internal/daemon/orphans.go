@@ -48,7 +48,9 @@ func (n *Node) findRenames(old *setup, cfg *config.Config) (renames map[*buffer.
 	for _, c := range added {
 		i := slices.IndexFunc(cursors, func(cursor *buffer.Cursor) bool {
 			return cursor.Name() == c.URLs[0] ||
-				slices.ContainsFunc(old.upstreams, func(u *upstream) bool { return u.cursor == cursor && u.settings.URLs[0] == c.URLs[0] })
+				slices.ContainsFunc(old.upstreams, func(u *upstream) bool {
+					return u.cursor == cursor && u.settings.URLs[0] == c.URLs[0]
+				})
 		})
 		if i < 0 {
 			fresh = append(fresh, c.Name)

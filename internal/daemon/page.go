@@ -49,7 +49,8 @@ func (n *Node) openPage(old *page, cfg *config.Config) (*page, error) {
 		p.server, err = listen.OpenEndpoint(u, n.openPageServer, n.log.With().Str("admin.http", p.address).Logger())
 	}
 	if errors.Is(err, syscall.EADDRINUSE) && old != nil && old.server.BoundURL().Port == u.Port {
-		return nil, errors.New("admin.http has changed its host but not its port, which takes a restart; restart the node, or change it back")
+		return nil, errors.New("admin.http has changed its host but not its port, which takes a restart; " +
+			"restart the node, or change it back")
 	}
 	if err != nil {
 		return nil, fmt.Errorf("the status page cannot listen on %s: %w", p.address, err)

@@ -116,7 +116,8 @@ func (m *soakMeters) transients(n *soakNode, round int) {
 	for kind := range byte(3) {
 		m.define(n, soakSender(1+kind, round), 4)
 		message := m.data(n, 4, 1)
-		if n.receive(soakSender(1+kind, round), message); kind == 0 {
+		n.receive(soakSender(1+kind, round), message)
+		if kind == 0 {
 			m.sent++
 			n.receive(soakSender(1, round), message)
 		}
@@ -212,7 +213,8 @@ func soak(t *testing.T) {
 			meters.regulars(parent, 20, day, round == 0)
 			meters.regulars(child, 5, day, round == 0)
 			meters.transients(parent, day*rounds+round)
-			if time.Sleep(time.Second); day < 10 && round == day {
+			time.Sleep(time.Second)
+			if day < 10 && round == day {
 				stopParent()
 				parent.start()
 			} else if day < 10 && day%2 == 1 && round == 0 {
@@ -224,7 +226,8 @@ func soak(t *testing.T) {
 			time.Sleep(soakRound - time.Second)
 		}
 		synctest.Wait()
-		if audit(t, day, meters.sent, l, sink); day%10 == 9 {
+		audit(t, day, meters.sent, l, sink)
+		if day%10 == 9 {
 			footprints = append(footprints, measure(parent, child))
 		}
 	}

@@ -111,7 +111,8 @@ func (s *storageWatcher) follow(ctx context.Context, location buffer.Location) b
 	case buffer.Replaced:
 		next, err := s.node.openSuccessor()
 		if err != nil {
-			s.setMisplaced(fmt.Sprintf("another file has taken its place and cannot be used, so a restart would lose the backlog: %v", err))
+			s.setMisplaced(fmt.Sprintf("another file has taken its place and cannot be used, "+
+				"so a restart would lose the backlog: %v", err))
 			return false
 		}
 		select {

@@ -113,7 +113,8 @@ func (s *site) send(count int, element uint16, last []byte) {
 	s.write(1, 2, []byte{128, 2, 0, 1, 0, 4, byte(element >> 8), byte(element), 0, byte(len(last))})
 	for i := range count {
 		s.write(2, 128, append(binary.BigEndian.AppendUint32(nil, s.next), last...))
-		if s.next++; i%100 == 99 || i == count-1 {
+		s.next++
+		if i%100 == 99 || i == count-1 {
 			s.await("a commit", func() bool { return s.node.Status().Accepted == before+uint64(i)+1 })
 		}
 	}

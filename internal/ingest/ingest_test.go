@@ -37,7 +37,8 @@ func newRig(t *testing.T, s Settings) *rig {
 	check := func(e error) { err = errors.Join(err, e) }
 	r := new(rig)
 	for selection := range All + 1 {
-		if r.cursors[selection], err = ring.Cursor(fmt.Sprint(selection)); err != nil {
+		r.cursors[selection], err = ring.Cursor(fmt.Sprint(selection))
+		if err != nil {
 			t.Fatal(err)
 		}
 		s.Routes = append(s.Routes, Route{Audience: r.cursors[selection].Audience(), Filter: Filter{Readings: selection}})
@@ -47,7 +48,8 @@ func newRig(t *testing.T, s Settings) *rig {
 	check(r.Load(LoadOptions{MaxNames: 10}))
 	check(r.Apply(s, 10, false))
 	layout, layoutErr := reading.NewLayout(reading.Stamp{MeterLength: 4, Time: true}, []reading.Field{{Key: reading.Key{ID: 1}, Length: 1}})
-	if check(layoutErr); err != nil {
+	check(layoutErr)
+	if err != nil {
 		t.Fatal(err)
 	}
 	now := reading.Time{Unix: 1_800_000_000}

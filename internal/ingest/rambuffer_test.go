@@ -25,7 +25,8 @@ func TestPostponedCheckpointsLevelOffInALongOutage(t *testing.T) {
 	const day = 8640
 	first := heapAfter(day)
 	growth := heapAfter(30*day) - first
-	if t.Logf("30 more days take %d bytes", growth); growth > 1<<20 || len(v.postponed) != maxPostponed {
+	t.Logf("30 more days take %d bytes", growth)
+	if growth > 1<<20 || len(v.postponed) != maxPostponed {
 		t.Errorf("%d checkpoints wait", len(v.postponed))
 	}
 }

@@ -54,14 +54,16 @@ func TestStateFileWritesAreRateLimited(t *testing.T) {
 		var r writeLimiter
 		now, writes := time.Now(), 0
 		for range 24 * 3600 {
-			if now = now.Add(time.Second); r.allow(now, urgent) {
+			now = now.Add(time.Second)
+			if r.allow(now, urgent) {
 				writes++
 			}
 		}
 		if writes < 24 || writes > most {
 			t.Errorf("a day of changes, urgent %v, makes %d writes", urgent, writes)
 		}
-		if now = now.Add(3 * time.Hour); !r.allow(now, false) || !r.allow(now.Add(time.Second), false) {
+		now = now.Add(3 * time.Hour)
+		if !r.allow(now, false) || !r.allow(now.Add(time.Second), false) {
 			t.Error("a quiet spell does not end the long pauses")
 		}
 	}

@@ -12,7 +12,6 @@ import (
 	"strconv"
 	"sync/atomic"
 
-	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
 )
 
@@ -67,7 +66,8 @@ func (r *rig) mqtt(port int, name string, got *atomic.Int64) func(kind byte, bod
 	}()
 	var packet []byte
 	send := func(kind byte, body []byte) {
-		if packet = append(append(packet[:0], kind, byte(len(body))), body...); r.err == nil {
+		packet = append(append(packet[:0], kind, byte(len(body))), body...)
+		if r.err == nil {
 			_, r.err = conn.Write(packet)
 		}
 	}

@@ -57,7 +57,8 @@ func main() {
 	} else {
 		err = b.run(strings.FieldsFunc(*only, func(r rune) bool { return r == ',' }), *chart)
 	}
-	if stop(); err != nil {
+	stop()
+	if err != nil {
 		fmt.Fprintln(os.Stderr, "benchmark:", err)
 		os.Exit(1)
 	}
@@ -65,11 +66,13 @@ func main() {
 
 func (b *bench) run(only []string, chart string) (err error) {
 	// Not the temporary folder, which may be in RAM, where commits cost nothing.
-	if b.dir, err = os.MkdirTemp(".", ".benchmark-"); err != nil {
+	b.dir, err = os.MkdirTemp(".", ".benchmark-")
+	if err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, os.RemoveAll(b.dir)) }()
-	if b.dir, err = filepath.Abs(b.dir); err != nil {
+	b.dir, err = filepath.Abs(b.dir)
+	if err != nil {
 		return err
 	}
 	b.binary = filepath.Join(b.dir, "concentrator")

@@ -91,7 +91,8 @@ func (r *rig) tinyMeters(child node, meters int) func(meter, n int, values []byt
 	}
 	message, err := tinyipfix.AppendTemplates(nil, tinyipfix.Standard, tinyipfix.Header{}, template)
 	for meter := 0; meter < meters && r.ok(err); meter++ {
-		if send(meter, message); meter%1000 == 999 {
+		send(meter, message)
+		if meter%1000 == 999 {
 			r.await("the templates", func() bool { return child.status().Listeners[0].Messages > uint64(meter) })
 		}
 	}
@@ -138,7 +139,8 @@ func (r *rig) fill(child node, readings int) {
 		for at := 0; at < len(values); at += 8 {
 			binary.BigEndian.PutUint64(values[at:], rand.Uint64())
 		}
-		if send(i%meterCount, i/meterCount*perMessage, values); i%2000 == 1999 {
+		send(i%meterCount, i/meterCount*perMessage, values)
+		if i%2000 == 1999 {
 			r.await("the node to keep up", func() bool {
 				s := child.status()
 				return s.Listeners[0].Messages > uint64(meterCount+i) && int(s.Accepted) > i*perMessage-80000

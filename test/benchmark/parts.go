@@ -67,7 +67,8 @@ func (b *bench) peak() (err error) {
 						rate = r.feed(g, rate, 100*time.Millisecond)
 					}
 					reached := r.feed(g, rate, 3*time.Second)
-					if found = r.ok(nil) && g.arrived(g.sent) == g.sent; found {
+					found = r.ok(nil) && g.arrived(g.sent) == g.sent
+					if found {
 						r.record(figure("peak", s.name, 0), reached)
 					}
 				})

@@ -34,7 +34,8 @@ type rig struct {
 // with runs one measurement in a rig of its own.
 func (b *bench) with(measure func(*rig)) error {
 	r := &rig{bench: b}
-	if r.dir, r.err = os.MkdirTemp(b.dir, ""); r.err != nil {
+	r.dir, r.err = os.MkdirTemp(b.dir, "")
+	if r.err != nil {
 		return r.err
 	}
 	measure(r)

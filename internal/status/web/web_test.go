@@ -83,7 +83,8 @@ func TestConnectionsAreCappedAndDoNotHoldUpTheEnd(t *testing.T) {
 	go func() { _ = s.Serve(ctx); close(ended) }()
 	var last net.Conn
 	for range maxConnections + 1 {
-		if last, err = net.Dial("tcp", s.addr.String()); err != nil {
+		last, err = net.Dial("tcp", s.addr.String())
+		if err != nil {
 			t.Fatal(err)
 		}
 		defer func(conn net.Conn) { _ = conn.Close() }(last)

@@ -88,12 +88,14 @@ func TestTerminalTableIsRedrawnInPlace(t *testing.T) {
 	d.frame(0, s, false)
 	up := fmt.Sprintf(cursorUp, strings.Count(out.String(), "\n"))
 	out.Reset()
-	if d.frame(0, s, false); !strings.HasPrefix(out.String(), up) || !strings.HasSuffix(out.String(), wrap) || !strings.Contains(out.String(), "stopped") {
+	d.frame(0, s, false)
+	if !strings.HasPrefix(out.String(), up) || !strings.HasSuffix(out.String(), wrap) || !strings.Contains(out.String(), "stopped") {
 		t.Errorf("the second frame is %q", &out)
 	}
 	out.Reset()
 	d.event(0, "first")
-	if d.event(0, "second"); strings.Count(out.String(), up) != 1 {
+	d.event(0, "second")
+	if strings.Count(out.String(), up) != 1 {
 		t.Errorf("two events wrote %q", &out)
 	}
 }

@@ -108,7 +108,9 @@ func Open(http string) (*Mesh, error) {
 	if err != nil {
 		return nil, fmt.Errorf("%w; set TMPDIR to a folder that can be written", err)
 	}
-	m := &Mesh{dir: dir, http: http, members: []*member{{name: Gateway1, parent: Hub}, {name: Gateway2, parent: Hub}, {name: Hub, parent: Top}, {name: Top}}}
+	m := &Mesh{dir: dir, http: http, members: []*member{
+		{name: Gateway1, parent: Hub}, {name: Gateway2, parent: Hub}, {name: Hub, parent: Top}, {name: Top},
+	}}
 	if err := m.open(); err != nil {
 		return nil, errors.Join(err, m.Close())
 	}
@@ -155,7 +157,8 @@ func (m *Mesh) configure(n *member, seed uint64) (err error) {
 	if m.http != "" {
 		n.config += m.pageConfig(n.name)
 	}
-	if n.uplink, err = newRelay(n.parent == Hub, seed); err != nil {
+	n.uplink, err = newRelay(n.parent == Hub, seed)
+	if err != nil {
 		return err
 	}
 	n.config += fmt.Sprintf(parentUpstream, n.parent, n.uplink.addr, n.name, packetSize)

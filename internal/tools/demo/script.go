@@ -67,7 +67,8 @@ func (s script) run(ctx context.Context, d *display) error {
 	jobs.Go(func() error { return s.play(jobsCtx, mesh, d, began) })
 	err = jobs.Wait()
 	problems := mesh.Snapshot().problems()
-	if err = errors.Join(err, mesh.Close()); err != nil {
+	err = errors.Join(err, mesh.Close())
+	if err != nil {
 		return err
 	}
 	select {
@@ -104,7 +105,8 @@ func (s script) play(ctx context.Context, mesh *Mesh, d *display, began time.Tim
 			d.event(elapsed, "The meters have finished.")
 		}
 		over := !measuring && len(steps) == 0 && now.settled() || elapsed >= s.limit
-		if d.frame(elapsed, now, over); over {
+		d.frame(elapsed, now, over)
+		if over {
 			return nil
 		}
 		select {

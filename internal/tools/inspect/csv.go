@@ -25,7 +25,8 @@ func startCSV(w io.Writer) (func(line []byte) error, error) {
 		for err == nil && values.More() {
 			var value json.RawMessage
 			key, _ := values.Token() // Decode repeats an error.
-			if err = values.Decode(&value); err == nil {
+			err = values.Decode(&value)
+			if err == nil {
 				name, _ := key.(string)
 				_, err = io.WriteString(w, prefix+textCell(name)+","+cell(value)+"\r\n")
 			}
@@ -64,7 +65,8 @@ func textCell(text string) string {
 			parts[i] = "'" + part
 		}
 	}
-	if text = strings.Join(parts, ";"); strings.ContainsAny(text, `",;`) {
+	text = strings.Join(parts, ";")
+	if strings.ContainsAny(text, `",;`) {
 		return `"` + strings.ReplaceAll(text, `"`, `""`) + `"`
 	}
 	return text

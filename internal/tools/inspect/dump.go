@@ -34,7 +34,8 @@ func (f *File) Dump(out io.Writer, o DumpOptions) (err error) {
 	w := bufio.NewWriter(out)
 	write := func(line []byte) error { _, err := w.Write(line); return err }
 	if o.CSV {
-		if write, err = startCSV(w); err != nil {
+		write, err = startCSV(w)
+		if err != nil {
 			return err
 		}
 	}
@@ -52,7 +53,8 @@ func (f *File) Dump(out io.Writer, o DumpOptions) (err error) {
 		}
 		return writeErr == nil
 	})
-	if err = cmp.Or(err, writeErr, w.Flush()); err != nil || f.findings.Damage == nil {
+	err = cmp.Or(err, writeErr, w.Flush())
+	if err != nil || f.findings.Damage == nil {
 		return err
 	}
 	return fmt.Errorf("wrote the %s that could be read, but %s", plural.Count(count, "reading"), f.findings.Damage.Message)

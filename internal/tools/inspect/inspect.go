@@ -48,7 +48,8 @@ func (f *File) Verdict() error {
 	if f.findings.Damage == nil {
 		return nil
 	}
-	return fmt.Errorf("%s is damaged; a node repairs it when it runs, and 'concentrator buffer salvage' saves what is readable into a new file", f.path)
+	return fmt.Errorf("%s is damaged; a node repairs it when it runs, "+
+		"and 'concentrator buffer salvage' saves what is readable into a new file", f.path)
 }
 
 // tally counts measurements, and the times that they span.
@@ -58,7 +59,8 @@ type tally struct {
 }
 
 func (t *tally) add(unix uint32) {
-	if t.count++; unix != 0 && (t.oldest == 0 || unix < t.oldest) {
+	t.count++
+	if unix != 0 && (t.oldest == 0 || unix < t.oldest) {
 		t.oldest = unix
 	}
 	t.newest = max(t.newest, unix)

@@ -236,7 +236,7 @@ func (n *Node) serve(ctx context.Context) (next *Node, err error) {
 	saving := task.Start(n.pipeline.RunRAMBuffer, n.storage.run)
 	n.committer.Start(n.pipeline.Run)
 	err = n.removeOrphans(nil, false)
-	n.start()
+	n.startParts()
 	n.log.Info().Str("node", n.name).Strs("listen", n.setup.Load().urls()).Str("buffer", n.cfg.Buffer.Path).Msg("ready")
 	if n.env.Ready != nil {
 		n.env.Ready()
@@ -275,8 +275,8 @@ func (n *Node) serve(ctx context.Context) (next *Node, err error) {
 	return next, err
 }
 
-// start starts whatever part of the setup is not running.
-func (n *Node) start() {
+// startParts starts whatever part of the setup is not running.
+func (n *Node) startParts() {
 	s := n.setup.Load()
 	for _, u := range s.upstreams {
 		u.tasks.Start(u.Run)

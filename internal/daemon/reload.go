@@ -41,7 +41,7 @@ func (n *Node) reload(discard bool) error {
 	if err == nil {
 		err = n.apply(cfg)
 	}
-	n.start()
+	n.startParts()
 	applied := n.setup.Load().cfg == cfg
 	if applied {
 		err = errors.Join(err, n.removeOrphans(old.upstreams, discard))
@@ -93,7 +93,7 @@ func needsRestart(old, cfg *config.Config) error {
 	return nil
 }
 
-// apply replaces the parts whose settings have changed; start then starts the new ones. The
+// apply replaces the parts whose settings have changed; startParts starts the new ones. The
 // steps that a bad config can make fail come first, and leave the node as it was. The later
 // steps fail only if the buffer is damaged or a key file changes at that moment.
 func (n *Node) apply(cfg *config.Config) (err error) {

@@ -67,7 +67,7 @@ func (n *soakNode) start() {
 	n.Node, err = Open(cfg, Env{Log: zerolog.Nop(), Stdout: n.stdout, Machine: n.machine})
 	n.must(err)
 	n.committer.Start(n.pipeline.Run)
-	n.start()
+	n.startParts()
 	n.running.Store(n.Node)
 }
 

@@ -248,6 +248,6 @@ func soak(t *testing.T) {
 	settled, last := footprints[1], footprints[len(footprints)-1]
 	if last.Heap > settled.Heap+128*buffer.KiB || last.File > 512*buffer.KiB || last.File > settled.File+32*buffer.KiB ||
 		last.Goroutines > settled.Goroutines || last.Descriptors > settled.Descriptors {
-		t.Errorf("the resourceUse grew from %+v to %+v", settled, last)
+		t.Errorf("resource use grew from %+v to %+v", settled, last)
 	}
 }

@@ -1,6 +1,7 @@
 // Package listen receives messages from meters and children, and hands them to the
 // pipeline in package ingest. This file is the table of inputs, which package config
-// reads too. To add an input, write its transport and add a row.
+// reads too. To add an input, write its transport, add a row, and add its scheme to
+// transport.ListenSchemes in the same order, by which ParseURL recognises a listener's URL.
 package listen
 
 import (

@@ -244,7 +244,7 @@ func (m *Mesh) eachLinkTo(parent Name, f func(*relay) error) error {
 	return errors.Join(errs...)
 }
 
-// SetCut makes the link above a node drop everything without a word, or mends it.
+// SetCut makes the link above a node silently drop everything, or restores it.
 func (m *Mesh) SetCut(child Name, cut bool) {
 	if link := m.member(child).uplink; link != nil {
 		link.setCut(cut)

@@ -34,8 +34,8 @@ type relay struct {
 	// These belong to the reader while it runs.
 	child, parent netip.AddrPort
 	random        *rand.Rand
-	// doomed says, for each direction, which datagram of the group is lost.
-	doomedUp, doomedDown int
+	// lostIndex says, for each direction, which datagram of the group is lost.
+	lostIndexUp, lostIndexDown int
 
 	mu   sync.Mutex
 	link Link
@@ -99,18 +99,18 @@ func (r *relay) run() {
 func (r *relay) route(from netip.AddrPort, size int) (to netip.AddrPort, ok bool) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	to, traffic, doomed := r.child, &r.link.Down, &r.doomedDown
+	to, traffic, lostIndex := r.child, &r.link.Down, &r.lostIndexDown
 	if from != r.parent {
 		r.child = from
-		to, traffic, doomed = r.parent, &r.link.Up, &r.doomedUp
+		to, traffic, lostIndex = r.parent, &r.link.Up, &r.lostIndexUp
 	}
 	place := traffic.Packets % lossGroup
 	if place == 0 {
-		*doomed = r.random.IntN(lossGroup)
+		*lostIndex = r.random.IntN(lossGroup)
 	}
 	traffic.Packets++
 	traffic.Bytes += size
-	if r.link.Cut || r.link.Lossy && place == *doomed {
+	if r.link.Cut || r.link.Lossy && place == *lostIndex {
 		traffic.Lost++
 		return to, false
 	}

@@ -140,7 +140,7 @@ func (s *Summarizer) AddWithSequence(now Moment, r reading.Reading, name string,
 	if len(s.options.Specs) == 0 || r.Time.Unix == 0 {
 		return false
 	}
-	p := s.plans.For(r.Layout)
+	p := s.plans.Get(r.Layout)
 	if p.counted || p.summary && (!s.parsed.Parse(s.options.Enterprise, r) || s.parsed.Seconds > r.Time.Unix) {
 		return false
 	}

@@ -13,7 +13,6 @@ import (
 
 	"github.com/tinyipfix/concentrator/buffer"
 	"github.com/tinyipfix/concentrator/internal/ingest"
-	"github.com/tinyipfix/concentrator/internal/ingest/meters"
 	"github.com/tinyipfix/concentrator/internal/local/clock"
 	"github.com/tinyipfix/concentrator/internal/util/drop"
 	"github.com/tinyipfix/concentrator/reading"
@@ -45,23 +44,16 @@ func TestWritesStayWithinTheBudget(t *testing.T) {
 		ok(err)
 		layout, err := reading.NewLayout(reading.Stamp{MeterLength: 4, Time: true}, []reading.Field{{Key: reading.Key{Enterprise: 1, ID: 1}, Length: 12}})
 		ok(err)
-		var in *ingest.Intake
-		ring.Stage(func(b *buffer.Batch) {
-			directory, err := meters.OpenDirectory(b, meterCount)
-			ok(err)
-			in = ingest.New(ingest.Config{
-				Ring: ring, Clock: clock.New(clock.System, clock.ThisMachine()), Directory: directory,
-				Drops: drop.NewLedger(zerolog.Nop()), Checkpoint: func(*buffer.Batch) func() { return nil },
-			})
-			ok(in.Configure(b, ingest.Settings{Catalogue: reading.NewCatalogue(), CommitInterval: interval}))
-		})
+		in := ingest.New(ingest.Config{Ring: ring, Clock: clock.New(clock.System, clock.ThisMachine()), Drops: drop.NewCounters(zerolog.Nop())})
+		ok(in.Load(ingest.LoadOptions{MaxNames: meterCount}))
+		ok(in.Apply(ingest.Settings{Catalogue: reading.NewCatalogue(), CommitInterval: interval}, meterCount, false))
 		ctx, stop := context.WithCancel(t.Context())
 		go in.Run(ctx)
 		defer func() { stop(); synctest.Wait(); ok(ring.Close()) }()
 
 		start, sent := written(), uint64(0)
 		for end := time.Now().Add(time.Hour); time.Now().Before(end); sent++ {
-			in.TakeOwn(reading.MeterID(1+sent%meterCount), layout, make([]byte, 12))
+			in.AddFromSensor(reading.MeterID(1+sent%meterCount), layout, make([]byte, 12))
 			time.Sleep(time.Minute / meterCount)
 			ok(cursor.Confirm(cursor.End(), nil))
 		}

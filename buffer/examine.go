@@ -68,7 +68,7 @@ func (r *Ring) SaveAs(path string) error {
 	if err := os.Rename(d.file.Name(), path); err != nil {
 		return d.discard(err)
 	}
-	return errors.Join(durable.SyncName(path), d.close())
+	return errors.Join(durable.SyncParentDir(path), d.close())
 }
 
 // Readings visits all committed readings in the file in order, whichever cursors they are

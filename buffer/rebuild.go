@@ -34,7 +34,7 @@ func (d tempFile) discard(cause error) error {
 // writeTempCopy copies everything that is committed and still needed into a new, synced
 // file beside path. The caller holds commitMu.
 func (r *Ring) writeTempCopy(path string) (d tempFile, err error) {
-	if err := durable.MakeFolderFor(path); err != nil {
+	if err := durable.MakeParentDirs(path); err != nil {
 		return d, err
 	}
 	d.file, err = openLocked(path+newSuffix, os.O_RDWR|os.O_CREATE, false)
@@ -190,7 +190,7 @@ func (r *Ring) syncName() error {
 	if !r.nameUnsynced {
 		return nil
 	}
-	err := durable.SyncName(r.path)
+	err := durable.SyncParentDir(r.path)
 	r.nameUnsynced = err != nil
 	return err
 }

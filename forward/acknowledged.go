@@ -89,7 +89,7 @@ func (d *linkDeliverer) session(ctx context.Context, to target) error {
 	if errors.Is(err, link.ErrBlocked) {
 		d.status.report(err.Error()) // The state would not show it: each new session is up at first.
 	}
-	if errors.Is(err, link.ErrSilent) && !s.child.Open() {
+	if errors.Is(err, link.ErrNoAnswer) && !s.child.Open() {
 		return fmt.Errorf("%w; check the path, that it is a concentrator, and that its listener's 'allow' has this node", err)
 	}
 	return err

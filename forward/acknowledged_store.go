@@ -32,7 +32,7 @@ func (s *linkStore) Err() error { return cmp.Or(s.err, s.reader.Err()) }
 func (s *linkStore) Next() (buffer.Entry, bool) { return s.reader.Next() }
 func (s *linkStore) Offset() buffer.Offset      { return s.reader.Offset() }
 func (s *linkStore) Durable() buffer.Offset     { return s.cursor.Stats().Durable }
-func (s *linkStore) Hurry()                     { s.cursor.Hurry() }
+func (s *linkStore) CommitEarly()               { s.cursor.Hurry() }
 func (s *linkStore) Note() []byte               { return s.cursor.Note() }
 func (s *linkStore) TooLarge(e buffer.Entry)    { s.status.tooLarge(e, tooLargeForFormat) }
 

@@ -82,7 +82,7 @@ func (s *backlogReader) Next() (buffer.Entry, bool) {
 		}
 		unix := b.clock.Settle(e.Time)
 		if e.Housekeeping {
-			e.Reading = location.SettleTime(e.Reading, unix, s.scratch)
+			e.Reading = location.CorrectTime(e.Reading, unix, s.scratch)
 		}
 		e.Time = reading.Time{Unix: unix}
 		switch {

@@ -172,7 +172,7 @@ func (s *plainSession) conn(session int) (transport.Conn, error) {
 	// A collector sends nothing, but network errors are reported to the reader.
 	s.workers.Go(func() {
 		err := receive(conn, nil)
-		if !errors.Is(err, transport.ErrAnswered) {
+		if !errors.Is(err, transport.ErrShutdownAnswered) {
 			s.fail(err)
 		}
 	})

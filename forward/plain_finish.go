@@ -140,7 +140,7 @@ func (s *plainSession) awaitEvidence(until time.Time, ready <-chan struct{}) err
 func shutdown(ctx context.Context, conns ...transport.Conn) bool {
 	for _, conn := range conns {
 		closer, ok := conn.(transport.GracefulCloser)
-		if ok && !closer.Goodbye(ctx) {
+		if ok && !closer.Shutdown(ctx) {
 			return false
 		}
 	}

@@ -113,7 +113,7 @@ func (e *Engine) Apply(r reading.Reading, from Source) (reading.Reading, Verdict
 	if len(e.rules) == 0 {
 		return r, Keep
 	}
-	p := e.plans.For(r.Layout)
+	p := e.plans.Get(r.Layout)
 	e.matched, e.updates, e.removed = e.matched[:0], e.updates[:0], e.removed[:0]
 	taken := from.Arrived
 	if r.Time.Unix != 0 {

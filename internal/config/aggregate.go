@@ -42,10 +42,10 @@ func readGroups(v value) []Group {
 	var groups []Group
 	for _, item := range v.items(maxGroups) {
 		s := item.section("name", "id", "meters")
-		s.get("name").need("first-floor")
-		s.get("meters").need("[kitchen, hall, 7]")
+		s.get("name").require("first-floor")
+		s.get("meters").require("[kitchen, hall, 7]")
 		g := Group{Name: s.get("name").name("", records.MaxName)}
-		g.ID = whole[reading.MeterID](s.get("id"), 0, 1, math.MaxUint32)
+		g.ID = readInt[reading.MeterID](s.get("id"), 0, 1, math.MaxUint32)
 		g.Members = s.get("meters").meters()
 		if g.Name == AllMeters || slices.ContainsFunc(groups, func(other Group) bool { return other.Name == g.Name }) {
 			s.get("name").fail("this name is taken; choose another")
@@ -67,7 +67,7 @@ func readAggregates(v value, groups []Group, catalogue *reading.Catalogue) []Agg
 	var all []Aggregate
 	for _, item := range v.items(maxAggregates) {
 		s := item.section("fields", "window", "functions", "by", "meters", "wait", "from", "wraps_at", "align")
-		s.get("window").need("5m")
+		s.get("window").require("5m")
 		var a Aggregate
 		a.Fields = s.get("fields").fields(catalogue)
 		if len(a.Fields) == 0 {
@@ -85,7 +85,7 @@ func readAggregates(v value, groups []Group, catalogue *reading.Catalogue) []Agg
 		}
 		a.Local = choice(s.get("align"), false, map[string]bool{"utc": false, "local": true})
 		a.Wait = s.get("wait").duration(min(max(a.Window/5, time.Second), time.Minute), 0, day)
-		if !s.get("functions").set() {
+		if !s.get("functions").isSet() {
 			a.Functions = aggregate.Min | aggregate.Max | aggregate.Mean
 		}
 		for _, name := range s.get("functions").items(maxFields) {
@@ -95,7 +95,7 @@ func readAggregates(v value, groups []Group, catalogue *reading.Catalogue) []Agg
 			s.get("fields").fail(fmt.Sprintf(
 				"with these functions a summary holds at most %d fields; put the others in a second entry", most))
 		}
-		a.WrapsAt = uint64(whole[int64](s.get("wraps_at"), 0, 2, math.MaxInt64))
+		a.WrapsAt = uint64(readInt[int64](s.get("wraps_at"), 0, 2, math.MaxInt64))
 		if a.Functions&aggregate.Increase == 0 {
 			s.get("wraps_at").refuse("this belongs with the function increase")
 		}

@@ -213,9 +213,9 @@ func readNode(v value) Node {
 	s := v.section("name", "id", "clock", "enterprise", "announce")
 	return Node{
 		Name:       s.get("name").name("", maxNameSize),
-		ID:         whole[reading.MeterID](s.get("id"), 0, 1, math.MaxUint32),
+		ID:         readInt[reading.MeterID](s.get("id"), 0, 1, math.MaxUint32),
 		Announce:   s.get("announce").duration(day, 0, 30*day),
-		Enterprise: whole(s.get("enterprise"), reading.DefaultEnterprise, 1, math.MaxUint32),
+		Enterprise: readInt(s.get("enterprise"), reading.DefaultEnterprise, 1, math.MaxUint32),
 		Clock: choice(s.get("clock"), clock.Auto, map[string]clock.Mode{
 			"auto": clock.Auto, "system": clock.System, "parent": clock.Parent,
 		}),
@@ -224,7 +224,7 @@ func readNode(v value) Node {
 
 func readBuffer(v value) Buffer {
 	s := v.section("path", "max_size", "commit_interval", "overflow", "state_file", "trust_ram")
-	s.get("path").need("buffer.db")
+	s.get("path").require("buffer.db")
 	b := Buffer{
 		Path:           s.get("path").file(""),
 		CommitInterval: s.get("commit_interval").duration(10*time.Second, time.Millisecond, time.Hour),
@@ -237,7 +237,7 @@ func readBuffer(v value) Buffer {
 	if strconv.IntSize == 32 {
 		most = 1000 * buffer.MiB // The whole file is mapped into memory.
 	}
-	if share, inRAM := ramShare(b.Path); inRAM {
+	if share, inRAM := defaultSizeInRAM(b.Path); inRAM {
 		b.InRAM = true
 		size = min(size, share)
 	}
@@ -271,7 +271,7 @@ func readAdmin(v value, bufferPath string) Admin {
 // holds mostly readings.
 func readLimits(v value, bufferSize buffer.Size, aggregates []Aggregate) Limits {
 	s := v.section("meters", "meters_per_address", "held", "children", "sessions", "handshakes")
-	mostMeters := whole(s.get("meters"), 20000, 1, 1000000)
+	mostMeters := readInt(s.get("meters"), 20000, 1, 1000000)
 	windowSize := buffer.Size(ingest.WindowSize)
 	for _, a := range aggregates {
 		windowSize = max(windowSize, buffer.Size(ingest.WindowSize+len(a.Fields)*ingest.WindowFieldSize))
@@ -280,13 +280,13 @@ func readLimits(v value, bufferSize buffer.Size, aggregates []Aggregate) Limits 
 	l := Limits{
 		Windows:    int(min(bufferSize/16/windowSize, 50000)),
 		Names:      int(min(bufferSize/32/meters.EntrySize, 100000)),
-		Children:   whole(s.get("children"), min(1024, mostChildren), 1, mostChildren),
-		Sessions:   whole(s.get("sessions"), 1024, 1, 100000),
-		Handshakes: whole(s.get("handshakes"), 64, 1, 10000),
+		Children:   readInt(s.get("children"), min(1024, mostChildren), 1, mostChildren),
+		Sessions:   readInt(s.get("sessions"), 1024, 1, 100000),
+		Handshakes: readInt(s.get("handshakes"), 64, 1, 10000),
 	}
 	l.Limits = collect.Limits{
 		Meters:           mostMeters,
-		MetersPerAddress: whole(s.get("meters_per_address"), max(mostMeters/2, 1), 1, math.MaxInt32),
+		MetersPerAddress: readInt(s.get("meters_per_address"), max(mostMeters/2, 1), 1, math.MaxInt32),
 		MeterBytes:       bufferSize / 12,
 		HeldBytes:        s.get("held").size(min(512*buffer.KiB, bufferSize/32), 0, bufferSize/16),
 	}
@@ -297,7 +297,7 @@ func readLog(v value) Log {
 	s := v.section("level", "format")
 	levels := []zerolog.Level{zerolog.DebugLevel, zerolog.InfoLevel, zerolog.WarnLevel, zerolog.ErrorLevel}
 	return Log{
-		Level:  choice(s.get("level"), zerolog.InfoLevel, named(levels)),
+		Level:  choice(s.get("level"), zerolog.InfoLevel, byName(levels)),
 		Format: choice(s.get("format"), LogAuto, map[string]LogFormat{"auto": LogAuto, "text": LogText, "json": LogJSON}),
 	}
 }

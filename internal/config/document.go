@@ -44,9 +44,9 @@ type document struct {
 	values int
 }
 
-// hopeless reports whether reading should stop, because the file has too many values
+// shouldStop reports whether reading should stop, because the file has too many values
 // or far more problems than can be shown.
-func (d *document) hopeless() bool { return d.values > maxValues || len(d.problems) > 10*maxProblems }
+func (d *document) shouldStop() bool { return d.values > maxValues || len(d.problems) > 10*maxProblems }
 
 type problem struct {
 	line      int

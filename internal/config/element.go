@@ -70,17 +70,17 @@ func readInlineElements(v value, enterprise reading.Enterprise) []reading.Elemen
 	var elements []reading.Element
 	for _, item := range v.items(maxElements) {
 		s := item.section("name", "pen", "id", "type", "length", "scale", "offset", "unit")
-		s.get("name").need("temperature")
-		s.get("id").need("100")
-		s.get("type").need("signed16")
+		s.get("name").require("temperature")
+		s.get("id").require("100")
+		s.get("type").require("signed16")
 		e := reading.Element{
 			Name: s.get("name").name("", maxElementName),
 			Key: reading.Key{
-				Enterprise: whole(s.get("pen"), enterprise, 0, math.MaxUint32),
-				ID:         whole(s.get("id"), firstUserID, 0, reading.MaxElementID),
+				Enterprise: readInt(s.get("pen"), enterprise, 0, math.MaxUint32),
+				ID:         readInt(s.get("id"), firstUserID, 0, reading.MaxElementID),
 			},
-			Type:   choice(s.get("type"), reading.Signed64, named(reading.Types())),
-			Length: whole[uint16](s.get("length"), 0, 1, reading.MaxValueSize),
+			Type:   choice(s.get("type"), reading.Signed64, byName(reading.Types())),
+			Length: readInt[uint16](s.get("length"), 0, 1, reading.MaxValueSize),
 			Scale:  s.get("scale").scale(),
 			Offset: s.get("offset").number(0),
 		}
@@ -129,7 +129,7 @@ func (v value) element(catalogue *reading.Catalogue) (reading.Element, bool) {
 		return reading.Element{}, false
 	}
 	e, ok := catalogue.Named(name)
-	if ok || v.doc.hopeless() {
+	if ok || v.doc.shouldStop() {
 		return e, ok
 	}
 	const hint = "define it under 'elements'"

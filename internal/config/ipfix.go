@@ -38,6 +38,6 @@ func readIPFIX(s section, format forward.Format, url transport.URL) (o forward.I
 	if o.RotateEvery > 0 && o.RotateEvery < time.Second {
 		s.get("rotate_every").fail("write at least 1s, or off")
 	}
-	o.Keep = whole(s.get("keep"), 0, 1, 1000000)
+	o.Keep = readInt(s.get("keep"), 0, 1, 1000000)
 	return o
 }

@@ -9,7 +9,7 @@ import (
 )
 
 func ipfixUpstream(entry string) ([]Upstream, error) {
-	return alone("[{"+entry+"}]", func(v value) []Upstream { return readUpstreams(v, &Config{}) })
+	return readValue("[{"+entry+"}]", func(v value) []Upstream { return readUpstreams(v, &Config{}) })
 }
 
 func TestIPFIXOptions(t *testing.T) {

@@ -29,7 +29,7 @@ func readListeners(v value) []Listener {
 		s := item.section(append([]string{
 			"url", "allow", "identify_by", "receive_buffer", "idle_timeout", "format", "baud", "allow_names",
 		}, securityKeys...)...)
-		s.get("url").need("udp://[::]:4739")
+		s.get("url").require("udp://[::]:4739")
 		l := Listener{
 			IdentifyBy:    s.get("identify_by").identifyBy(collect.ByDefault),
 			ReceiveBuffer: s.get("receive_buffer").size(0, 2*buffer.KiB, 256*buffer.MiB),
@@ -48,7 +48,7 @@ func readListeners(v value) []Listener {
 		for _, entry := range s.get("allow").items(maxAllowed) {
 			l.Allow = append(l.Allow, entry.prefix())
 		}
-		if s.get("allow").set() && len(l.Allow) == 0 {
+		if s.get("allow").isSet() && len(l.Allow) == 0 {
 			s.get("allow").fail("an empty list would refuse everyone; list some addresses, or remove it for the private ranges")
 		}
 		listeners = append(listeners, l)
@@ -85,7 +85,7 @@ func readInputKeys(s section, l *Listener) {
 	}
 	if takes("baud", "") {
 		rates := serial.BaudRates()
-		l.Baud = whole(s.get("baud"), input.Defaults.Baud, rates[0], rates[len(rates)-1])
+		l.Baud = readInt(s.get("baud"), input.Defaults.Baud, rates[0], rates[len(rates)-1])
 	}
 	if input.Check != nil {
 		input.Check(*l, func(key, text string) { s.get(key).fail(text) })

@@ -31,26 +31,26 @@ var (
 // readLocation returns nil if there is no location. allowGPSD is true only for the
 // node's own location.
 func readLocation(v value, allowGPSD bool) *gpsd.Config {
-	if !v.set() {
+	if !v.isSet() {
 		return nil
 	}
 	s := v.section(slices.Concat(positionKeys, []string{"track", "method", "civic", "every", "gpsd", "distance"})...)
 	c := &gpsd.Config{Every: s.get("every").duration(time.Hour, 100*time.Millisecond, 30*day)}
-	c.Place.Method = choice(s.get("method"), location.Manual, named(location.Methods()))
+	c.Place.Method = choice(s.get("method"), location.Manual, byName(location.Methods()))
 	c.Place.Civic = readCivic(s.get("civic"))
-	if slices.ContainsFunc(positionKeys, func(key string) bool { return s.get(key).set() }) {
+	if slices.ContainsFunc(positionKeys, func(key string) bool { return s.get(key).isSet() }) {
 		c.Place.Positions = []location.Position{readPosition(s)}
 	}
 	if !allowGPSD {
 		s.get("gpsd").refuse("only the node's own location can come from gpsd")
 	}
 	switch track := s.get("track"); {
-	case s.get("gpsd").set():
+	case s.get("gpsd").isSet():
 		c.GPSD = readGPSD(s.get("gpsd"))
 		c.Distance = s.get("distance").metres(100, 1, 1e7)
-		c.Track = whole(track, 1, 1, location.MaxPositions)
+		c.Track = readInt(track, 1, 1, location.MaxPositions)
 		return c
-	case !track.set():
+	case !track.isSet():
 	case len(c.Place.Positions) > 0:
 		track.fail("give either a track or one latitude and longitude")
 	case !track.isMapping() && len(track.node.Content) == 0:
@@ -70,13 +70,13 @@ func readLocation(v value, allowGPSD bool) *gpsd.Config {
 }
 
 func readPosition(s section) location.Position {
-	s.get("latitude").need("48.690855")
-	s.get("longitude").need("6.172851")
+	s.get("latitude").require("48.690855")
+	s.get("longitude").require("6.172851")
 	return location.Position{
 		Latitude:    s.get("latitude").degrees(90, "south"),
 		Longitude:   s.get("longitude").degrees(180, "west"),
 		Altitude:    s.get("altitude").metres(0, -12000, 1e6),
-		HasAltitude: s.get("altitude").set(),
+		HasAltitude: s.get("altitude").isSet(),
 		Radius:      float32(s.get("radius").metres(0, 0, 1e7)),
 	}
 }
@@ -128,7 +128,7 @@ func readCivic(v value) []location.Civic {
 	var civic []location.Civic
 	for _, key := range written {
 		entry := s.get(key)
-		if !entry.set() {
+		if !entry.isSet() {
 			continue
 		}
 		c := location.Civic{Type: civicTypes[key], Value: entry.name("", location.MaxCivicLength)}

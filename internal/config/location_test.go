@@ -9,8 +9,8 @@ import (
 	"github.com/tinyipfix/concentrator/internal/local/gpsd"
 )
 
-// alone reads one value, as if it stood under the key "location".
-func alone[T any](text string, read func(value) T) (T, error) {
+// readValue reads one value, as if it stood under the key "location".
+func readValue[T any](text string, read func(value) T) (T, error) {
 	doc := &document{path: "c.yaml"}
 	root, _ := doc.parse([]byte("location: " + text))
 	result := read(root.section("location").get("location"))
@@ -35,11 +35,11 @@ func TestLocations(t *testing.T) {
 		"{gpsd: localhost}":                             {Every: time.Hour, Place: manual(nil), GPSD: "localhost:2947", Distance: 100, Track: 1},
 		"{gpsd: '[::1]:2950', distance: 2km, track: 5}": {Every: time.Hour, Place: manual(nil), GPSD: "[::1]:2950", Distance: 2000, Track: 5},
 	} {
-		if got, err := alone(text, ownLocation); err != nil || !got.Equal(want) {
+		if got, err := readValue(text, ownLocation); err != nil || !got.Equal(want) {
 			t.Errorf("%s: got %+v, %v", text, got, err)
 		}
 	}
-	if got, err := alone("", ownLocation); got != nil || err != nil {
+	if got, err := readValue("", ownLocation); got != nil || err != nil {
 		t.Errorf("unset: got %+v, %v", got, err)
 	}
 }
@@ -60,23 +60,23 @@ func TestLocationProblems(t *testing.T) {
 		"{gpsd: /dev/ttyACM0}":                    "such as 127.0.0.1:2947",
 		"{gpsd: localhost, track: 99}":            "from 1 to 32",
 	} {
-		if _, err := alone(text, ownLocation); err == nil || !strings.Contains(err.Error(), want) {
+		if _, err := readValue(text, ownLocation); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%s: got %v, want %q", text, err, want)
 		}
 	}
-	if _, err := alone("{gpsd: localhost}", func(v value) *gpsd.Config { return readLocation(v, false) }); err == nil {
+	if _, err := readValue("{gpsd: localhost}", func(v value) *gpsd.Config { return readLocation(v, false) }); err == nil {
 		t.Error("a meter may use gpsd")
 	}
 }
 
 func TestPrivacy(t *testing.T) {
 	for text, want := range map[string]location.Privacy{"": {}, "exact": {}, "None": {Omit: true}, "500m": {Radius: 500}, "2 km": {Radius: 2000}} {
-		if got, err := alone(text, readPrivacy); err != nil || got != want {
+		if got, err := readValue(text, readPrivacy); err != nil || got != want {
 			t.Errorf("%s: got %+v, %v", text, got, err)
 		}
 	}
 	for _, text := range []string{"0", "1m", "off", "5 miles", "''", "{radius: 500m}"} {
-		if _, err := alone(text, readPrivacy); err == nil {
+		if _, err := readValue(text, readPrivacy); err == nil {
 			t.Errorf("%s is accepted", text)
 		}
 	}

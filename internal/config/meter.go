@@ -48,7 +48,7 @@ type meterEntry struct {
 }
 
 // labelOnly reports whether the entry is for an ID, whoever sends it.
-func (e meterEntry) labelOnly() bool { return e.match == (collect.Match{}) && e.get("id").set() }
+func (e meterEntry) labelOnly() bool { return e.match == (collect.Match{}) && e.get("id").isSet() }
 
 // readMeters lets each entry inherit from the most specific one that covers it.
 func readMeters(v value, catalogue *reading.Catalogue) (rules []collect.Rule, named []NamedMeter) {
@@ -73,7 +73,7 @@ func readMeters(v value, catalogue *reading.Catalogue) (rules []collect.Rule, na
 	for _, e := range entries {
 		m := NamedMeter{Rule: -1, Name: e.get("name").name("", records.MaxName), Location: readLocation(e.get("location"), false)}
 		if e.labelOnly() {
-			m.ID = whole[reading.MeterID](e.get("id"), 0, 0, math.MaxUint32)
+			m.ID = readInt[reading.MeterID](e.get("id"), 0, 0, math.MaxUint32)
 			for _, key := range senderKeys {
 				e.get(key).refuse("an entry with an id and no address only names that ID")
 			}
@@ -154,9 +154,9 @@ func readRule(s section, r *collect.Rule, catalogue *reading.Catalogue) {
 	r.IdentifyBy = s.get("identify_by").identifyBy(r.IdentifyBy)
 	r.DuplicateWindow = s.get("duplicate_window").duration(r.DuplicateWindow, 0, time.Hour)
 	r.Concentrator = s.get("concentrator").boolean(r.Concentrator)
-	r.Stamp.MeterLength = whole(s.get("meter_id_length"), r.Stamp.MeterLength, 0, 4)
+	r.Stamp.MeterLength = readInt(s.get("meter_id_length"), r.Stamp.MeterLength, 0, 4)
 	r.Stamp.Time = s.get("add_time").boolean(r.Stamp.Time)
-	dialects := named(tinyipfix.Dialects())
+	dialects := byName(tinyipfix.Dialects())
 	dialects["auto"] = tinyipfix.Unknown
 	r.Dialect = choice(s.get("dialect"), r.Dialect, dialects)
 
@@ -164,7 +164,7 @@ func readRule(s section, r *collect.Rule, catalogue *reading.Catalogue) {
 	if n := r.Stamp.MeterLength; n > 0 {
 		most >>= 8 * (4 - n)
 	}
-	r.ID = whole(s.get("id"), 0, 1, most)
+	r.ID = readInt(s.get("id"), 0, 1, most)
 	r.Fields.Split = s.get("split").boolean(r.Fields.Split)
 	r.Fields.ID = cmp.Or(s.get("id_field").field(catalogue), r.Fields.ID)
 	r.Fields.Time = cmp.Or(s.get("time_field").field(catalogue), r.Fields.Time)
@@ -172,26 +172,26 @@ func readRule(s section, r *collect.Rule, catalogue *reading.Catalogue) {
 		switch {
 		case r.Match.Sender == (collect.Sender{}):
 			s.get(key).refuse("only an entry for one address, identity or id can have this")
-		case s.get("id_field").set() || r.Concentrator:
+		case s.get("id_field").isSet() || r.Concentrator:
 			s.get(key).refuse("this sender's readings have their own IDs, which entries such as {id: 7, name: boiler} name")
-		case s.get(key).set():
+		case s.get(key).isSet():
 			r.Fields.ID = ""
 		}
 	}
 	if r.Concentrator {
 		// It may use one template ID for different layouts from different ports.
-		if r.IdentifyBy == collect.ByAddress && s.get("identify_by").set() {
+		if r.IdentifyBy == collect.ByAddress && s.get("identify_by").isSet() {
 			s.get("identify_by").fail("a concentrator is always told apart by its port; remove this")
 		}
 		r.IdentifyBy = collect.ByAddressAndPort
 	}
 	if r.Match.Sender.Addr.Port() != 0 {
-		if s.get("identify_by").set() && r.IdentifyBy == collect.ByAddress {
+		if s.get("identify_by").isSet() && r.IdentifyBy == collect.ByAddress {
 			s.get("identify_by").fail("this entry's address has a port; leave the port out")
 		}
 		r.IdentifyBy = collect.ByAddressAndPort
 	}
-	if s.get("templates").set() {
+	if s.get("templates").isSet() {
 		r.Templates = readTemplates(s.get("templates"), r.Dialect, catalogue)
 	}
 }
@@ -201,9 +201,9 @@ func readTemplates(v value, dialect tinyipfix.Dialect, catalogue *reading.Catalo
 	items := v.items(maxTemplates)
 	for _, item := range items {
 		s := item.section("id", "fields")
-		s.get("id").need("128")
-		s.get("fields").need("[temperature, {element: 32473/101, length: 2}]")
-		t := tinyipfix.Template{ID: whole(s.get("id"), 0, tinyipfix.MinTemplateID, tinyipfix.BareTemplateID)}
+		s.get("id").require("128")
+		s.get("fields").require("[temperature, {element: 32473/101, length: 2}]")
+		t := tinyipfix.Template{ID: readInt(s.get("id"), 0, tinyipfix.MinTemplateID, tinyipfix.BareTemplateID)}
 		switch bare := t.ID == tinyipfix.BareTemplateID; {
 		case dialect != tinyipfix.Unknown && bare != (dialect == tinyipfix.Bare), bare && len(items) > 1:
 			s.get("id").fail("the bare dialect has only template 256, and the others have 128 to 255")
@@ -229,7 +229,7 @@ func readField(v value, catalogue *reading.Catalogue) reading.Field {
 	if v.isMapping() {
 		s := v.section("element", "length")
 		element, length = s.get("element"), s.get("length")
-		element.need("32473/101")
+		element.require("32473/101")
 	}
 	name := element.str()
 	key, isKey := parseKey(name)
@@ -240,11 +240,11 @@ func readField(v value, catalogue *reading.Catalogue) reading.Field {
 			return f
 		}
 		f = reading.Field{Key: e.Key, Length: uint16(e.Size())}
-		if n := whole(length, 0, 1, reading.MaxValueSize); n > 0 && !e.Type.Fits(n) {
+		if n := readInt(length, 0, 1, reading.MaxValueSize); n > 0 && !e.Type.Fits(n) {
 			length.fail(fmt.Sprintf("%s has the type %s, which cannot have %s", name, e.Type, plural.Count(n, "byte")))
 		}
 	}
-	f.Length = whole(length, f.Length, 1, reading.MaxValueSize)
+	f.Length = readInt(length, f.Length, 1, reading.MaxValueSize)
 	if f.Length == 0 {
 		length.fail(fmt.Sprintf("the length is not known; write {element: %s, length: 2} with the length in bytes", name))
 	}

@@ -42,10 +42,10 @@ func readRules(v value, catalogue *reading.Catalogue) []policy.Rule {
 		if slices.Contains(r.DropFields, "templateId") || slices.Contains(r.DropFields, "0/145") {
 			s.get("drop_fields").fail("templateId tells an ESP32's humidity from its temperature; keep it")
 		}
-		if !s.get("deadband").set() {
+		if !s.get("deadband").isSet() {
 			s.get("heartbeat").refuse("this belongs with a deadband")
 		}
-		if !slices.ContainsFunc(actions, func(key string) bool { return s.get(key).set() }) {
+		if !slices.ContainsFunc(actions, func(key string) bool { return s.get(key).isSet() }) {
 			s.fail("this rule does nothing; add one of " + strings.Join(actions, ", "))
 		}
 		if slices.ContainsFunc(rules, func(other policy.Rule) bool { return other.Name == r.Name }) {
@@ -63,10 +63,10 @@ func readRuleMatch(v value, catalogue *reading.Catalogue) policy.Match {
 		m.Addresses = append(m.Addresses, item.prefix())
 	}
 	limit := func(key string) *float64 {
-		if !s.get(key).set() {
+		if !s.get(key).isSet() {
 			return nil
 		}
-		s.get("field").need("temperature")
+		s.get("field").require("temperature")
 		return new(s.get(key).number(0))
 	}
 	m.Above, m.Below, m.Equals = limit("above"), limit("below"), limit("equals")
@@ -123,7 +123,7 @@ func (v value) meters() (m policy.Meters) {
 			m.Names = append(m.Names, text)
 		}
 	}
-	if v.set() && len(m.IDs)+len(m.Names) == 0 {
+	if v.isSet() && len(m.IDs)+len(m.Names) == 0 {
 		v.fail("an empty list selects nothing; list meter names or IDs, or remove it for all")
 	}
 	return m
@@ -172,7 +172,7 @@ func (v value) fields(catalogue *reading.Catalogue) []string {
 // byField yields the entries of a mapping whose keys are field names.
 func (v value) byField(catalogue *reading.Catalogue, example string) func(func(string, value) bool) {
 	return func(yield func(string, value) bool) {
-		if !v.set() {
+		if !v.isSet() {
 			return
 		}
 		if !v.isMapping() || len(v.node.Content) == 0 || len(v.node.Content) > 2*maxFields {
@@ -181,7 +181,7 @@ func (v value) byField(catalogue *reading.Catalogue, example string) func(func(s
 		}
 		for key, node := range pairs(v.node.Content) {
 			entry := v.child(v.key+"."+key.Value[:min(len(key.Value), maxKey)], key.Line, node)
-			if !entry.set() {
+			if !entry.isSet() {
 				entry.fail("a value is missing, as in " + example)
 			} else if !yield(entry.checkField(key.Value, catalogue), entry) {
 				return

@@ -10,16 +10,16 @@ import (
 	"github.com/tinyipfix/concentrator/buffer"
 )
 
-// RAMRoom reports whether the path is on a filesystem in RAM, and how large a file there
+// MaxSizeInRAM reports whether the path is on a filesystem in RAM, and how large a file there
 // can safely be: half of the memory, and at most the size of the filesystem.
-func RAMRoom(path string) (room buffer.Size, inRAM bool) {
+func MaxSizeInRAM(path string) (room buffer.Size, inRAM bool) {
 	memory, filesystem, inRAM := ramSizes(path)
 	return min(memory/2, filesystem), inRAM
 }
 
-// ramShare returns the default size of a buffer in RAM: an eighth of the memory, and at
+// defaultSizeInRAM returns the default size of a buffer in RAM: an eighth of the memory, and at
 // most half of the filesystem.
-func ramShare(path string) (share buffer.Size, inRAM bool) {
+func defaultSizeInRAM(path string) (share buffer.Size, inRAM bool) {
 	memory, filesystem, inRAM := ramSizes(path)
 	return max(min(memory/8, filesystem/2)/buffer.MinSize, 1) * buffer.MinSize, inRAM
 }

@@ -4,7 +4,7 @@ package config
 
 import "github.com/tinyipfix/concentrator/buffer"
 
-// RAMRoom always reports false, because only on Linux are filesystems in RAM detected.
-func RAMRoom(string) (room buffer.Size, inRAM bool) { return 0, false }
+// MaxSizeInRAM always reports false, because only on Linux are filesystems in RAM detected.
+func MaxSizeInRAM(string) (room buffer.Size, inRAM bool) { return 0, false }
 
-func ramShare(string) (share buffer.Size, inRAM bool) { return 0, false }
+func defaultSizeInRAM(string) (share buffer.Size, inRAM bool) { return 0, false }

@@ -75,8 +75,8 @@ func choice[T comparable](v value, unset T, choices map[string]T) T {
 	return unset
 }
 
-// named returns a map from each choice's String to the choice.
-func named[T fmt.Stringer](choices []T) map[string]T {
+// byName returns a map from each choice's String to the choice.
+func byName[T fmt.Stringer](choices []T) map[string]T {
 	m := map[string]T{}
 	for _, c := range choices {
 		m[c.String()] = c
@@ -102,8 +102,8 @@ type integer interface {
 	~int | ~int64 | ~uint8 | ~uint16 | ~uint32
 }
 
-// whole reads an integer from least to most.
-func whole[T integer](v value, unset, least, most T) T {
+// readInt reads an integer from least to most.
+func readInt[T integer](v value, unset, least, most T) T {
 	text, ok := v.text()
 	if !ok {
 		return unset

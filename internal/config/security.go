@@ -18,7 +18,7 @@ func (s section) keyFiles(scheme transport.Scheme, nameKey string) (credentials.
 	}
 	if !scheme.Encrypted() {
 		for _, key := range append([]string{nameKey}, securityKeys...) {
-			if v := s.get(key); v.set() {
+			if v := s.get(key); v.isSet() {
 				v.fail(string(scheme) + ":// is not encrypted; use an encrypted url such as dtls://, or remove this")
 			}
 		}

@@ -19,15 +19,15 @@ func readSensors(v value, catalogue *reading.Catalogue) []sensor.Config {
 			Every:   s.get("every").duration(time.Minute, 10*time.Millisecond, 30*day),
 			Timeout: s.get("timeout").duration(sensor.DefaultTimeout, 10*time.Millisecond, time.Hour),
 		}
-		if s.get("system").set() {
-			c.System = choice(s.get("system"), sensor.SystemLoad, named(sensor.Systems()))
+		if s.get("system").isSet() {
+			c.System = choice(s.get("system"), sensor.SystemLoad, byName(sensor.Systems()))
 			for _, key := range []string{"element", "file", "command", "scale", "offset"} {
 				s.get(key).refuse("a system sensor has its own source and elements")
 			}
 			sensors = append(sensors, c)
 			continue
 		}
-		s.get("element").need("temperature")
+		s.get("element").require("temperature")
 		var known bool
 		c.Element, known = s.get("element").element(catalogue)
 		if known && !c.Element.Type.Numeric() {
@@ -36,11 +36,11 @@ func readSensors(v value, catalogue *reading.Catalogue) []sensor.Config {
 		c.Scale = s.get("scale").scale()
 		c.Offset = s.get("offset").number(0)
 		file := s.get("file")
-		if s.get("command").set() {
+		if s.get("command").isSet() {
 			c.Command = s.get("command").command()
 			file.refuse("a sensor reads either a file or a command")
 		} else {
-			file.need("/sys/class/thermal/thermal_zone0/temp, or else a command or a system sensor")
+			file.require("/sys/class/thermal/thermal_zone0/temp, or else a command or a system sensor")
 			c.File = file.file("")
 			if _, err := filepath.Match(file.str(), ""); err != nil {
 				file.fail(`this is not a valid pattern; close the [, or write \[ for the character itself`)

@@ -54,7 +54,7 @@ func readUpstreams(v value, c *Config) []Upstream {
 	var upstreams []Upstream
 	for _, item := range v.items(maxUpstreams) {
 		s := item.section(upstreamKeys()...)
-		s.get("url").need("udp://192.168.1.1:4739")
+		s.get("url").require("udp://192.168.1.1:4739")
 		url, ok := s.get("url").destination()
 		if !ok {
 			continue
@@ -84,7 +84,7 @@ func readUpstream(s section, url transport.URL) Upstream {
 	u := Upstream{Name: s.get("name").name(url.String(), maxUpstreamName)}
 	u.URLs = []string{url.String()}
 	if len(u.Name) > maxUpstreamName {
-		s.get("name").need("archive")
+		s.get("name").require("archive")
 	}
 	for _, entry := range s.get("fallback").items(maxFallbacks) {
 		if fallback, ok := entry.destination(); ok && (fallback.Scheme != url.Scheme || !url.Network()) {
@@ -143,7 +143,7 @@ func readDelivery(s section, u *Upstream) {
 	switch {
 	case u.Format != forward.TinyIPFIX && u.Delivery == forward.Acknowledged:
 		v.fail("only format tinyipfix can be acknowledged; remove this")
-	case u.Format == forward.TinyIPFIX && !v.set() && s.get("format").str() != string(forward.JSON):
+	case u.Format == forward.TinyIPFIX && !v.isSet() && s.get("format").str() != string(forward.JSON):
 		v.fail("this is required; add 'delivery: acknowledged' if the receiver is a concentrator, " +
 			"or 'delivery: plain' for any other collector")
 	case u.Delivery == forward.Acknowledged:
@@ -175,7 +175,7 @@ func readPlain(s section, u *Upstream, scheme transport.Scheme, defaults output.
 			s.get(key).refuse("a connection needs each template only once")
 		}
 	} else {
-		u.TemplateEvery = whole(s.get("template_every"), defaults.TemplateEvery, 0, 1000000)
+		u.TemplateEvery = readInt(s.get("template_every"), defaults.TemplateEvery, 0, 1000000)
 		u.TemplateInterval = s.get("template_interval").duration(10*time.Minute, 0, 30*day)
 	}
 	u.Settle = s.get("settle").duration(0, 10*time.Millisecond, time.Hour)
@@ -188,7 +188,7 @@ func readPlain(s section, u *Upstream, scheme transport.Scheme, defaults output.
 }
 
 func readProbe(v value) forward.Probe {
-	if !v.set() {
+	if !v.isSet() {
 		return forward.Probe{}
 	}
 	s := v.section("tcp", "command", "every")
@@ -210,7 +210,7 @@ func (v value) command() []string {
 		args = append(args, item.str())
 	}
 	switch {
-	case !v.set():
+	case !v.isSet():
 	case len(args) == 0 || args[0] == "" || items[0].key == v.key && strings.Contains(args[0], " "):
 		v.fail("write a list of the program and its arguments, such as [ping, -c, '1', 192.168.1.1]; no shell is used")
 	case strings.Contains(args[0], "/"):

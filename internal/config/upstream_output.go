@@ -53,13 +53,13 @@ func refuseOtherOutputs(s section, out output.Output) {
 // outputKey implements sink.Key.
 type outputKey struct{ v value }
 
-func (k outputKey) IsSet() bool               { return k.v.set() }
+func (k outputKey) IsSet() bool               { return k.v.isSet() }
 func (k outputKey) Text() string              { return k.v.str() }
 func (k outputKey) Name(maxLength int) string { return k.v.name("", maxLength) }
 func (k outputKey) File() string              { return k.v.file("") }
 func (k outputKey) Bool() bool                { return k.v.boolean(false) }
 func (k outputKey) Fail(problem string)       { k.v.fail(problem) }
-func (k outputKey) Require(example string)    { k.v.need(example) }
+func (k outputKey) Require(example string)    { k.v.require(example) }
 func (k outputKey) Refuse(why string)         { k.v.refuse(why) }
 
 func (k outputKey) Pattern() string {

@@ -43,29 +43,29 @@ func (v value) child(key string, line int, node *yaml.Node) value {
 	return value{doc: v.doc, node: node, key: key, line: line}
 }
 
-func (v value) set() bool { return v.node != nil }
+func (v value) isSet() bool { return v.node != nil }
 
-func (v value) isMapping() bool { return v.set() && v.node.Kind == yaml.MappingNode }
+func (v value) isMapping() bool { return v.isSet() && v.node.Kind == yaml.MappingNode }
 
 // fail records a problem, unless this key already has one.
 func (v value) fail(text string) {
-	if v.doc.hopeless() || v.key != "" && slices.ContainsFunc(v.doc.problems, func(p problem) bool { return p.key == v.key }) {
+	if v.doc.shouldStop() || v.key != "" && slices.ContainsFunc(v.doc.problems, func(p problem) bool { return p.key == v.key }) {
 		return
 	}
 	v.doc.problems = append(v.doc.problems, problem{v.line, v.key, text})
 }
 
-// need reports whether the value is set. If not, it records a problem that shows the example.
-func (v value) need(example string) bool {
-	if !v.set() {
+// require reports whether the value is set. If not, it records a problem that shows the example.
+func (v value) require(example string) bool {
+	if !v.isSet() {
 		v.fail("this is required; add, for example, " + v.key[strings.LastIndexByte(v.key, '.')+1:] + ": " + example)
 	}
-	return v.set()
+	return v.isSet()
 }
 
 // refuse records a problem if the value is set. It is for keys that would have no effect.
 func (v value) refuse(why string) {
-	if v.set() {
+	if v.isSet() {
 		v.fail(why + "; remove it")
 	}
 }
@@ -73,7 +73,7 @@ func (v value) refuse(why string) {
 // text returns a scalar value. It reports false if the value is absent or invalid.
 func (v value) text() (string, bool) {
 	switch {
-	case !v.set():
+	case !v.isSet():
 	case v.node.Kind != yaml.ScalarNode:
 		v.fail("write a single value here, not a list or keys; put it in quotes if it starts with [ or {")
 	case len(v.node.Value) > maxText:
@@ -93,7 +93,7 @@ func (v value) text() (string, bool) {
 
 // items returns the entries of a list. A single value counts as a list of one.
 func (v value) items(limit int) []value {
-	if !v.set() || v.doc.hopeless() {
+	if !v.isSet() || v.doc.shouldStop() {
 		return nil
 	}
 	if v.node.Kind != yaml.SequenceNode {
@@ -105,7 +105,7 @@ func (v value) items(limit int) []value {
 	}
 	var items []value
 	for i, node := range v.node.Content {
-		if item := v.child(v.key+"["+strconv.Itoa(i)+"]", node.Line, node); item.set() {
+		if item := v.child(v.key+"["+strconv.Itoa(i)+"]", node.Line, node); item.isSet() {
 			items = append(items, item)
 		} else {
 			item.fail("this entry is empty; fill it in or remove the '-'")
@@ -123,7 +123,7 @@ type section struct {
 // section reads a mapping that may have the given keys, in any letter case.
 func (v value) section(keys ...string) section {
 	s := section{value: v, entries: map[string]value{}}
-	if !v.set() {
+	if !v.isSet() {
 		return s
 	}
 	if !v.isMapping() {
@@ -131,7 +131,7 @@ func (v value) section(keys ...string) section {
 		return s
 	}
 	for key, node := range pairs(v.node.Content) {
-		if v.doc.hopeless() {
+		if v.doc.shouldStop() {
 			break
 		}
 		written := key.Value[:min(len(key.Value), maxKey)]

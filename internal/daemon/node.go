@@ -52,7 +52,7 @@ type Node struct {
 	log      zerolog.Logger
 	name     string
 	clock    *clock.Clock
-	drops    *drop.Ledger
+	drops    *drop.Counters
 	problems *problem.Registry
 	ring     *buffer.Ring
 	pipeline *ingest.Pipeline
@@ -108,7 +108,7 @@ func openBuffer(cfg *config.Config, env Env) (n *Node, err error) {
 	}
 	started := time.Now()
 	n = &Node{
-		env: env, log: env.Log, cfg: cfg, clock: clock.New(cfg.Node.Clock, env.Machine), drops: drop.NewLedger(env.Log),
+		env: env, log: env.Log, cfg: cfg, clock: clock.New(cfg.Node.Clock, env.Machine), drops: drop.NewCounters(env.Log),
 		problems: new(problem.Registry), reloads: make(chan reloadRequest),
 	}
 	n.setup.Store(new(setup))
@@ -145,7 +145,7 @@ func openBuffer(cfg *config.Config, env Env) (n *Node, err error) {
 		Node: n.name, Started: started, Clock: n.clock, Ring: n.ring, Pipeline: n.pipeline,
 		Drops: n.drops, Problems: n.problems, LogDropped: env.LogDropped,
 	})
-	n.problems.Watch(n.timeZoneProblems)
+	n.problems.AddCheck(n.timeZoneProblems)
 	return n, nil
 }
 

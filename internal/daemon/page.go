@@ -55,7 +55,7 @@ func (n *Node) openPage(old *page, cfg *config.Config) (*page, error) {
 	if err != nil {
 		return nil, fmt.Errorf("the status page cannot listen on %s: %w", p.address, err)
 	}
-	p.stopWatching = n.problems.Watch(p.problems)
+	p.stopWatching = n.problems.AddCheck(p.problems)
 	return p, nil
 }
 

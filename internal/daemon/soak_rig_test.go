@@ -96,7 +96,7 @@ func (n *soakNode) total(figure func(status.Status) uint64) uint64 {
 func (n *soakNode) receive(from soakSession, message []byte) {
 	if node := n.running.Load(); node != nil {
 		m := ingest.Message{Data: message, Addr: from.addr}
-		if link.Is(message) {
+		if link.IsMessage(message) {
 			m.Child = from
 		}
 		node.pipeline.Receive([]ingest.Message{m}, collect.Arrival{At: time.Now(), Time: node.clock.Now(), From: from.addr.Addr()})
@@ -132,7 +132,7 @@ type soakStore struct {
 }
 
 func (s soakStore) Durable() buffer.Offset { return s.cursor.Stats().Durable }
-func (s soakStore) Hurry()                 { s.cursor.Hurry() }
+func (s soakStore) CommitEarly()           { s.cursor.Hurry() }
 func (s soakStore) TooLarge(buffer.Entry)  { s.child.t.Error("a reading is too large") }
 
 func (s soakStore) Note() []byte { return s.cursor.Note() }

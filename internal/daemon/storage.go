@@ -42,8 +42,8 @@ func newStorageWatcher(n *Node, cfg *config.Config) *storageWatcher {
 		node: n, path: cfg.Buffer.Path, stateFile: cfg.Buffer.StateFile,
 		wake: make(chan struct{}, 1), successors: make(chan *Node), misplaced: problem.Condition{Subject: "buffer"},
 	}
-	n.problems.Watch(s.misplaced.Check)
-	n.problems.Watch(s.driveProblems)
+	n.problems.AddCheck(s.misplaced.Check)
+	n.problems.AddCheck(s.driveProblems)
 	return s
 }
 
@@ -163,10 +163,10 @@ func (s *storageWatcher) report(e buffer.Event) {
 // driveProblems reports a path whose drive is in fstab but is not mounted.
 func (s *storageWatcher) driveProblems() []problem.Problem {
 	var found problem.List
-	if at := mounts.Absent(s.path); at != "" {
+	if at := mounts.MissingMount(s.path); at != "" {
 		found.Add("buffer.path", "the drive for "+at+" is not mounted, so any backlog on it waits; "+
 			"connect and mount it, or remove it from fstab")
-	} else if at := mounts.Absent(s.stateFile); at != "" {
+	} else if at := mounts.MissingMount(s.stateFile); at != "" {
 		found.Add("buffer.state_file", "the drive for "+at+" is not mounted; keep the state file on the system's own flash")
 	}
 	return found
@@ -188,11 +188,11 @@ func warnOfRAM(log zerolog.Logger, cfg *config.Config) {
 	}
 	if b.StateFile == "" {
 		text += "; set buffer.state_file to a path on flash to keep the node's identity and the meters' templates"
-	} else if _, inRAM := config.RAMRoom(b.StateFile); inRAM {
+	} else if _, inRAM := config.MaxSizeInRAM(b.StateFile); inRAM {
 		text += "; buffer.state_file is in RAM too, so move it to flash"
 	}
 	log.Warn().Stringer("max_size", b.MaxSize).Msg(text)
-	if room, _ := config.RAMRoom(b.Path); b.MaxSize > room {
+	if room, _ := config.MaxSizeInRAM(b.Path); b.MaxSize > room {
 		log.Warn().Stringer("max_size", b.MaxSize).Stringer("room", room).
 			Msg("buffer.max_size is more than its filesystem or half the RAM, " +
 				"so a long outage would fill them; lower it, or leave it out to get a size that fits")

@@ -13,7 +13,7 @@ func (n *Node) openSuccessor() (*Node, error) {
 	cfg := *n.setup.Load().cfg
 	// The default max_size depends on the filesystem, and one that is too low would evict
 	// readings. So read the config again if the file has moved to or from RAM.
-	if _, inRAM := config.RAMRoom(cfg.Buffer.Path); inRAM != cfg.Buffer.InRAM && n.env.Load != nil {
+	if _, inRAM := config.MaxSizeInRAM(cfg.Buffer.Path); inRAM != cfg.Buffer.InRAM && n.env.Load != nil {
 		loaded, err := n.env.Load()
 		if err != nil {
 			return nil, err

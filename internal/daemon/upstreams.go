@@ -160,6 +160,8 @@ func (n *Node) repeatLocations(starting bool) func(*buffer.Cursor) {
 // upstreamClock adapts the node's clock to the interface that upstreams use.
 type upstreamClock struct{ *clock.Clock }
 
+func (c upstreamClock) Settle(t reading.Time) uint32 { return c.Correct(t) }
+
 func (c upstreamClock) Known() (plausible, synchronised bool) {
 	now := c.Read()
 	return now.Quality != clock.Unset, now.Own == clock.Synchronised

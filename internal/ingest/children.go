@@ -38,7 +38,7 @@ func openChildren(p *Pipeline, b *buffer.Batch, o LoadOptions) (*children, error
 		MaxChildren: o.MaxChildren, CommitInterval: o.CommitInterval, Random: rand.New(rand.NewChaCha8(seed)),
 		Time: func() (uint32, bool) {
 			now := p.cfg.Clock.Read()
-			return now.Settle(now.Time), now.Quality == clock.Synchronised
+			return now.Correct(now.Time), now.Quality == clock.Synchronised
 		},
 		Cloned: func(name string, from link.Origin) {
 			p.cfg.Log.Warn().Str("child", name).Stringer("address", from.Addr).

@@ -107,7 +107,7 @@ func (t *fieldTracker) observe(b *buffer.Batch, r reading.Reading, isSummary boo
 		return
 	}
 	if !isSummary {
-		checked := t.checked.For(r.Layout)
+		checked := t.checked.Get(r.Layout)
 		if *checked {
 			return
 		}

@@ -39,7 +39,7 @@ const maxLocations = 4096
 type Config struct {
 	Ring     *buffer.Ring
 	Clock    *clock.Clock
-	Drops    *drop.Ledger
+	Drops    *drop.Counters
 	Problems *problem.Registry
 	Log      zerolog.Logger
 	// InRAM, TrustRAM and StateFile are the buffer's settings of those names.
@@ -47,10 +47,6 @@ type Config struct {
 	StateFile       string
 	// Commits, if not nil, is signalled before each commit. The send never blocks.
 	Commits chan struct{}
-
-	// Directory and Checkpoint are ignored; see compat.go.
-	Directory  *meters.Directory
-	Checkpoint func(*buffer.Batch) func()
 }
 
 // LoadOptions describes the node to Load.
@@ -127,7 +123,7 @@ type Pipeline struct {
 	rules           *policy.Engine
 	windows         *aggregate.Summarizer
 	fields          *fieldTracker
-	locations       *location.Book
+	locations       *location.LatestCache
 	announcements   policy.Allowance
 	conflictLogs    policy.Allowance
 	staged          Counts
@@ -172,20 +168,16 @@ func New(cfg Config) *Pipeline {
 // Load reads the announced meters and the children's positions from the buffer.
 func (p *Pipeline) Load(o LoadOptions) (err error) {
 	if p.cfg.StateFile != "" {
-		p.cfg.Problems.Watch(p.ram.file.failure.Check)
+		p.cfg.Problems.AddCheck(p.ram.file.failure.Check)
 	}
-	p.cfg.Problems.Watch(p.fieldProblems)
-	p.cfg.Ring.Stage(func(b *buffer.Batch) { err = p.load(b, o) })
-	return err
-}
-
-func (p *Pipeline) load(b *buffer.Batch, o LoadOptions) (err error) {
+	p.cfg.Problems.AddCheck(p.fieldProblems)
 	p.node = o.Node
-	p.directory, err = meters.OpenDirectory(b, o.MaxNames)
-	if err != nil {
-		return err
-	}
-	p.children, err = openChildren(p, b, o)
+	p.cfg.Ring.Stage(func(b *buffer.Batch) {
+		p.directory, err = meters.OpenDirectory(b, o.MaxNames)
+		if err == nil {
+			p.children, err = openChildren(p, b, o)
+		}
+	})
 	return err
 }
 
@@ -222,7 +214,7 @@ func (p *Pipeline) configure(b *buffer.Batch, s Settings) error {
 		p.saveWindows(b)
 	}
 	if p.locations == nil || s.Enterprise != p.settings.Enterprise {
-		p.locations = location.NewBook(s.Enterprise, maxLocations)
+		p.locations = location.NewLatestCache(s.Enterprise, maxLocations)
 	}
 	p.settings = s
 	p.kinds = layoutcache.New(func(l *reading.Layout) kind { return kindOf(s.Enterprise, l) })

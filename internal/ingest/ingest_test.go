@@ -44,7 +44,7 @@ func newRig(t *testing.T, s Settings) *rig {
 		s.Routes = append(s.Routes, Route{Audience: r.cursors[selection].Audience(), Filter: Filter{Readings: selection}})
 	}
 	s.Node, s.Enterprise, s.Catalogue, s.MaxWindows = "node", reading.DefaultEnterprise, reading.NewCatalogue(), 10
-	r.Pipeline = New(Config{Ring: ring, Clock: clock.New(clock.System, clock.ThisMachine()), Drops: drop.NewLedger(zerolog.Nop())})
+	r.Pipeline = New(Config{Ring: ring, Clock: clock.New(clock.System, clock.ThisMachine()), Drops: drop.NewCounters(zerolog.Nop())})
 	check(r.Load(LoadOptions{MaxNames: 10}))
 	check(r.Apply(s, 10, false))
 	layout, layoutErr := reading.NewLayout(reading.Stamp{MeterLength: 4, Time: true}, []reading.Field{{Key: reading.Key{ID: 1}, Length: 1}})

@@ -95,7 +95,7 @@ func (p *Pipeline) tryAddFromChild(b *buffer.Batch, r reading.Reading, arrival c
 func (p *Pipeline) addRelayed(b *buffer.Batch, r reading.Reading, arrival collect.Arrival) {
 	accepted := false
 	via := meters.Via{Sender: collect.Sender{Addr: netip.AddrPortFrom(arrival.From, 0)}, Relayed: true, At: arrival.At}
-	switch p.kinds.For(r.Layout) {
+	switch p.kinds.Get(r.Layout) {
 	case rawKind:
 		r = p.checkRelayedTime(r, arrival.Time)
 		p.observe(r, via, false)
@@ -137,7 +137,7 @@ func (p *Pipeline) AddFromSensor(meter reading.MeterID, layout *reading.Layout, 
 // observe is stage 3. It skips the activity of this node's own summaries, and of senders
 // that may be part of a flood.
 func (p *Pipeline) observe(r reading.Reading, via meters.Via, summary bool) {
-	if via.Relayed || !summary && !p.collector.InCrowd(via.Sender) {
+	if via.Relayed || !summary && !p.collector.InFlood(via.Sender) {
 		p.activity.Observe(r, via, summary)
 	}
 	for _, t := range p.tails {

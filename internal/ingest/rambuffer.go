@@ -62,7 +62,7 @@ func (r *ramBuffer) postpone(c link.Checkpoint) {
 	// A checkpoint holds only what is new in it, so none can be left out.
 	if n := len(r.postponed); n == maxPostponed {
 		last := r.postponed[n-1].checkpoint
-		r.pipeline.children.parent.Join(last, c)
+		r.pipeline.children.parent.MergeCheckpoint(last, c)
 		c = last
 		r.postponed = r.postponed[:n-1]
 	}

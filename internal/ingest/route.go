@@ -66,7 +66,7 @@ func kindOf(own reading.Enterprise, l *reading.Layout) kind {
 		return summaryKind
 	case records.IsAnnouncement(own, l):
 		return announcementKind
-	case location.Is(l, own):
+	case location.IsRecord(l, own):
 		return locationKind
 	}
 	return rawKind

@@ -253,7 +253,7 @@ func (s SavedState) restore(b *buffer.Batch) {
 // replaceFile writes a file atomically, so that a power cut leaves either the old content or
 // the new.
 func replaceFile(path string, data []byte) error {
-	if err := durable.MakeFolderFor(path); err != nil {
+	if err := durable.MakeParentDirs(path); err != nil {
 		return err
 	}
 	file, err := os.OpenFile(path+".new", os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
@@ -268,5 +268,5 @@ func replaceFile(path string, data []byte) error {
 	if err != nil {
 		return errors.Join(err, os.Remove(file.Name()))
 	}
-	return durable.SyncName(path)
+	return durable.SyncParentDir(path)
 }

@@ -48,7 +48,7 @@ func (p *Pipeline) sendToTail(t *tail, r reading.Reading) {
 	case len(t.lines) == cap(t.lines):
 		t.skipped.Add(1)
 	default:
-		r.Time = reading.Time{Unix: p.cfg.Clock.Settle(r.Time)}
+		r.Time = reading.Time{Unix: p.cfg.Clock.Correct(r.Time)}
 		t.lines <- p.tailEncoder.Append(nil, r)
 	}
 }

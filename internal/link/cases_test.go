@@ -137,7 +137,7 @@ func TestFullParentMakesRoomWhenAChildHasGone(t *testing.T) {
 		w.drain(time.Minute)
 		second := w.radioChild(10)
 		w.run(time.Minute)
-		if w.parent.refused == 0 || second.lastErr == nil || errors.Is(second.lastErr, ErrSilent) || w.seen["delivered"] != 10 {
+		if w.parent.refused == 0 || second.lastErr == nil || errors.Is(second.lastErr, ErrNoAnswer) || w.seen["delivered"] != 10 {
 			t.Fatalf("%d refusals, %d delivered: %v", w.parent.refused, w.seen["delivered"], second.lastErr)
 		}
 		first.crash()

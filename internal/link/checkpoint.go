@@ -45,9 +45,9 @@ func (p *Parent) Save(put func(key, value []byte)) Checkpoint {
 	return c
 }
 
-// Join merges a later checkpoint into c, which must not be empty. However many are
+// MergeCheckpoint merges a later checkpoint into c, which must not be empty. However many are
 // merged, c grows no larger than the parent's own tables.
-func (p *Parent) Join(c, later Checkpoint) {
+func (p *Parent) MergeCheckpoint(c, later Checkpoint) {
 	maps.Copy(c.streams, later.streams)
 	maps.Copy(c.sessions, later.sessions)
 	maps.DeleteFunc(c.streams, func(s *stream, _ []position) bool { return p.streams[s.key] != s })

@@ -36,10 +36,10 @@ const (
 )
 
 var (
-	// ErrSilent means that the parent has stopped answering, or never did.
-	ErrSilent = errors.New("no answer from the parent")
-	// ErrForgotten means that the parent has lost the session, for example in a restart.
-	ErrForgotten = errors.New("the parent no longer knows this session")
+	// ErrNoAnswer means that the parent has stopped answering, or never did.
+	ErrNoAnswer = errors.New("no answer from the parent")
+	// ErrSessionLost means that the parent has lost the session, for example in a restart.
+	ErrSessionLost = errors.New("the parent no longer knows this session")
 	// ErrBlocked means that the path carries polls, but not some larger message.
 	ErrBlocked = errors.New("the parent answers, but messages with readings do not reach it; " +
 		"lower packet_size to what the path can carry")
@@ -176,7 +176,7 @@ func (c *Child) Next(now time.Time) (message []byte, readings int) {
 		c.mustRequestAck = true
 		c.timeouts++
 		if c.timeouts >= timeoutsToFail || !c.open && c.timeouts >= maxHellos {
-			c.err = ErrSilent
+			c.err = ErrNoAnswer
 		}
 	}
 	switch {

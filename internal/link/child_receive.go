@@ -57,7 +57,7 @@ func (c *Child) inWindow(sequence uint32) bool {
 func (r resetReason) err() error {
 	switch r {
 	case resetNoSession:
-		return ErrForgotten
+		return ErrSessionLost
 	case resetVersion:
 		return fmt.Errorf("the parent does not speak version %d of the link; upgrade the older of the two nodes", version)
 	case resetFull:

@@ -27,7 +27,7 @@ type Store interface {
 	// Durable returns where the cursor would be after a crash. Hurry asks for an early
 	// commit, so that Durable catches up.
 	Durable() buffer.Offset
-	Hurry()
+	CommitEarly()
 	// TooLarge reports a reading that no message can hold.
 	TooLarge(buffer.Entry)
 	// RolledBack reports a parent that has lost readings which it had stored.
@@ -223,7 +223,7 @@ func (o *outbox) enterRun(at position) bool {
 	unknown := durable < o.startOffset && at.Run != o.stored.Run && at.Run != o.instance
 	o.awaitsCommit = unknown || len(o.runs) >= maxRunsAhead
 	if o.awaitsCommit {
-		o.store.Hurry()
+		o.store.CommitEarly()
 		return false
 	}
 	o.runs = append(o.runs, at)

@@ -272,7 +272,7 @@ func (c *childNode) spoofRun(e buffer.Entry) buffer.Entry {
 func (c *childNode) Offset() buffer.Offset  { return c.reader.Offset() }
 func (c *childNode) Durable() buffer.Offset { return c.cursor.Stats().Durable }
 
-func (c *childNode) Hurry() {
+func (c *childNode) CommitEarly() {
 	c.cursor.Hurry()
 	c.w.seen["wait for own commit"]++
 }
@@ -368,7 +368,7 @@ func (c *childNode) pump() {
 			c.wake.set(w, wake)
 			return
 		}
-		if l := c.link; len(message) > c.size || !Is(message) || burst > 2*window || len(l.out.queue)+len(l.out.spare) > 2*window {
+		if l := c.link; len(message) > c.size || !IsMessage(message) || burst > 2*window || len(l.out.queue)+len(l.out.spare) > 2*window {
 			w.t.Fatalf("%s sends %x as number %d of a burst, with %d queued", c.name, message, burst, len(l.out.queue))
 		}
 		c.send(slices.Clone(message), readings)

@@ -55,8 +55,8 @@ const (
 // ErrMalformed means that a message has a reserved Lookup, but is not of this protocol.
 var ErrMalformed = errors.New("not a message of the acknowledged link")
 
-// Is reports whether a message belongs to the link rather than to a meter.
-func Is(message []byte) bool {
+// IsMessage reports whether a message belongs to the link rather than to a meter.
+func IsMessage(message []byte) bool {
 	return len(message) > 0 && message[0]&0x80 == 0 && tinyipfix.Lookup(message[0]>>2&0x0f).Reserved()
 }
 

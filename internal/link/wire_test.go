@@ -76,7 +76,7 @@ func (p *pair) Find(buffer.Offset) (buffer.Entry, bool) { return buffer.Entry{},
 func (p *pair) Rewind(buffer.Offset) uint64             { return 0 }
 func (p *pair) RolledBack(Rollback)                     {}
 func (p *pair) Durable() buffer.Offset                  { return p.confirmed }
-func (p *pair) Hurry()                                  {}
+func (p *pair) CommitEarly()                            {}
 func (p *pair) TooLarge(buffer.Entry)                   {}
 func (p *pair) Known() (bool, bool)                     { return true, false }
 func (p *pair) SetParentTime(time.Time, bool)           {}
@@ -151,7 +151,7 @@ func TestManualExample(t *testing.T) {
 		t.Errorf("the session is\n%s\nbut the manual has\n%s", strings.Join(got, "\n"), strings.Join(want, "\n"))
 	}
 	if !slices.Equal(p.taken, []string{"7 1700000000 0866", "8 1700000000 fdf3"}) || p.confirmed != firstOffset+2 ||
-		!errors.Is(p.child.Err(), ErrForgotten) {
+		!errors.Is(p.child.Err(), ErrSessionLost) {
 		t.Errorf("took %q, confirmed %d, ended with %v", p.taken, p.confirmed, p.child.Err())
 	}
 }
@@ -230,7 +230,7 @@ func FuzzParent(f *testing.F) {
 				t.Fatalf("%x was answered with %x", message, p.replies)
 			}
 			for _, reply := range p.replies {
-				if !Is(reply) || len(reply) > max(detailedSize, ackSize+window/8+1) {
+				if !IsMessage(reply) || len(reply) > max(detailedSize, ackSize+window/8+1) {
 					t.Fatalf("%x was answered with %x", message, reply)
 				}
 			}

@@ -52,7 +52,7 @@ func (h *handler) datagrams(datagrams []transport.Datagram) {
 			h.notAllowed(m.Addr.Addr(), arrival.At)
 			continue
 		}
-		if link.Is(d.Data) {
+		if link.IsMessage(d.Data) {
 			m.Child = udpPeer{h.udp, d.Path}
 		}
 		h.batch = append(h.batch, m)
@@ -63,7 +63,7 @@ func (h *handler) datagrams(datagrams []transport.Datagram) {
 // Message handles a message from a DTLS, TCP, TLS or SCTP session.
 func (h *handler) Message(s transport.Session, data []byte) {
 	m := ingest.Message{Data: data, Addr: s.Addr(), Identity: s.Identity()}
-	if link.Is(data) {
+	if link.IsMessage(data) {
 		m.Child = sessionPeer{s}
 	}
 	arrival := h.arrival()
@@ -109,16 +109,16 @@ func (h *handler) notAllowed(addr netip.Addr, now time.Time) {
 // the path of the device identifies the sender.
 type serialHandler struct{ *handler }
 
-// Judge says how likely it is that some bytes on the line are a message.
-func (h serialHandler) Judge(data []byte) serial.Likeness {
+// Classify says how likely it is that some bytes on the line are a message.
+func (h serialHandler) Classify(data []byte) serial.Confidence {
 	fits, checked := h.env.Pipeline.Examine(h.url.Path, data)
 	switch {
 	case fits && checked:
-		return serial.Sound
+		return serial.Valid
 	case fits:
-		return serial.Possible
+		return serial.Plausible
 	}
-	return serial.Unlike
+	return serial.Invalid
 }
 
 // Message handles a message from the line.

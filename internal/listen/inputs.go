@@ -143,7 +143,7 @@ func openStream(l *Listener, local transport.URL) (Socket, ServeFunc, error) {
 		Server: l.cfg.Server, Allow: l.cfg.Allow, Framing: l.cfg.Framing, Idle: l.cfg.IdleTimeout,
 		MaxSessions: l.env.MaxSessions, MaxHandshakes: l.env.MaxHandshakes,
 		// The acknowledged link has its own backpressure.
-		Ready: func(message []byte) bool { return link.Is(message) || l.env.Pipeline.HasRoom(room) },
+		Ready: func(message []byte) bool { return link.IsMessage(message) || l.env.Pipeline.HasRoom(room) },
 	})
 	return socket, func(ctx context.Context) error {
 		l.applyCredentials()

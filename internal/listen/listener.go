@@ -29,7 +29,7 @@ const rememberRefused = 256
 type Env struct {
 	Pipeline *ingest.Pipeline
 	Clock    *clock.Clock
-	Drops    *drop.Ledger
+	Drops    *drop.Counters
 	Log      zerolog.Logger
 	// MaxSessions and MaxHandshakes apply to each listener separately.
 	MaxSessions, MaxHandshakes int

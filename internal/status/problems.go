@@ -17,7 +17,7 @@ func (r *Reporter) watchProblems() {
 		r.bufferProblems, r.listenerProblems, r.reloadProblems, r.upstreamProblems,
 		r.meterProblems, r.childProblems, r.sensorProblems, r.Pipeline.LossProblems, r.Drops.Problems, r.logProblems,
 	} {
-		r.Problems.Watch(check)
+		r.Problems.AddCheck(check)
 	}
 }
 

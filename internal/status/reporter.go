@@ -25,7 +25,7 @@ type Sources struct {
 	Clock      *clock.Clock
 	Ring       *buffer.Ring
 	Pipeline   *ingest.Pipeline
-	Drops      *drop.Ledger
+	Drops      *drop.Counters
 	Problems   *problem.Registry
 	LogDropped func() logqueue.Dropped
 }
@@ -146,7 +146,7 @@ func (r *Reporter) dropCounts(sum UpstreamDrops, upstreams []forward.Status) map
 // Faults sums the drops that no rule or setting asked for.
 func Faults(dropped map[drop.Reason]uint64) (total uint64) {
 	for reason, count := range dropped {
-		if reason.Loss() {
+		if reason.IsLoss() {
 			total += count
 		}
 	}

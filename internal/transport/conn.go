@@ -21,10 +21,10 @@ type Conn interface {
 
 // GracefulCloser is a Conn whose peer can answer a shutdown of the session.
 type GracefulCloser interface {
-	// Goodbye shuts down the sending side, and reports whether the peer answers by closing
+	// Shutdown shuts down the sending side, and reports whether the peer answers by closing
 	// its own. Another goroutine must be in Read. Close is still needed afterwards.
-	Goodbye(ctx context.Context) (answered bool)
+	Shutdown(ctx context.Context) (answered bool)
 }
 
-// ErrAnswered is what Read returns once the peer has answered a graceful shutdown.
-var ErrAnswered = fmt.Errorf("the peer answered the end of the session: %w", io.EOF)
+// ErrShutdownAnswered is what Read returns once the peer has answered a graceful shutdown.
+var ErrShutdownAnswered = fmt.Errorf("the peer answered the end of the session: %w", io.EOF)

@@ -44,7 +44,7 @@ func TestEveryLossIsAProblem(t *testing.T) {
 			broker := startMosquitto(t, anyone, "max_packet_size 64")
 			n := startNode(t, onLoopback+quickBuffer+"upstreams: [{name: broker, url: 'mqtt://127.0.0.1:%d'}]", broker.port)
 			m.sendNumbered(n, 3)
-			n.awaitListed("upstream broker: passed over a reading that is too large for the server")
+			n.awaitListed("upstream broker: skipped a reading that is too large for the server")
 		},
 		"overwritten": func(t *testing.T, m *meter) {
 			n := startNode(t, small)
@@ -57,7 +57,7 @@ func TestEveryLossIsAProblem(t *testing.T) {
 			n.awaitAccepted(10)
 			n.reloadTo(small)
 			fill(n, m, func() bool { return !strings.Contains(n.statusOutput("--json"), `"evicted":0`) })
-			n.awaitListed("the full buffer is giving up its readings")
+			n.awaitListed("the full buffer is evicting its readings")
 		},
 		"held": func(t *testing.T, m *meter) {
 			n := startNode(t, onLoopback+quickBuffer+toJSONFile)

@@ -138,7 +138,7 @@ func (e *Encoder) Add(r reading.Reading) error {
 	}
 	// Do not flush between the parts of a location, unless the batch has grown to twice its
 	// size.
-	isLocation := location.Is(r.Layout, own)
+	isLocation := location.IsRecord(r.Layout, own)
 	if !isLocation || s.locations[r.Meter] == nil || e.batch.size > 2*e.options.Batch {
 		e.makeRoom(t, t.size)
 	}

@@ -49,15 +49,15 @@ func NewEncoder(options Options) *Encoder {
 	})}
 }
 
-// Shows reports whether a record gets a line of its own. An announcement does not,
+// HasLine reports whether a record gets a line of its own. An announcement does not,
 // because the meter's name appears on the lines of its readings instead.
-func (e *Encoder) Shows(r reading.Reading, housekeeping bool) bool {
-	return !housekeeping || !e.plans.For(r.Layout).announcement
+func (e *Encoder) HasLine(r reading.Reading, housekeeping bool) bool {
+	return !housekeeping || !e.plans.Get(r.Layout).announcement
 }
 
 // Append appends a reading and a newline. The reading's time must already be corrected.
 func (e *Encoder) Append(dst []byte, r reading.Reading) []byte {
-	p := e.plans.For(r.Layout)
+	p := e.plans.Get(r.Layout)
 	summary := p.summary && e.summary.Parse(e.options.Enterprise, r)
 	dst = appendTime(append(dst, `{"time":`...), r.Time.Unix)
 	if summary {

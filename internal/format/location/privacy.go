@@ -137,7 +137,7 @@ func (f *Filter) plan(l *reading.Layout) *plan {
 }
 
 func newPlan(l *reading.Layout, own reading.Enterprise, circles bool) *plan {
-	p := &plan{record: Is(l, own)}
+	p := &plan{record: IsRecord(l, own)}
 	var fields []reading.Field
 	var s span
 	hasData := false

@@ -76,7 +76,7 @@ func TestFilteredPlacesStillComplete(t *testing.T) {
 	for name, p := range places {
 		t.Run(name, func(t *testing.T) {
 			list := readings(p, 7, noon)
-			expectPlaces(t, completed(NewBook(own, 1), filtered(Privacy{}, list...)...), p)
+			expectPlaces(t, completed(NewLatestCache(own, 1), filtered(Privacy{}, list...)...), p)
 			if left := filtered(Privacy{Omit: true}, list...); len(left) > 0 {
 				t.Errorf("%v is left", left[0].Layout.Fields())
 			}
@@ -90,24 +90,24 @@ func TestFilteredPlacesStillComplete(t *testing.T) {
 			latest := p.Positions[len(p.Positions)-1]
 			want := Place{Method: p.Method, Positions: []Position{coarsen(latest, 500)}, Coarsening: 500}
 			want.Positions[0].Time = latest.Time
-			expectPlaces(t, completed(NewBook(own, 1), coarse...), want)
-			expectPlaces(t, completed(NewBook(own, 1), readings(want, 7, noon)...), want)
+			expectPlaces(t, completed(NewLatestCache(own, 1), coarse...), want)
+			expectPlaces(t, completed(NewLatestCache(own, 1), readings(want, 7, noon)...), want)
 		})
 	}
 }
 
 func TestLaterHops(t *testing.T) {
 	first := filtered(Privacy{Radius: 500}, readings(places["point"], 7, noon)...)
-	coarse := completed(NewBook(own, 1), first...)
+	coarse := completed(NewLatestCache(own, 1), first...)
 	for _, finer := range []float64{0, 100, 500} {
-		expectPlaces(t, completed(NewBook(own, 1), filtered(Privacy{Radius: finer}, first...)...), coarse...)
+		expectPlaces(t, completed(NewLatestCache(own, 1), filtered(Privacy{Radius: finer}, first...)...), coarse...)
 	}
-	wider := completed(NewBook(own, 1), filtered(Privacy{Radius: 2000}, first...)...)[0]
+	wider := completed(NewLatestCache(own, 1), filtered(Privacy{Radius: 2000}, first...)...)[0]
 	if at := wider.Positions[0]; wider.Coarsening != 2000 || chord(at, nancy) > float64(at.Radius) {
 		t.Errorf("got %+v", wider)
 	}
 	claim := Place{Positions: []Position{{Latitude: nancy.Latitude, Longitude: nancy.Longitude, Radius: 1}}, Coarsening: 9000}
-	if got := completed(NewBook(own, 1), filtered(Privacy{Radius: 500}, readings(claim, 7, noon)...)...)[0]; got.Coarsening != 500 || !onGrid(got.Positions[0], 500) {
+	if got := completed(NewLatestCache(own, 1), filtered(Privacy{Radius: 500}, readings(claim, 7, noon)...)...)[0]; got.Coarsening != 500 || !onGrid(got.Positions[0], 500) {
 		t.Errorf("an exact position that claims to be coarse left as %+v", got)
 	}
 }
@@ -155,7 +155,7 @@ func TestFilterOnAMetersOwnFields(t *testing.T) {
 
 func TestOtherReadingsCostNothing(t *testing.T) {
 	r := reading.Reading{Layout: layoutOf(t, field(own, 100, 2)), Value: []byte{1, 2}}
-	f, book := NewFilter(Privacy{Radius: 500}, own), NewBook(own, 1)
+	f, book := NewFilter(Privacy{Radius: 500}, own), NewLatestCache(own, 1)
 	allocations := testing.AllocsPerRun(10, func() {
 		book.Observe(r)
 		if out, keep := f.Apply(r); !keep || out.Layout != r.Layout || &out.Value[0] != &r.Value[0] {

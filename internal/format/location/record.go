@@ -27,7 +27,7 @@ type Record struct {
 
 // Records returns one record for each civic entry and then one for each position, so
 // that the last is where the meter is now. Every reading made from them must have now
-// as its time. Book uses it to group the parts, and SettleTime to recognise times that
+// as its time. LatestCache uses it to group the parts, and CorrectTime to recognise times that
 // came from the node's clock.
 func (p Place) Records(own reading.Enterprise, now uint32) []Record {
 	positions := p.Positions[max(len(p.Positions)-MaxPositions, 0):]
@@ -96,8 +96,8 @@ func (b *builder) position(at Position) {
 	}
 }
 
-// Is reports whether the layout is that of a record of Place.Records, coarsened or not.
-func Is(l *reading.Layout, own reading.Enterprise) bool {
+// IsRecord reports whether the layout is that of a record of Place.Records, coarsened or not.
+func IsRecord(l *reading.Layout, own reading.Enterprise) bool {
 	rest := l.Fields()
 	next := func(enterprise reading.Enterprise, id reading.ElementID, length uint16) bool {
 		if len(rest) == 0 || rest[0] != field(enterprise, id, length) {
@@ -182,13 +182,13 @@ func (p *Place) add(r reading.Reading, own reading.Enterprise) bool {
 
 func wgs84(crs []byte) bool { return reading.Uint(crs) == CRS2D || reading.Uint(crs) == CRS3D }
 
-// SettleTime returns the reading with its locationTime set to corrected, if that time
+// CorrectTime returns the reading with its locationTime set to corrected, if that time
 // was read from the node's clock while the clock could still be wrong. Call it before
 // r.Time itself is corrected. A changed value is built in scratch.
-func SettleTime(r reading.Reading, corrected uint32, scratch []byte) reading.Reading {
+func CorrectTime(r reading.Reading, corrected uint32, scratch []byte) reading.Reading {
 	fields := r.Layout.Fields()
 	if r.Time.Clock == (reading.Clock{}) || corrected == r.Time.Unix || len(fields) == 0 ||
-		!Is(r.Layout, fields[len(fields)-1].Key.Enterprise) {
+		!IsRecord(r.Layout, fields[len(fields)-1].Key.Enterprise) {
 		return r
 	}
 	// A satellite's time equals the node's only if the node's needs no correction.

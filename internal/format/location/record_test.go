@@ -36,7 +36,7 @@ func readings(p Place, meter reading.MeterID, now uint32) (list []reading.Readin
 	return list
 }
 
-func completed(b *Book, list ...reading.Reading) (found []Place) {
+func completed(b *LatestCache, list ...reading.Reading) (found []Place) {
 	for _, r := range list {
 		if p, ok := b.Observe(r); ok {
 			found = append(found, p)
@@ -82,7 +82,7 @@ func TestPlacesSurviveTheirRecords(t *testing.T) {
 	for name, p := range places {
 		t.Run(name, func(t *testing.T) {
 			list := readings(p, 7, noon)
-			expectPlaces(t, completed(NewBook(own, 1), list...), p)
+			expectPlaces(t, completed(NewLatestCache(own, 1), list...), p)
 			for _, r := range list {
 				const headers = 5 + 2
 				if template := headers + 2 + 8 + 8*len(r.Layout.Fields()); max(template, headers+r.Layout.RecordSize()) > 102 {
@@ -104,13 +104,13 @@ func TestCivicTextsShareFewLayouts(t *testing.T) {
 		p := Place{Civic: []Civic{{22, strings.Repeat("x", n)}}, CivicTime: noon}
 		list := readings(p, 7, noon)
 		layouts[list[0].Layout.Encoding()] = true
-		expectPlaces(t, completed(NewBook(own, 1), list...), p)
+		expectPlaces(t, completed(NewLatestCache(own, 1), list...), p)
 	}
 	if len(layouts) != 4 {
 		t.Errorf("%d layouts", len(layouts))
 	}
 	long := Place{Civic: []Civic{{22, strings.Repeat("€", 100)}}}
-	if got := completed(NewBook(own, 1), readings(long, 7, noon)...)[0].Civic[0].Value; got != strings.Repeat("€", 66) {
+	if got := completed(NewLatestCache(own, 1), readings(long, 7, noon)...)[0].Civic[0].Value; got != strings.Repeat("€", 66) {
 		t.Errorf("a long text became %q", got)
 	}
 }
@@ -119,13 +119,13 @@ func TestIsRefusesNearMisses(t *testing.T) {
 	l := places["compound"].Records(own, noon)[3].Layout
 	fields := l.Fields()
 	unstamped, _ := reading.NewLayout(reading.Stamp{}, fields)
-	if !Is(l, own) || Is(l, own+1) || Is(unstamped, own) {
+	if !IsRecord(l, own) || IsRecord(l, own+1) || IsRecord(unstamped, own) {
 		t.Error("the enterprise or the stamp is ignored")
 	}
 	for i := range fields {
 		longer := slices.Clone(fields)
 		longer[i].Length++
-		if Is(layoutOf(t, longer...), own) || Is(layoutOf(t, slices.Insert(slices.Clone(fields), i+1, field(own, 100, 2))...), own) {
+		if IsRecord(layoutOf(t, longer...), own) || IsRecord(layoutOf(t, slices.Insert(slices.Clone(fields), i+1, field(own, 100, 2))...), own) {
 			t.Errorf("a change at field %d passes", i)
 		}
 	}
@@ -137,19 +137,19 @@ func TestSettleTimeCorrectsOnlyTheNodesClock(t *testing.T) {
 	for _, corrected := range []uint32{noon, 0} {
 		var list []reading.Reading
 		for _, r := range readings(p, 7, boot) {
-			if trusted := SettleTime(r, corrected, nil); &trusted.Value[0] != &r.Value[0] {
+			if trusted := CorrectTime(r, corrected, nil); &trusted.Value[0] != &r.Value[0] {
 				t.Error("a trusted time was changed")
 			}
 			r.Time.Clock.Boot = 1
 			before := string(r.Value)
-			list = append(list, SettleTime(r, corrected, nil))
+			list = append(list, CorrectTime(r, corrected, nil))
 			if string(r.Value) != before {
 				t.Error("the stored value was changed")
 			}
 		}
 		p := p
 		p.CivicTime = corrected
-		expectPlaces(t, completed(NewBook(own, 1), list...), p)
+		expectPlaces(t, completed(NewLatestCache(own, 1), list...), p)
 	}
 }
 
@@ -172,12 +172,12 @@ func TestBookAssembles(t *testing.T) {
 		"within one second":    {slices.Concat(a[:2], sameSecond), []Place{second}},
 		"without a known time": {slices.Concat(a0[1:], b0), []Place{second}},
 	} {
-		t.Run(name, func(t *testing.T) { expectPlaces(t, completed(NewBook(own, 4), c.list...), c.want...) })
+		t.Run(name, func(t *testing.T) { expectPlaces(t, completed(NewLatestCache(own, 4), c.list...), c.want...) })
 	}
 }
 
 func TestBookReplaysCopiesOfTheLatest(t *testing.T) {
-	book := NewBook(own, 2)
+	book := NewLatestCache(own, 2)
 	list := slices.Concat(
 		readings(places["point"], 6, noon), readings(places["point"], 7, noon), readings(places["compound"], 7, noon-9),
 		readings(places["room"], 8, noon), readings(places["track"], 8, noon+1)[:2])
@@ -187,7 +187,7 @@ func TestBookReplaysCopiesOfTheLatest(t *testing.T) {
 	}
 	var again []reading.Reading
 	book.Each(func(r reading.Reading) { again = append(again, r) })
-	expectPlaces(t, completed(NewBook(own, 2), again...), places["compound"], places["room"])
+	expectPlaces(t, completed(NewLatestCache(own, 2), again...), places["compound"], places["room"])
 	if again[0].Meter != 7 || again[0].Time.Unix != noon-9 {
 		t.Errorf("the first is %+v", again[0])
 	}
@@ -195,7 +195,7 @@ func TestBookReplaysCopiesOfTheLatest(t *testing.T) {
 
 func TestBookStaysBoundedUnderDamagedRecords(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 2))
-	book := NewBook(own, 50)
+	book := NewLatestCache(own, 50)
 	for range 5000 {
 		for _, r := range readings(places["compound"], reading.MeterID(random.IntN(80)), noon+random.Uint32N(4)) {
 			r.Value[random.IntN(len(r.Value))] = byte(random.IntN(256))

@@ -72,7 +72,7 @@ func (m *FieldMapper) Map(r reading.Reading, fields Fields, dialect tinyipfix.Di
 		cache = layoutcache.New(func(l *reading.Layout) *mappingPlan { return m.plan(l, how) })
 		m.plans[how] = cache
 	}
-	p := cache.For(r.Layout)
+	p := cache.Get(r.Layout)
 	if p.size == 0 {
 		emit(r)
 		return

@@ -48,7 +48,7 @@ func shapeCapture(t *testing.T, name string, fields shape.Fields) (got []string)
 	messages := captureLines(t, name, "messages.hex")
 	staged(t, func(b *buffer.Batch) {
 		c, err := collect.New(b, collect.Config{
-			Rules: []collect.Rule{rule}, Take: take, Drops: drop.NewLedger(zerolog.Nop()), Log: zerolog.Nop(),
+			Rules: []collect.Rule{rule}, Take: take, Drops: drop.NewCounters(zerolog.Nop()), Log: zerolog.Nop(),
 			Limits: collect.Limits{Meters: 1, MetersPerAddress: 1, MeterBytes: buffer.MiB, HeldBytes: buffer.MiB},
 		})
 		must(t, err)

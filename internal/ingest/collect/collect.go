@@ -39,7 +39,7 @@ type Config struct {
 	Limits Limits
 	// Take receives each reading, whose value is valid during the call only.
 	Take  func(*buffer.Batch, reading.Reading, Origin)
-	Drops *drop.Ledger
+	Drops *drop.Counters
 	Log   zerolog.Logger
 }
 
@@ -79,7 +79,7 @@ type Collector struct {
 	node  string
 	rules ruleSet
 	take  func(*buffer.Batch, reading.Reading, Origin)
-	drops *drop.Ledger
+	drops *drop.Counters
 	log   zerolog.Logger
 
 	// now is when the latest message came.

@@ -41,7 +41,7 @@ type rig struct {
 func newRig(t testing.TB, rules ...Rule) *rig {
 	r := &rig{t: t, path: filepath.Join(t.TempDir(), "buffer.db")}
 	r.cfg = Config{
-		Node: "node", Rules: rules, Drops: drop.NewLedger(zerolog.Nop()), Log: zerolog.Nop(),
+		Node: "node", Rules: rules, Drops: drop.NewCounters(zerolog.Nop()), Log: zerolog.Nop(),
 		Limits: Limits{Meters: 100, MetersPerAddress: 100, MeterBytes: buffer.MiB, HeldBytes: 64 * buffer.KiB},
 		Take: func(_ *buffer.Batch, rd reading.Reading, _ Origin) {
 			rd.Value = slices.Clone(rd.Value)

@@ -135,7 +135,7 @@ func TestMeterPastALimitIsRefusedByName(t *testing.T) {
 	} {
 		var log bytes.Buffer
 		r := newRig(t)
-		r.cfg.Drops = drop.NewLedger(zerolog.New(&log))
+		r.cfg.Drops = drop.NewCounters(zerolog.New(&log))
 		lower(&r.cfg.Limits)
 		r.restart()
 		r.establish(mote)

@@ -40,9 +40,9 @@ func (c *Collector) Describe(b *buffer.Batch, sender Sender) (Known, bool) {
 	return k, true
 }
 
-// InCrowd reports whether a sender is one of so many new ones that they may be a
+// InFlood reports whether a sender is one of so many new ones that they may be a
 // flood, and are not worth following yet. c may be nil.
-func (c *Collector) InCrowd(sender Sender) bool {
+func (c *Collector) InFlood(sender Sender) bool {
 	if c == nil || c.registry.all.unproven() <= crowd || sender == (Sender{}) {
 		return false
 	}

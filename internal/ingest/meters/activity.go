@@ -109,7 +109,7 @@ func (a *Activity) Observe(r reading.Reading, via Via, summary bool) {
 	if summary || m.trendAt == r.Time.Unix && m.trendLen > 0 {
 		return
 	}
-	c := a.main.For(r.Layout)
+	c := a.main.Get(r.Layout)
 	if c == nil {
 		return
 	}

@@ -97,7 +97,7 @@ func (c *Clock) Now() reading.Time { return c.Read().Time }
 
 // Read returns the current state of the clock, with which earlier times can be
 // corrected.
-func (c *Clock) Read() Present {
+func (c *Clock) Read() Snapshot {
 	wall, uptime, synchronised := c.machine.Read()
 	quality := Unset
 	switch {
@@ -122,7 +122,7 @@ func (c *Clock) Read() Present {
 	if epoch := wall.Add(-uptime).Unix(); abs(epoch-c.epoch) > tolerance {
 		c.epoch = epoch
 	}
-	p := Present{Time: reading.Time{Unix: uint32(wall.Unix())}, Quality: quality, Own: own}
+	p := Snapshot{Time: reading.Time{Unix: uint32(wall.Unix())}, Quality: quality, Own: own}
 	p.clock = reading.Clock{Boot: c.boot, Epoch: c.epoch}
 	if quality != Synchronised {
 		p.Time.Clock = p.clock
@@ -150,17 +150,17 @@ func (c *Clock) SetFromParent(now time.Time, quality Quality) {
 	c.parentEpoch, c.parentQuality = epoch, quality
 }
 
-// Present is a snapshot of the clock.
-type Present struct {
+// Snapshot is the state of the clock at one moment.
+type Snapshot struct {
 	Time reading.Time
 	// Quality is that of Time, and Own that of the system clock alone.
 	Quality, Own Quality
 	clock        reading.Clock
 }
 
-// Settle returns the Unix time to send for t, corrected for any step of the clock since
+// Correct returns the Unix time to send for t, corrected for any step of the clock since
 // t was read. It returns 0 if the time cannot be known.
-func (p Present) Settle(t reading.Time) uint32 {
+func (p Snapshot) Correct(t reading.Time) uint32 {
 	if t.Clock == (reading.Clock{}) {
 		return t.Unix
 	}
@@ -179,10 +179,10 @@ func (p Present) Settle(t reading.Time) uint32 {
 
 func abs(n int64) int64 { return max(n, -n) }
 
-// Settle calls Present.Settle with a new snapshot.
-func (c *Clock) Settle(t reading.Time) uint32 {
+// Correct calls Snapshot.Correct with a new snapshot.
+func (c *Clock) Correct(t reading.Time) uint32 {
 	if t.Clock == (reading.Clock{}) {
 		return t.Unix
 	}
-	return c.Read().Settle(t)
+	return c.Read().Correct(t)
 }

@@ -31,7 +31,7 @@ func (m *fakeMachine) pass(seconds int64) { m.wall, m.uptime = m.wall+seconds, m
 
 func wantSettled(t *testing.T, c *Clock, at reading.Time, want uint32) {
 	t.Helper()
-	if got := c.Settle(at); got != want {
+	if got := c.Correct(at); got != want {
 		t.Errorf("%+v settled at %d, want %d", at, got, want)
 	}
 }

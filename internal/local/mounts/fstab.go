@@ -9,9 +9,9 @@ import (
 	"strings"
 )
 
-// Absent returns a mount point above the path that is configured to be mounted at boot
+// MissingMount returns a mount point above the path that is configured to be mounted at boot
 // but is not mounted. It returns "" if there is none.
-func Absent(path string) string {
+func MissingMount(path string) string {
 	// A table that cannot be read lists nothing.
 	fstab, _ := os.ReadFile("/etc/fstab")
 	uci, _ := os.ReadFile("/etc/config/fstab")

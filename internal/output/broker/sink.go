@@ -80,7 +80,7 @@ func abortAfterStop(ctx context.Context, conn *Conn) (cancel func() bool) {
 }
 
 func (p *publisher) Put(e buffer.Entry) (int, error) {
-	if !p.encoder.Shows(e.Reading, e.Housekeeping) {
+	if !p.encoder.HasLine(e.Reading, e.Housekeeping) {
 		return 0, nil
 	}
 	meter := p.env.Meter(e.Meter)

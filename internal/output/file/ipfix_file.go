@@ -94,7 +94,7 @@ func (s *ipfixSink) NeedsFlush() <-chan struct{} { return s.wake }
 
 func (s *ipfixSink) Put(e buffer.Entry) (int, error) {
 	// The parts of a location stay in one file.
-	if s.full() && !location.Is(e.Layout, s.env.IPFIX.Enterprise) {
+	if s.full() && !location.IsRecord(e.Layout, s.env.IPFIX.Enterprise) {
 		s.rotate()
 	}
 	before := s.size()

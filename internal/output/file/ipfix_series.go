@@ -72,7 +72,7 @@ func checkName(file *os.File) error {
 }
 
 // syncNames syncs the folder, so that new names survive a power cut. Not every system can.
-func (s series) syncNames() { _ = durable.SyncName(s.path(0)) }
+func (s series) syncNames() { _ = durable.SyncParentDir(s.path(0)) }
 
 // finish closes a file, with only its first size bytes, under its final name.
 func (s series) finish(file *os.File, number uint64, size int64) error {

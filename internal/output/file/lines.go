@@ -29,7 +29,7 @@ func (*lineBatch) NeedsFlush() <-chan struct{} { return nil }
 
 func (b *lineBatch) Put(e buffer.Entry) (int, error) {
 	before := len(b.text)
-	if b.encoder.Shows(e.Reading, e.Housekeeping) {
+	if b.encoder.HasLine(e.Reading, e.Housekeeping) {
 		b.text = b.encoder.Append(b.text, e.Reading)
 		b.offsets = append(b.offsets, e.Offset)
 	}

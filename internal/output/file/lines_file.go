@@ -90,7 +90,7 @@ func (s *fileSink) open() error {
 		return errors.Join(sink.ErrReopen, file.Close()) // The next session opens it as a stream.
 	}
 	// Sync the folder, so that a new file survives a power cut. Not every system can do this.
-	_ = durable.SyncName(s.path)
+	_ = durable.SyncParentDir(s.path)
 	s.Close()
 	s.file, s.info = file, info
 	s.size = info.Size()

@@ -87,7 +87,7 @@ func Listen(path string) (*Server, error) {
 		}
 	}
 	s := &Server{path: path}
-	err := durable.MakeFolderFor(path)
+	err := durable.MakeParentDirs(path)
 	if err == nil {
 		err = withShortPath(path, func(short string) (err error) {
 			s.listener, err = listenPrivate(short)

@@ -78,7 +78,7 @@ func (p *printer) message(m message) {
 		p.excerpt()
 		return
 	}
-	if link.Is(m.Data) {
+	if link.IsMessage(m.Data) {
 		p.linkMessage(m)
 		return
 	}

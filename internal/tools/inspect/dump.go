@@ -44,8 +44,8 @@ func (f *File) Dump(out io.Writer, o DumpOptions) (err error) {
 	var writeErr error
 	f.progress.doing = "writing"
 	err = f.ring.Readings(func(e buffer.Entry, waiting bool) bool {
-		if (waiting || o.All) && encoder.Shows(e.Reading, e.Housekeeping) {
-			e.Time.Unix = f.now.Settle(e.Time)
+		if (waiting || o.All) && encoder.HasLine(e.Reading, e.Housekeeping) {
+			e.Time.Unix = f.now.Correct(e.Time)
 			line = encoder.Append(line[:0], e.Reading)
 			writeErr = write(line)
 			count++

@@ -20,7 +20,7 @@ type File struct {
 	path     string
 	ring     *buffer.Ring
 	findings buffer.Findings
-	now      clock.Present
+	now      clock.Snapshot
 	progress *progress
 }
 
@@ -88,9 +88,9 @@ func (f *File) Info(out io.Writer) error {
 		switch {
 		case e.Housekeeping:
 		case waits:
-			waiting.add(f.now.Settle(e.Time))
+			waiting.add(f.now.Correct(e.Time))
 		default:
-			delivered.add(f.now.Settle(e.Time))
+			delivered.add(f.now.Correct(e.Time))
 		}
 		f.progress.readings(waiting.count + delivered.count)
 		return true
@@ -108,7 +108,7 @@ func (f *File) Info(out io.Writer) error {
 		s := c.Stats()
 		fmt.Fprintf(w, "cursor\t%q at offset %d: %d waiting", c.Name(), s.Confirmed, s.Backlog)
 		if oldest, ok := c.Oldest(); ok {
-			fmt.Fprintf(w, " since %s", formatTime(f.now.Settle(oldest)))
+			fmt.Fprintf(w, " since %s", formatTime(f.now.Correct(oldest)))
 		}
 		if s.Damaged > 0 {
 			fmt.Fprintf(w, ", %d lost", s.Damaged)

@@ -251,7 +251,7 @@ func (c *clientConn) Read(buf []byte) (int, error) {
 }
 
 // end records why the session has ended. If couldAnswer is set and a close_notify was
-// sent, the reason is transport.ErrAnswered instead.
+// sent, the reason is transport.ErrShutdownAnswered instead.
 func (c *clientConn) end(err error, couldAnswer bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -260,7 +260,7 @@ func (c *clientConn) end(err error, couldAnswer bool) {
 	}
 	c.err = err
 	if couldAnswer && c.closing {
-		c.err = transport.ErrAnswered
+		c.err = transport.ErrShutdownAnswered
 	}
 	close(c.ended)
 }
@@ -281,15 +281,15 @@ func (c *clientConn) sendCloseNotify(again bool) error {
 	return c.udp.Write(sealed)
 }
 
-// Goodbye sends close_notify until the peer answers with its own. That shows that the
+// Shutdown sends close_notify until the peer answers with its own. That shows that the
 // peer still had the session, but not that every message arrived.
-func (c *clientConn) Goodbye(ctx context.Context) (answered bool) {
+func (c *clientConn) Shutdown(ctx context.Context) (answered bool) {
 	ctx, cancel := context.WithTimeout(ctx, transport.DialTimeout)
 	defer cancel()
 	for c.sendCloseNotify(true) == nil {
 		select {
 		case <-c.ended:
-			return errors.Is(c.err, transport.ErrAnswered)
+			return errors.Is(c.err, transport.ErrShutdownAnswered)
 		case <-ctx.Done():
 			return false
 		case <-time.After(clientResend):

@@ -25,7 +25,7 @@ func TestDTLSListenerRepeatsALostAnswer(t *testing.T) {
 		})
 		conn := mustDial(t, wire.addr(), pskClient(t, "a:"+keyA), Options{ConnectionID: cid})
 		drain(conn)
-		if !conn.Goodbye(t.Context()) {
+		if !conn.Shutdown(t.Context()) {
 			t.Error("no answer")
 		}
 		waitFor(t, "Closed", func() bool { return e.closedCount() == 1 && e.Sessions() == 0 })
@@ -44,7 +44,7 @@ func TestDTLSListenerDoesNotAnswerForASessionThatItEnded(t *testing.T) {
 	roundTrip(t, conn, "x")
 	noError(t, e.session().Close())
 	drain(conn)
-	if conn.Goodbye(t.Context()) {
+	if conn.Shutdown(t.Context()) {
 		t.Error("answered")
 	}
 }
@@ -55,7 +55,7 @@ func TestDTLSListenerKeepsOnlySoManyAnswers(t *testing.T) {
 	for range maxAnswers + 3 {
 		conn := mustDial(t, e.Addr(), client, Options{})
 		drain(conn)
-		conn.Goodbye(t.Context())
+		conn.Shutdown(t.Context())
 	}
 	e.Listener.mu.Lock()
 	defer e.Listener.mu.Unlock()

@@ -246,7 +246,7 @@ func TestDTLSClientNoticesARestartedServer(t *testing.T) {
 		wire.mu.Unlock()
 		noError(t, conn.Write([]byte("x")))
 		if _, err := readMessage(conn); !errors.Is(err, errSessionLost) || conn.Write([]byte("x")) == nil ||
-			conn.Goodbye(t.Context()) {
+			conn.Shutdown(t.Context()) {
 			t.Errorf("Read = %v, or the session goes on", err)
 		}
 		waitFor(t, "the refusal", func() bool { return slices.Equal(fresh.refused(), []transport.Refusal{transport.NoSession}) })

@@ -45,12 +45,12 @@ func TestDTLSCloseNotifyIsAnsweredAfterEveryMessage(t *testing.T) {
 			noError(t, conn.Write([]byte("x")))
 		}
 		ctx, cancel := context.WithTimeout(t.Context(), 50*time.Millisecond)
-		if conn.Goodbye(ctx) {
+		if conn.Shutdown(ctx) {
 			t.Error("answered while messages were waiting")
 		}
 		cancel()
 		close(gate)
-		if !conn.Goodbye(t.Context()) || len(e.got()) != 50 || !errors.Is(<-reading, io.EOF) {
+		if !conn.Shutdown(t.Context()) || len(e.got()) != 50 || !errors.Is(<-reading, io.EOF) {
 			t.Errorf("no answer, or one after %d messages", len(e.got()))
 		}
 		waitFor(t, "Closed", func() bool { return e.closedCount() == 1 })
@@ -69,7 +69,7 @@ func TestDTLSListenerShutdownIsNoAnswerToCloseNotify(t *testing.T) {
 	})
 	conn := mustDial(t, wire.addr(), pskClient(t, "a:"+keyA), Options{})
 	reading, answered := drain(conn), make(chan bool)
-	go func() { answered <- conn.Goodbye(t.Context()) }()
+	go func() { answered <- conn.Shutdown(t.Context()) }()
 	<-said
 	e.stop()
 	if err := <-reading; <-answered || !errors.Is(err, io.EOF) || e.closedCount() != 1 {

@@ -216,7 +216,7 @@ func TestDTLSWithPionV2(t *testing.T) {
 			conn := mustDial(t, netip.MustParseAddrPort(l.Addr().String()), c.ours, Options{ConnectionID: true, MTU: 102})
 			roundTrip(t, conn, "a reading")
 			drain(conn)
-			if !conn.Goodbye(t.Context()) {
+			if !conn.Shutdown(t.Context()) {
 				t.Error("close_notify was not answered")
 			}
 		})

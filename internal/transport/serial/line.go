@@ -29,8 +29,8 @@ func BaudRates() []int {
 
 // Handler is given what a serial line receives. Bytes are valid during a call only.
 type Handler interface {
-	// Judge rates a candidate message, which may be noise.
-	Judge(message []byte) Likeness
+	// Classify rates a candidate message, which may be noise.
+	Classify(message []byte) Confidence
 	Message(message []byte)
 	// Noise is called when a run of skipped bytes begins.
 	Noise()
@@ -84,7 +84,7 @@ func (l *Line) Skipped() uint64 { return l.skipped.Load() }
 // Serve reads the device until it fails or the context ends.
 func (l *Line) Serve(ctx context.Context, h Handler) error {
 	var xbee xbeeDetector
-	s := &scanner{classify: h.Judge, deliver: h.Message, skip: func(b byte, first bool) {
+	s := &scanner{classify: h.Classify, deliver: h.Message, skip: func(b byte, first bool) {
 		l.skipped.Add(1)
 		if first {
 			h.Noise()

@@ -7,17 +7,17 @@ import (
 	"github.com/tinyipfix/concentrator/tinyipfix"
 )
 
-// Likeness says how likely it is that some bytes are a message from the line's meter.
-type Likeness uint8
+// Confidence says how likely it is that some bytes are a message from the line's meter.
+type Confidence uint8
 
 const (
-	// Unlike means that the bytes cannot be such a message.
-	Unlike Likeness = iota
-	// Possible means that nothing is wrong with the bytes, but little could be checked, as
+	// Invalid means that the bytes cannot be such a message.
+	Invalid Confidence = iota
+	// Plausible means that nothing is wrong with the bytes, but little could be checked, as
 	// with data that has no set headers.
-	Possible
-	// Sound means that the bytes have a valid structure, which noise hardly ever has.
-	Sound
+	Plausible
+	// Valid means that the bytes have a valid structure, which noise hardly ever has.
+	Valid
 )
 
 const (
@@ -54,7 +54,7 @@ func prefixOf(b []byte) (p prefix, ok bool) {
 // place. So a message is accepted only once it is followed by silence or by the start of
 // another message.
 type scanner struct {
-	classify func(message []byte) Likeness
+	classify func(message []byte) Confidence
 	deliver  func(message []byte)
 	// skip is called for each skipped byte. first is true if the byte before was not
 	// skipped.
@@ -114,7 +114,7 @@ func (s *scanner) checkMessage(b []byte, silent bool) (int, decision) {
 	if !whole {
 		return 0, undecided
 	}
-	if likeness == Unlike || likeness == Possible && s.outOfSync && !s.hasKnownPrefix(b) || s.endsWithMessage(b[:length]) {
+	if likeness == Invalid || likeness == Plausible && s.outOfSync && !s.hasKnownPrefix(b) || s.endsWithMessage(b[:length]) {
 		return 0, rejected
 	}
 	return length, s.checkEnd(b, length, silent, lookAhead)
@@ -132,9 +132,9 @@ func (s *scanner) checkEnd(b []byte, length int, silent bool, depth int) decisio
 	switch {
 	case !whole:
 		return undecided
-	case next == Sound:
+	case next == Valid:
 		return accepted
-	case next == Possible && depth > 0:
+	case next == Plausible && depth > 0:
 		return s.checkEnd(after, nextLength, silent, depth-1)
 	}
 	return rejected
@@ -142,16 +142,16 @@ func (s *scanner) checkEnd(b []byte, length int, silent bool, depth int) decisio
 
 // measure returns the length and the likeness of the message that b may start with.
 // whole is false if it needs more bytes.
-func (s *scanner) measure(b []byte) (length int, likeness Likeness, whole bool) {
+func (s *scanner) measure(b []byte) (length int, likeness Confidence, whole bool) {
 	if len(b) < stream.LengthBytes {
-		return 0, Unlike, false
+		return 0, Invalid, false
 	}
 	length, err := stream.ByLength.Measure(b)
 	switch {
 	case err != nil, stream.HeaderOf(b[0]).Lookup.Reserved():
-		return 0, Unlike, true
+		return 0, Invalid, true
 	case length > len(b):
-		return 0, Unlike, false
+		return 0, Invalid, false
 	}
 	return length, s.classify(b[:length]), true
 }

@@ -16,15 +16,15 @@ func lineMessage(number byte) []byte {
 
 const lineRecord = 19
 
-func classifyLine(message []byte) Likeness {
+func classifyLine(message []byte) Confidence {
 	switch m, err := tinyipfix.Parse(message); {
 	case err != nil:
 	case m.Header.Lookup == tinyipfix.LookupData:
-		return Possible
+		return Plausible
 	case len(m.Body) == 2+lineRecord && m.Body[0] == 129:
-		return Sound
+		return Valid
 	}
-	return Unlike
+	return Invalid
 }
 
 // scanAll feeds bursts, in pieces of some size, with silence after each burst.
@@ -108,7 +108,7 @@ func FuzzSerialFraming(f *testing.F) {
 			t.Fatalf("the last message is missing from %x", joined)
 		}
 		for _, message := range joined {
-			if classifyLine(message) == Unlike ||
+			if classifyLine(message) == Invalid ||
 				!slices.ContainsFunc(bursts, func(b []byte) bool { return bytes.Contains(b, message) }) {
 				t.Fatalf("it made up %x", message)
 			}

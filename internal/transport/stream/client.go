@@ -130,7 +130,7 @@ func (c *clientConn) Read(buf []byte) (int, error) {
 		_, err := c.frames.in.Discard(c.frames.in.Size())
 		if errors.Is(err, io.EOF) && c.closing.Swap(false) && c.closedInOrder() {
 			close(c.answered)
-			return 0, transport.ErrAnswered
+			return 0, transport.ErrShutdownAnswered
 		}
 		if err != nil {
 			return 0, c.explain(err)
@@ -147,9 +147,9 @@ func (c *clientConn) closedInOrder() bool {
 	return errors.Is(err, io.EOF)
 }
 
-// Goodbye shuts down the sending side, and treats an orderly close by the peer as the
+// Shutdown shuts down the sending side, and treats an orderly close by the peer as the
 // answer. Over TCP that shows that the peer has read all that its kernel acknowledged.
-func (c *clientConn) Goodbye(ctx context.Context) (answered bool) {
+func (c *clientConn) Shutdown(ctx context.Context) (answered bool) {
 	c.closing.Store(true)
 	if encrypted, ok := c.conn.(*tls.Conn); ok && encrypted.CloseWrite() != nil {
 		return false

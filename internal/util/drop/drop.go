@@ -94,8 +94,8 @@ var advice = map[Reason]string{
 
 const logInterval = time.Minute
 
-// Ledger holds a counter for each reason. It is safe for concurrent use.
-type Ledger struct {
+// Counters holds a counter for each reason. It is safe for concurrent use.
+type Counters struct {
 	log zerolog.Logger
 
 	mu     sync.Mutex
@@ -107,56 +107,56 @@ type entry struct {
 	lastCounted, lastLogged time.Time
 }
 
-// NewLedger returns an empty ledger.
-func NewLedger(log zerolog.Logger) *Ledger {
-	return &Ledger{log: log, counts: map[Reason]*entry{}}
+// NewCounters returns counters that are all zero.
+func NewCounters(log zerolog.Logger) *Counters {
+	return &Counters{log: log, counts: map[Reason]*entry{}}
 }
 
 // Count adds to a reason without logging.
-func (l *Ledger) Count(reason Reason, n int) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	e := l.entryLocked(reason)
+func (c *Counters) Count(reason Reason, n int) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	e := c.entryLocked(reason)
 	e.count += uint64(n)
 	e.lastCounted = time.Now()
 }
 
-func (l *Ledger) entryLocked(reason Reason) *entry {
-	e := l.counts[reason]
+func (c *Counters) entryLocked(reason Reason) *entry {
+	e := c.counts[reason]
 	if e == nil {
 		e = new(entry)
-		l.counts[reason] = e
+		c.counts[reason] = e
 	}
 	return e
 }
 
 // Report adds to a reason, and logs it unless that was done in the last minute.
 // It calls details, which adds fields to the log line, only when it logs.
-func (l *Ledger) Report(reason Reason, n int, details func(*zerolog.Event)) {
+func (c *Counters) Report(reason Reason, n int, details func(*zerolog.Event)) {
 	now := time.Now()
-	l.mu.Lock()
-	e := l.entryLocked(reason)
+	c.mu.Lock()
+	e := c.entryLocked(reason)
 	e.count += uint64(n)
 	e.lastCounted = now
 	due := e.lastLogged.IsZero() || now.Sub(e.lastLogged) >= logInterval
 	if due {
 		e.lastLogged = now
 	}
-	l.mu.Unlock()
+	c.mu.Unlock()
 	if due {
-		l.Log(reason, details)
+		c.Log(reason, details)
 	}
 }
 
 // Log logs a reason at once, for a caller that bounds the rate itself.
-func (l *Ledger) Log(reason Reason, details func(*zerolog.Event)) {
+func (c *Counters) Log(reason Reason, details func(*zerolog.Event)) {
 	if advice[reason] == "" {
 		return
 	}
-	l.mu.Lock()
-	total := l.entryLocked(reason).count
-	l.mu.Unlock()
-	event := l.log.Warn().Str("reason", string(reason)).Uint64("total", total)
+	c.mu.Lock()
+	total := c.entryLocked(reason).count
+	c.mu.Unlock()
+	event := c.log.Warn().Str("reason", string(reason)).Uint64("total", total)
 	if details != nil {
 		details(event)
 	}
@@ -164,11 +164,11 @@ func (l *Ledger) Log(reason Reason, details func(*zerolog.Event)) {
 }
 
 // Counts returns every count that is not zero.
-func (l *Ledger) Counts() map[Reason]uint64 {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	counts := make(map[Reason]uint64, len(l.counts))
-	for reason, e := range l.counts {
+func (c *Counters) Counts() map[Reason]uint64 {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	counts := make(map[Reason]uint64, len(c.counts))
+	for reason, e := range c.counts {
 		if e.count > 0 {
 			counts[reason] = e.count
 		}
@@ -177,21 +177,21 @@ func (l *Ledger) Counts() map[Reason]uint64 {
 }
 
 // Problems returns a problem for each reason that has advice and was counted recently.
-func (l *Ledger) Problems() []problem.Problem {
-	l.mu.Lock()
-	defer l.mu.Unlock()
+func (c *Counters) Problems() []problem.Problem {
+	c.mu.Lock()
+	defer c.mu.Unlock()
 	var found []problem.Problem
-	for _, reason := range slices.Sorted(maps.Keys(l.counts)) {
-		if e := l.counts[reason]; e.count > 0 && advice[reason] != "" && time.Since(e.lastCounted) < problem.Recent {
+	for _, reason := range slices.Sorted(maps.Keys(c.counts)) {
+		if e := c.counts[reason]; e.count > 0 && advice[reason] != "" && time.Since(e.lastCounted) < problem.Recent {
 			found = append(found, problem.Problem{Subject: string(reason), Text: advice[reason]})
 		}
 	}
 	return found
 }
 
-// Loss reports whether the reason means that data was lost. It is false for drops that
+// IsLoss reports whether the reason means that data was lost. It is false for drops that
 // the config asks for, for duplicates, and for data that will be sent again.
-func (r Reason) Loss() bool {
+func (r Reason) IsLoss() bool {
 	switch r {
 	case Duplicate, NoSession, Rule, OutOfRange, Deadband, RateCap, Expired:
 		return false

@@ -9,9 +9,9 @@ import (
 	"runtime"
 )
 
-// SyncName syncs the directory that holds path. Call it after the file was created,
+// SyncParentDir syncs the directory that holds path. Call it after the file was created,
 // renamed or removed.
-func SyncName(path string) error {
+func SyncParentDir(path string) error {
 	if runtime.GOOS == "windows" {
 		return nil
 	}
@@ -22,18 +22,18 @@ func SyncName(path string) error {
 	return errors.Join(dir.Sync(), dir.Close())
 }
 
-// MakeFolderFor creates and syncs the missing directories above path. A synced file is
+// MakeParentDirs creates and syncs the missing directories above path. A synced file is
 // still lost in a power cut if a new directory above it was not synced.
-func MakeFolderFor(path string) error {
+func MakeParentDirs(path string) error {
 	dir := filepath.Dir(path)
 	if _, err := os.Stat(dir); !errors.Is(err, fs.ErrNotExist) || dir == path {
 		return err
 	}
-	if err := MakeFolderFor(dir); err != nil {
+	if err := MakeParentDirs(dir); err != nil {
 		return err
 	}
 	if err := os.Mkdir(dir, 0o750); err != nil && !errors.Is(err, fs.ErrExist) {
 		return err
 	}
-	return SyncName(dir)
+	return SyncParentDir(dir)
 }

@@ -21,8 +21,8 @@ func New[T any](build func(*reading.Layout) T) *Cache[T] {
 	return &Cache[T]{build: build, all: map[string]T{}}
 }
 
-// For returns the value for a layout, and builds it if it is not cached.
-func (c *Cache[T]) For(l *reading.Layout) T {
+// Get returns the value for a layout, and builds it if it is not cached.
+func (c *Cache[T]) Get(l *reading.Layout) T {
 	if l == c.last {
 		return c.lastValue
 	}

@@ -43,9 +43,9 @@ type event struct {
 	at time.Time
 }
 
-// Watch adds a check, which List calls each time. Use it for conditions that persist.
+// AddCheck adds a check, which List calls each time. Use it for conditions that persist.
 // Call stop to remove the check.
-func (r *Registry) Watch(check Check) (stop func()) {
+func (r *Registry) AddCheck(check Check) (stop func()) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.checks = append(r.checks, &check)

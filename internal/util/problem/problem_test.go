@@ -19,7 +19,7 @@ func TestAReportExpiresAndACheckLastsUntilStopped(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		var r Registry
 		lasting, once := Problem{"listener", "deaf"}, Problem{"upstream", "too large"}
-		stop := r.Watch(func() []Problem { return []Problem{lasting} })
+		stop := r.AddCheck(func() []Problem { return []Problem{lasting} })
 		for range 2 {
 			r.Report(once.Subject, once.Text)
 			time.Sleep(Recent - time.Second)

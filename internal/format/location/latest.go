@@ -13,15 +13,15 @@ const (
 	// maxOpen is how many incomplete locations are kept for a meter. Two are needed,
 	// because a resent location can arrive between the parts of one from the backlog.
 	maxOpen = 2
-	// A Book has room for partsPerMeter parts for each meter, plus spareParts.
+	// A LatestCache has room for partsPerMeter parts for each meter, plus spareParts.
 	partsPerMeter = 4
 	spareParts    = 1024
 	maxLayouts    = 64
 )
 
-// Book caches each meter's latest location. When it is full, it evicts the meters
+// LatestCache caches each meter's latest location. When it is full, it evicts the meters
 // that were heard from least recently. It is safe for concurrent use.
-type Book struct {
+type LatestCache struct {
 	own      reading.Enterprise
 	maxParts int
 
@@ -47,10 +47,10 @@ func (m *meterEntry) size() int {
 	return n
 }
 
-// NewBook returns an empty cache for at most limit meters.
-func NewBook(own reading.Enterprise, limit int) *Book {
+// NewLatestCache returns an empty cache for at most limit meters.
+func NewLatestCache(own reading.Enterprise, limit int) *LatestCache {
 	limit = max(limit, 1)
-	b := &Book{own: own, maxParts: limit*partsPerMeter + spareParts, layouts: map[string]*reading.Layout{}}
+	b := &LatestCache{own: own, maxParts: limit*partsPerMeter + spareParts, layouts: map[string]*reading.Layout{}}
 	evicted := func(_ reading.MeterID, m *meterEntry) { b.parts -= m.size() }
 	b.meters, _ = simplelru.NewLRU(limit, evicted) // The limit is positive.
 	return b
@@ -59,8 +59,8 @@ func NewBook(own reading.Enterprise, limit int) *Book {
 // Observe stores a reading if it is a location record. If the record completes a
 // location, Observe returns it. The location completed last counts as the latest,
 // whatever its time, because clocks can be wrong.
-func (b *Book) Observe(r reading.Reading) (Place, bool) {
-	if !Is(r.Layout, b.own) || len(r.Value) != r.Layout.Size() {
+func (b *LatestCache) Observe(r reading.Reading) (Place, bool) {
+	if !IsRecord(r.Layout, b.own) || len(r.Value) != r.Layout.Size() {
 		return Place{}, false
 	}
 	number, total := PartNumber(r, b.own)
@@ -89,7 +89,7 @@ func (b *Book) Observe(r reading.Reading) (Place, bool) {
 }
 
 // intern returns the shared copy of a layout.
-func (b *Book) intern(l *reading.Layout) *reading.Layout {
+func (b *LatestCache) intern(l *reading.Layout) *reading.Layout {
 	if shared := b.layouts[l.Encoding()]; shared != nil {
 		return shared
 	}
@@ -124,8 +124,8 @@ func (m *meterEntry) add(r reading.Reading, number, total int) Assembly {
 }
 
 // Each calls yield with the records of each meter's latest location, as they were
-// observed. yield must not change their values, but it may call the Book's methods.
-func (b *Book) Each(yield func(reading.Reading)) {
+// observed. yield must not change their values, but it may call the LatestCache's methods.
+func (b *LatestCache) Each(yield func(reading.Reading)) {
 	b.mu.Lock()
 	meters := b.meters.Keys()
 	b.mu.Unlock()

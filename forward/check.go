@@ -16,7 +16,7 @@ func (c Config) DefaultPacketSize() int {
 	if len(c.URLs) == 0 {
 		return 0
 	}
-	url, err := transport.ParseURL(c.URLs[0], output.Schemes()...)
+	url, err := output.ParseURL(c.URLs[0])
 	if err != nil {
 		return 0
 	}
@@ -34,11 +34,11 @@ func (c Config) withDefaults() Config {
 
 // check refuses settings that would otherwise be silently misread.
 func (c Config) check(scheme transport.Scheme) error {
-	formats := []Format{TinyIPFIX, IPFIX, Compressed, JSON}
+	formats := output.Formats()
 	hasKeys := cmp.Or(c.Security.PSKFile, c.Security.CertFile, c.Security.KeyFile, c.Security.CAFile) != ""
 	clearText := scheme == transport.UDP || scheme == transport.TCP || scheme == transport.SCTP
 	switch {
-	case !slices.Contains(formats, c.Format):
+	case !slices.Contains(formats, string(c.Format)):
 		return fmt.Errorf("unknown Format %q; choose from %q", c.Format, formats)
 	case c.Delivery != Plain && c.Delivery != Acknowledged:
 		return fmt.Errorf("unknown Delivery %q; choose %q or %q", c.Delivery, Plain, Acknowledged)

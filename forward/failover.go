@@ -54,7 +54,7 @@ type failover struct {
 func newFailover(cfg Config, resolver Resolver) (*failover, error) {
 	f := &failover{resolver: resolver, failback: cfg.Failback, known: make([][]netip.Addr, len(cfg.URLs))}
 	for _, text := range cfg.URLs {
-		u, err := transport.ParseURL(text, output.Schemes()...)
+		u, err := output.ParseURL(text)
 		if err != nil {
 			return nil, err
 		}

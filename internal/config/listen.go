@@ -35,7 +35,7 @@ func readListeners(v value) []Listener {
 			ReceiveBuffer: s.get("receive_buffer").size(0, 2*buffer.KiB, 256*buffer.MiB),
 		}
 		var ok bool
-		l.URL, ok = s.get("url").url(listen.Schemes())
+		l.URL, ok = s.get("url").url(listen.ParseURL)
 		if ok {
 			l.Server = readServer(s, l.URL.Scheme)
 			l.ConnectionID = s.get("connection_id").boolean(false)
@@ -112,12 +112,12 @@ func (v value) identifyBy(unset collect.IdentifyBy) collect.IdentifyBy {
 	return choice(v, unset, map[string]collect.IdentifyBy{"address": collect.ByAddress, "address_and_port": collect.ByAddressAndPort})
 }
 
-func (v value) url(schemes []transport.Scheme) (transport.URL, bool) {
+func (v value) url(parse func(string) (transport.URL, error)) (transport.URL, bool) {
 	text, ok := v.text()
 	if !ok {
 		return transport.URL{}, false
 	}
-	u, err := transport.ParseURL(text, schemes...)
+	u, err := parse(text)
 	if err != nil {
 		v.fail(err.Error())
 		return transport.URL{}, false

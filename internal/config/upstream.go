@@ -124,10 +124,8 @@ func readUpstream(s section, url transport.URL) Upstream {
 // readFormat reads one of the allowed formats. The first is the default.
 func readFormat(v value, scheme transport.Scheme, allowed []string) forward.Format {
 	choices := map[string]string{}
-	for _, out := range output.All {
-		for _, format := range out.Formats {
-			choices[format] = format
-		}
+	for _, format := range output.Formats() {
+		choices[format] = format
 	}
 	format := choice(v, allowed[0], choices)
 	if !slices.Contains(allowed, format) {
@@ -221,7 +219,7 @@ func (v value) command() []string {
 
 // destination reads a URL to send to.
 func (v value) destination() (transport.URL, bool) {
-	u, ok := v.url(output.Schemes())
+	u, ok := v.url(output.ParseURL)
 	if addr, err := netip.ParseAddr(u.Host); ok && u.Network() {
 		switch {
 		case u.Host == "" || u.Port == 0 || addr.IsUnspecified():

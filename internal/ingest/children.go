@@ -34,7 +34,7 @@ func openChildren(p *Pipeline, b *buffer.Batch, o LoadOptions) (*children, error
 	var seed [32]byte
 	_, _ = crand.Read(seed[:]) // It never fails.
 	parent := link.NewParent(link.ParentConfig{
-		Identity: p.cfg.Ring.Identity(), Host: hostFingerprint(o), Volatile: p.ram != nil, Cautious: p.ram.delaysAcks(),
+		Identity: p.cfg.Ring.Identity(), Host: hostFingerprint(o), InRAM: p.ram != nil, DelaysAcks: p.ram.delaysAcks(),
 		MaxChildren: o.MaxChildren, CommitInterval: o.CommitInterval, Random: rand.New(rand.NewChaCha8(seed)),
 		Time: func() (uint32, bool) {
 			now := p.cfg.Clock.Read()

@@ -113,7 +113,7 @@ func (p *Pipeline) EvictionProblems() []problem.Problem {
 	return found
 }
 
-// LossProblems reports the recent losses that neither the drop ledger nor EvictionProblems covers.
+// LossProblems reports the recent losses that neither the drop counters nor EvictionProblems cover.
 func (p *Pipeline) LossProblems() []problem.Problem {
 	var found problem.List
 	orphans := p.OrphanCursors()

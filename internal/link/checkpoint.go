@@ -69,7 +69,7 @@ func (p *Parent) Stored(c Checkpoint) {
 }
 
 // Restore loads an entry that Save wrote. Its readings count as stored at once or, with
-// ParentConfig.Cautious, when the next Checkpoint is stored.
+// ParentConfig.DelaysAcks, when the next Checkpoint is stored.
 func (p *Parent) Restore(key, value []byte) {
 	if len(key) < 8 || len(value) < 8 {
 		return
@@ -83,7 +83,7 @@ func (p *Parent) Restore(key, value []byte) {
 	}
 	p.streams[s.key] = s
 	p.clock = max(p.clock, s.lastUsed)
-	if p.cfg.Cautious {
+	if p.cfg.DelaysAcks {
 		p.restored = append(p.restored, s)
 	} else {
 		s.stored = slices.Clone(s.taken)

@@ -59,9 +59,9 @@ type ParentConfig struct {
 	// start, and differs between nodes that run on copies of one buffer.
 	Identity buffer.Identity
 	Host     string
-	// Volatile says that the buffer may start empty under the same identity.
-	// Cautious says that a reading is not stored just by being in the buffer.
-	Volatile, Cautious bool
+	// InRAM says that the buffer may start empty under the same identity.
+	// DelaysAcks says that a reading is not stored just by being in the buffer.
+	InRAM, DelaysAcks bool
 
 	MaxChildren    int
 	CommitInterval time.Duration
@@ -172,7 +172,7 @@ func (p *Parent) detail(key streamKey, q query) detail {
 	} else {
 		complete = !p.mayHaveForgotten(key)
 	}
-	if complete && !p.cfg.Volatile {
+	if complete && !p.cfg.InRAM {
 		d.Flags = detailComplete
 	}
 	return d

@@ -110,7 +110,7 @@ func newSchedule(w *simulation) *schedule {
 	}
 	for _, p := range w.parents {
 		p.interval, p.syncTime = oneOf(w, time.Second, 10*time.Second), oneOf(w, 0, 20*time.Millisecond, time.Second)
-		p.volatile = w.chance(0.15)
+		p.inRAM = w.chance(0.15)
 		if ring == buffer.MinSize {
 			p.options.MaxSize, p.lagging = ring, true
 		}

@@ -73,9 +73,9 @@ type parentNode struct {
 
 	host        string
 	incarnation *incarnation
-	// A volatile parent does not say whether it has forgotten anything, and what it
+	// A parent with its buffer in RAM does not say whether it has forgotten anything, and what it
 	// holds at its start is not stored before its first commit.
-	volatile bool
+	inRAM bool
 	// lagging says that a second cursor never moves, so that the buffer evicts.
 	lagging bool
 	// syncTime passes between a commit and the news of it.
@@ -120,7 +120,7 @@ func (p *parentNode) start() {
 		p.w.must(err)
 	}
 	p.link = NewParent(ParentConfig{
-		Identity: p.ring.Identity(), Host: p.host, Volatile: p.volatile, Cautious: p.volatile,
+		Identity: p.ring.Identity(), Host: p.host, InRAM: p.inRAM, DelaysAcks: p.inRAM,
 		MaxChildren: p.maxChildren, CommitInterval: p.interval, Random: rand.New(p), Cloned: p.cloned,
 		Time: func() (uint32, bool) {
 			if p.clockless {

@@ -85,7 +85,7 @@ func (c *childNode) checkWelcome(sent reply, receive func()) {
 		return
 	}
 	detailed := len(sent.message) == detailedSize
-	exact := detailed && c.runs < rememberedRuns && !c.port.parent.volatile
+	exact := detailed && c.runs < rememberedRuns && !c.port.parent.inRAM
 	var report Rollback
 	if len(c.rollbacks) > reports {
 		report = c.rollbacks[reports]
@@ -97,7 +97,7 @@ func (c *childNode) checkWelcome(sent reply, receive func()) {
 	}
 
 	// These are the limits that the manual gives.
-	unknown := !exact && !sent.knewChild || !detailed && c.port.parent.volatile
+	unknown := !exact && !sent.knewChild || !detailed && c.port.parent.inRAM
 	otherURL := !detailed && len(c.parents) > 1 && c.parents[0] == c.parents[1]
 	if unknown || otherURL || c.copied && (!exact || incarnation.tookSinceRestore[c.bufferFamily]) {
 		c.stopExpecting(missing)

@@ -1,7 +1,6 @@
 // Package listen receives messages from meters and children, and hands them to the
 // pipeline in package ingest. This file is the table of inputs, which package config
-// reads too. To add an input, write its transport, add a row, and add its scheme to
-// transport.ListenSchemes in the same order, by which ParseURL recognises a listener's URL.
+// reads too. To add an input, write its transport and add a row.
 package listen
 
 import (
@@ -105,6 +104,11 @@ func Schemes(keys ...string) []transport.Scheme {
 		}
 	}
 	return schemes
+}
+
+// ParseURL parses a URL that a node can listen on.
+func ParseURL(text string) (transport.URL, error) {
+	return transport.URLParser{Schemes: Schemes(), Listening: true}.Parse(text)
 }
 
 // Lookup returns the row of a scheme, which must be one of Schemes.

@@ -164,7 +164,7 @@ func (l *Listener) applyCredentials() {
 	}
 }
 
-// countKernelDrops reports the kernel's new drops to the ledger, and returns the total.
+// countKernelDrops adds the kernel's new drops to the drop counters, and returns the total.
 func (l *Listener) countKernelDrops() uint64 {
 	l.dropsMu.Lock()
 	defer l.dropsMu.Unlock()

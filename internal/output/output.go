@@ -7,6 +7,7 @@
 package output
 
 import (
+	"maps"
 	"slices"
 	"time"
 
@@ -30,6 +31,8 @@ type Output struct {
 	// Name completes the message "this is only for ...".
 	Name    string
 	Schemes []transport.Scheme
+	// Ports has the default ports of its schemes, unless package transport defines them.
+	Ports map[transport.Scheme]uint16
 	// Formats lists what it can carry. The first is the config file's default.
 	Formats []string
 	// Keys lists its own config keys. An output that does not list them refuses them.
@@ -79,7 +82,10 @@ var All = []Output{
 	},
 	{
 		Name:    "MQTT and NATS",
-		Schemes: []transport.Scheme{transport.MQTT, transport.MQTTS, transport.NATS, transport.NATSS},
+		Schemes: []transport.Scheme{broker.SchemeMQTT, broker.SchemeMQTTS, broker.SchemeNATS, broker.SchemeNATSS},
+		Ports: map[transport.Scheme]uint16{
+			broker.SchemeMQTT: 1883, broker.SchemeMQTTS: 8883, broker.SchemeNATS: 4222, broker.SchemeNATSS: 4222,
+		},
 		Formats: []string{JSON},
 		Keys:    broker.Keys,
 		ReadKeys: func(keys sink.Section, url transport.URL, s *Settings) {
@@ -115,16 +121,29 @@ var All = []Output{
 	},
 }
 
-// Schemes returns every scheme that an upstream can send to.
-func Schemes() []transport.Scheme {
-	var schemes []transport.Scheme
+// ParseURL parses a URL that an upstream can send to.
+func ParseURL(text string) (transport.URL, error) {
+	parser := transport.URLParser{Ports: map[transport.Scheme]uint16{}}
 	for _, o := range All {
-		schemes = append(schemes, o.Schemes...)
+		parser.Schemes = append(parser.Schemes, o.Schemes...)
+		maps.Copy(parser.Ports, o.Ports)
 	}
-	return schemes
+	return parser.Parse(text)
 }
 
-// For returns the row of a scheme, which must be one of Schemes.
+// Formats returns every format that some output can carry.
+func Formats() (formats []string) {
+	for _, o := range All {
+		for _, format := range o.Formats {
+			if !slices.Contains(formats, format) {
+				formats = append(formats, format)
+			}
+		}
+	}
+	return formats
+}
+
+// For returns the row of a scheme that ParseURL has accepted.
 func For(scheme transport.Scheme) Output {
 	for _, o := range All {
 		if slices.Contains(o.Schemes, scheme) {

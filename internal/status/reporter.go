@@ -124,7 +124,7 @@ func (r *Reporter) conflicts() []meters.Conflict {
 	return r.Pipeline.Directory().Conflicts(r.Clock.Now().Unix)
 }
 
-// dropCounts returns the ledger's counts together with those that the ring and the upstreams keep.
+// dropCounts returns the drop counters together with those that the ring and the upstreams keep.
 func (r *Reporter) dropCounts(sum UpstreamDrops, upstreams []forward.Status) map[drop.Reason]uint64 {
 	for _, u := range upstreams {
 		sum.Add(u)

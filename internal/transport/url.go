@@ -1,6 +1,7 @@
 package transport
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net"
@@ -13,7 +14,7 @@ import (
 // Scheme is a kind of transport.
 type Scheme string
 
-// The schemes.
+// The schemes of this package. An output may have others; see URLParser.Ports.
 const (
 	UDP    Scheme = "udp"
 	DTLS   Scheme = "dtls"
@@ -23,17 +24,10 @@ const (
 	Serial Scheme = "serial"
 	File   Scheme = "file"
 	Stdout Scheme = "stdout"
-	MQTT   Scheme = "mqtt"
-	MQTTS  Scheme = "mqtts"
-	NATS   Scheme = "nats"
-	NATSS  Scheme = "natss"
 )
 
-// defaultPorts has a row for each scheme that has a host. IANA assigned 4739 to IPFIX,
-// and 4740 to IPFIX over TLS and DTLS.
-var defaultPorts = map[Scheme]uint16{
-	UDP: 4739, TCP: 4739, SCTP: 4739, DTLS: 4740, TLS: 4740, MQTT: 1883, MQTTS: 8883, NATS: 4222, NATSS: 4222,
-}
+// defaultPorts are those that IANA assigned to IPFIX, and to IPFIX over TLS and DTLS.
+var defaultPorts = map[Scheme]uint16{UDP: 4739, TCP: 4739, SCTP: 4739, DTLS: 4740, TLS: 4740}
 
 // URL is where to listen or send.
 type URL struct {
@@ -45,15 +39,28 @@ type URL struct {
 	Path string
 }
 
-// ParseURL parses "stdout", "file://PATH" or "SCHEME://HOST:PORT", and accepts only the
-// given schemes. If they are exactly ListenSchemes, an IPv4 multicast group may name its
-// interface too.
+// URLParser parses "stdout", "file://PATH" and "SCHEME://HOST:PORT".
+type URLParser struct {
+	// Schemes lists the schemes to accept.
+	Schemes []Scheme
+	// Ports has the default ports of the schemes that this package does not define.
+	Ports map[Scheme]uint16
+	// Listening lets an IPv4 multicast group name its interface.
+	Listening bool
+}
+
+// ParseURL parses a URL that has one of the given schemes of this package.
 func ParseURL(text string, schemes ...Scheme) (URL, error) {
+	return URLParser{Schemes: schemes}.Parse(text)
+}
+
+// Parse returns an error that says how to write the URL.
+func (p URLParser) Parse(text string) (URL, error) {
 	name, rest, _ := strings.Cut(text, ":")
 	u := URL{Scheme: Scheme(strings.ToLower(name))}
-	if !slices.Contains(schemes, u.Scheme) {
-		forms := make([]string, len(schemes))
-		for i, s := range schemes {
+	if !slices.Contains(p.Schemes, u.Scheme) {
+		forms := make([]string, len(p.Schemes))
+		for i, s := range p.Schemes {
 			forms[i] = string(s) + "://"
 			if s == Stdout {
 				forms[i] = string(s)
@@ -62,11 +69,10 @@ func ParseURL(text string, schemes ...Scheme) (URL, error) {
 		return u, fmt.Errorf("%q must start with one of: %s", text, strings.Join(forms, ", "))
 	}
 	rest = strings.TrimPrefix(rest, "//")
-	port, network := defaultPorts[u.Scheme]
 	switch {
-	case network:
-		u.Port = port
-		return u, u.parseHost(strings.TrimSuffix(rest, "/"), slices.Equal(schemes, ListenSchemes()))
+	case u.Network():
+		u.Port = cmp.Or(defaultPorts[u.Scheme], p.Ports[u.Scheme])
+		return u, u.parseHost(strings.TrimSuffix(rest, "/"), p.Listening)
 	case u.Scheme == Stdout && rest != "":
 		return u, errors.New("write just: stdout")
 	case u.Scheme != Stdout && rest == "":
@@ -129,7 +135,9 @@ func (u URL) Permanent() bool {
 }
 
 // Network reports whether the URL has a host and a port.
-func (u URL) Network() bool { return defaultPorts[u.Scheme] != 0 }
+func (u URL) Network() bool {
+	return u.Scheme != "" && u.Scheme != File && u.Scheme != Serial && u.Scheme != Stdout
+}
 
 func (u URL) String() string {
 	switch {
@@ -140,17 +148,6 @@ func (u URL) String() string {
 	}
 	return string(u.Scheme) + "://" + u.Path
 }
-
-// ListenSchemes returns the schemes that a node can listen on.
-func ListenSchemes() []Scheme { return []Scheme{UDP, DTLS, TCP, TLS, SCTP, Serial} }
-
-// SendSchemes returns the schemes that a node can send to.
-func SendSchemes() []Scheme {
-	return []Scheme{UDP, DTLS, TCP, TLS, SCTP, MQTT, MQTTS, NATS, NATSS, File, Stdout}
-}
-
-// Broker reports whether the scheme is one of MQTT or NATS.
-func (s Scheme) Broker() bool { return s == MQTT || s == MQTTS || s == NATS || s == NATSS }
 
 // Encrypted reports whether the scheme needs credentials.
 func (s Scheme) Encrypted() bool { return s == DTLS || s == TLS }

@@ -238,7 +238,7 @@ func TestIPFIXReportsEvictedReadings(t *testing.T) {
 	m := newMeter(t)
 	n := startNode(t, onLoopback+"buffer: {path: buffer.db, commit_interval: 20ms, max_size: 1MiB}\n"+
 		"upstreams: [{url: 'file://late/readings.ipfix', format: ipfix}]")
-	equal(t, "the error names the mend", strings.Contains(n.awaitState(0, "down").Error, "create this folder"), true)
+	equal(t, "the error names the fix", strings.Contains(n.awaitState(0, "down").Error, "create this folder"), true)
 	messages := [][]byte{templateMessage(128, numberField, field{9, 1, size - 4})}
 	for i := range count {
 		filler := make([]byte, size)

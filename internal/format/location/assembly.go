@@ -11,7 +11,7 @@ import (
 const maxParts = MaxPositions + MaxCivic
 
 // Assembly collects the records of one location, called its parts, and joins them
-// into a Place. The caller decides which records belong together: Book accepts them
+// into a Place. The caller decides which records belong together: LatestCache accepts them
 // in any order, and the IPFIX encoder only in sequence.
 type Assembly struct {
 	Meter reading.MeterID

@@ -155,9 +155,9 @@ func TestFilterOnAMetersOwnFields(t *testing.T) {
 
 func TestOtherReadingsCostNothing(t *testing.T) {
 	r := reading.Reading{Layout: layoutOf(t, field(own, 100, 2)), Value: []byte{1, 2}}
-	f, book := NewFilter(Privacy{Radius: 500}, own), NewLatestCache(own, 1)
+	f, cache := NewFilter(Privacy{Radius: 500}, own), NewLatestCache(own, 1)
 	allocations := testing.AllocsPerRun(10, func() {
-		book.Observe(r)
+		cache.Observe(r)
 		if out, keep := f.Apply(r); !keep || out.Layout != r.Layout || &out.Value[0] != &r.Value[0] {
 			t.Error("the reading was changed")
 		}

@@ -177,16 +177,16 @@ func TestBookAssembles(t *testing.T) {
 }
 
 func TestBookReplaysCopiesOfTheLatest(t *testing.T) {
-	book := NewLatestCache(own, 2)
+	cache := NewLatestCache(own, 2)
 	list := slices.Concat(
 		readings(places["point"], 6, noon), readings(places["point"], 7, noon), readings(places["compound"], 7, noon-9),
 		readings(places["room"], 8, noon), readings(places["track"], 8, noon+1)[:2])
-	completed(book, list...)
+	completed(cache, list...)
 	for _, r := range list {
 		clear(r.Value)
 	}
 	var again []reading.Reading
-	book.Each(func(r reading.Reading) { again = append(again, r) })
+	cache.Each(func(r reading.Reading) { again = append(again, r) })
 	expectPlaces(t, completed(NewLatestCache(own, 2), again...), places["compound"], places["room"])
 	if again[0].Meter != 7 || again[0].Time.Unix != noon-9 {
 		t.Errorf("the first is %+v", again[0])
@@ -195,20 +195,20 @@ func TestBookReplaysCopiesOfTheLatest(t *testing.T) {
 
 func TestBookStaysBoundedUnderDamagedRecords(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 2))
-	book := NewLatestCache(own, 50)
+	cache := NewLatestCache(own, 50)
 	for range 5000 {
 		for _, r := range readings(places["compound"], reading.MeterID(random.IntN(80)), noon+random.Uint32N(4)) {
 			r.Value[random.IntN(len(r.Value))] = byte(random.IntN(256))
-			if p, ok := book.Observe(r); ok && slices.ContainsFunc(p.Positions, func(at Position) bool { return !at.Valid() }) {
+			if p, ok := cache.Observe(r); ok && slices.ContainsFunc(p.Positions, func(at Position) bool { return !at.Valid() }) {
 				t.Fatalf("%+v is no place", p)
 			}
 		}
 	}
 	parts := 0
-	for _, p := range book.meters.Values() {
+	for _, p := range cache.meters.Values() {
 		parts += p.size()
 	}
-	if parts != book.parts || parts > book.maxParts || book.meters.Len() > 50 {
-		t.Errorf("%d meters hold %d parts, counted as %d", book.meters.Len(), parts, book.parts)
+	if parts != cache.parts || parts > cache.maxParts || cache.meters.Len() > 50 {
+		t.Errorf("%d meters hold %d parts, counted as %d", cache.meters.Len(), parts, cache.parts)
 	}
 }

@@ -29,10 +29,10 @@ const (
 
 // protocolOf returns a scheme's protocol, and whether it runs over TLS.
 func protocolOf(s transport.Scheme) (p Protocol, encrypted bool) {
-	if s == transport.MQTT || s == transport.MQTTS {
-		return MQTT, s == transport.MQTTS
+	if s == SchemeMQTT || s == SchemeMQTTS {
+		return MQTT, s == SchemeMQTTS
 	}
-	return NATS, s == transport.NATSS
+	return NATS, s == SchemeNATSS
 }
 
 const (

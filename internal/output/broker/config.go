@@ -9,6 +9,14 @@ import (
 	"github.com/tinyipfix/concentrator/internal/transport/credentials"
 )
 
+// The schemes of brokers. Those that end in a further "s" use TLS.
+const (
+	SchemeMQTT  transport.Scheme = "mqtt"
+	SchemeMQTTS transport.Scheme = "mqtts"
+	SchemeNATS  transport.Scheme = "nats"
+	SchemeNATSS transport.Scheme = "natss"
+)
+
 const (
 	maxUsername = 1024
 	maxClientID = 256

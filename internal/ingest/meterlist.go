@@ -146,7 +146,7 @@ func (p *Pipeline) describe(rows []meterRow, senderOf map[reading.MeterID]collec
 		*m = meters.Meter{ID: row.id, Name: row.name, Node: row.node, Silent: row.silent}
 		m.Address = meters.Address(p.directory.Lookup(row.id).Addr)
 		var recent *meters.Recent
-		var known collect.Known
+		var known collect.SenderInfo
 		var isKnown bool
 		p.cfg.Ring.Stage(func(b *buffer.Batch) {
 			recent = p.activity.Peek(row.id).Clone()

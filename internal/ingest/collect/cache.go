@@ -10,80 +10,82 @@ import (
 const (
 	// cachedMeters is how many meters have their state in memory. The others are
 	// read back from the buffer, and lose only their sequence and duplicate history.
-	cachedMeters    = 16384
-	cachedNewcomers = 2048
-	// cachedWeight bounds their templates, which take many times their stored size.
-	cachedWeight = 6 * buffer.MiB
-	// templateWeight is about the memory of a template, less its shape.
-	templateWeight = 24
+	cachedMeters     = 16384
+	cachedNewSenders = 2048
+	// cachedBytes bounds the memory of their templates, which take many times their stored size.
+	cachedBytes = 6 * buffer.MiB
+	// templateOverhead is about the memory that a template takes without its shape.
+	templateOverhead = 24
 )
 
-// meterCache holds the meters that were heard last. New senders have a small part
-// of their own, so that a flood neither fills the rest nor pushes out the regulars.
+// meterCache holds the most recently heard meters. New senders have a small LRU of their own,
+// so that a flood of them cannot evict the meters in the main one.
 type meterCache struct {
-	regulars, newcomers *simplelru.LRU[Sender, *meter]
-	// users counts the templates that have each shape, which is weighed only once.
-	users  map[*shape.Shape]int
-	weight buffer.Size
+	main, newSenders *simplelru.LRU[Sender, *meter]
+	// refs counts the templates that use each shape, so that its memory is counted once.
+	refs map[*shape.Shape]int
+	used buffer.Size
 }
 
 func newMeterCache() *meterCache {
-	c := &meterCache{users: map[*shape.Shape]int{}}
-	evicted := func(_ Sender, m *meter) { c.weigh(m, nil) }
-	c.regulars, _ = simplelru.NewLRU(cachedMeters, evicted) // The sizes are positive.
-	c.newcomers, _ = simplelru.NewLRU(cachedNewcomers, evicted)
+	c := &meterCache{refs: map[*shape.Shape]int{}}
+	evicted := func(_ Sender, m *meter) { c.account(m, nil) }
+	c.main, _ = simplelru.NewLRU(cachedMeters, evicted) // The sizes are positive.
+	c.newSenders, _ = simplelru.NewLRU(cachedNewSenders, evicted)
 	return c
 }
 
 func (c *meterCache) get(sender Sender) (*meter, bool) {
-	if m, ok := c.regulars.Get(sender); ok {
+	if m, ok := c.main.Get(sender); ok {
 		return m, true
 	}
-	return c.newcomers.Get(sender)
+	return c.newSenders.Get(sender)
 }
 
 func (c *meterCache) remove(sender Sender) {
-	c.regulars.Remove(sender)
-	c.newcomers.Remove(sender)
+	c.main.Remove(sender)
+	c.newSenders.Remove(sender)
 }
 
-// put adds a meter, or notes that its templates have changed. A regular is one
-// that is established, or has come back after it left the cache.
-func (c *meterCache) put(m *meter, regular bool) {
-	part := c.newcomers
-	if regular || c.regulars.Contains(m.sender) {
-		part = c.regulars
-		c.newcomers.Remove(m.sender)
+// put adds a meter, or notes that its templates have changed. toMain is true for a meter that
+// is established, or that has sent again after it was evicted.
+func (c *meterCache) put(m *meter, toMain bool) {
+	lru := c.newSenders
+	if toMain || c.main.Contains(m.sender) {
+		lru = c.main
+		c.newSenders.Remove(m.sender)
 	}
-	c.weigh(m, m.templates)
-	part.Add(m.sender, m)
-	for c.weight > cachedWeight && c.newcomers.Len() > 1 {
-		c.newcomers.RemoveOldest()
+	c.account(m, m.templates)
+	lru.Add(m.sender, m)
+	for c.used > cachedBytes && c.newSenders.Len() > 1 {
+		c.newSenders.RemoveOldest()
 	}
-	for c.weight > cachedWeight && c.regulars.Len() > 1 {
-		c.regulars.RemoveOldest()
+	for c.used > cachedBytes && c.main.Len() > 1 {
+		c.main.RemoveOldest()
 	}
 }
 
-// weigh counts the given templates for a meter, in place of its earlier ones.
-func (c *meterCache) weigh(m *meter, templates []template) {
+// account replaces the memory that is counted for a meter with that of the given templates.
+func (c *meterCache) account(m *meter, templates []template) {
 	for _, t := range templates {
-		if c.users[t.shape]++; c.users[t.shape] == 1 {
-			c.weight += weightOf(t.shape)
+		c.refs[t.shape]++
+		if c.refs[t.shape] == 1 {
+			c.used += memoryOf(t.shape)
 		}
 	}
-	for _, t := range m.weighed {
-		if c.users[t.shape]--; c.users[t.shape] == 0 {
-			c.weight -= weightOf(t.shape)
-			delete(c.users, t.shape)
+	for _, t := range m.accounted {
+		c.refs[t.shape]--
+		if c.refs[t.shape] == 0 {
+			c.used -= memoryOf(t.shape)
+			delete(c.refs, t.shape)
 		}
 	}
-	c.weight += buffer.Size(len(templates)-len(m.weighed)) * templateWeight
-	m.weighed = templates
+	c.used += buffer.Size(len(templates)-len(m.accounted)) * templateOverhead
+	m.accounted = templates
 }
 
-// weightOf returns about how much memory a shape, which may be nil, takes.
-func weightOf(s *shape.Shape) buffer.Size {
+// memoryOf returns about how much memory a shape, which may be nil, takes.
+func memoryOf(s *shape.Shape) buffer.Size {
 	if s == nil {
 		return 0
 	}

@@ -37,7 +37,7 @@ type Config struct {
 	Node   string
 	Rules  []Rule
 	Limits Limits
-	// Take receives each reading, whose value is valid during the call only.
+	// Take receives each reading. The reading's value is valid only during the call.
 	Take  func(*buffer.Batch, reading.Reading, Origin)
 	Drops *drop.Counters
 	Log   zerolog.Logger
@@ -47,8 +47,8 @@ type Config struct {
 type Arrival struct {
 	At   time.Time
 	Time reading.Time
-	// From is the sender's address, which an identity does not tell. Held data
-	// does not keep it over a restart.
+	// From is the sender's address, which a Sender with an identity does not include. It is not
+	// stored with held data, so a restart loses it.
 	From netip.Addr
 	// IdentifyBy is the listener's setting.
 	IdentifyBy IdentifyBy
@@ -56,7 +56,7 @@ type Arrival struct {
 	Stream bool
 	// Connection is set where templates last as long as a connection.
 	Connection *Connection
-	// Noisy says that the transport may change bytes unnoticed.
+	// Noisy says that the transport has no checksum, so bytes may be corrupt.
 	Noisy bool
 }
 
@@ -67,14 +67,15 @@ type Origin struct {
 	Arrival  Arrival
 	Dialect  tinyipfix.Dialect
 	Template tinyipfix.SetID
-	// Established says that the sender is past its probation.
+	// Established says that the sender has been sending data for at least probationTime.
 	Established bool
-	// Late and Restarted are what the sequence number shows: that a later message
-	// came first, or that this is the first data since the sender restarted.
+	// Late and Restarted come from the sequence number. Late says that a later message arrived
+	// first, and Restarted that this is the first data since the sender restarted.
 	Late, Restarted bool
 }
 
-// Collector must be used inside the buffer's Stage only, which also guards it.
+// Collector turns messages into readings. It has no lock of its own, and must be used only
+// inside the buffer's Stage, whose lock guards it.
 type Collector struct {
 	node  string
 	rules ruleSet
@@ -90,18 +91,18 @@ type Collector struct {
 	shapes   *simplelru.LRU[shapeKey, *shape.Shape]
 	registry registry
 	held     heldStore
-	// heldPorts holds the senders with a port that had data waiting at the start.
+	// heldPorts lists, by address, the senders with a port that had held data at startup.
 	heldPorts map[netip.Addr][]Sender
 	loss      Loss
-	// notices and stampNotices ration the log lines on held data and on senders
+	// heldLogLimit and childLogLimit rate-limit the log lines about held data and about senders
 	// that look like concentrators.
-	notices, stampNotices policy.Allowance
-	changes               uint64
-	// ambiguities has its own allowance, so that other faults do not silence it.
-	ambiguities policy.Allowance
-	// writes rations the unproven senders that are added to the buffer.
-	writes  policy.Allowance
-	novelty novelty
+	heldLogLimit, childLogLimit policy.Allowance
+	changes                     uint64
+	// ambiguousLogLimit is separate, so that other problems do not suppress its warning.
+	ambiguousLogLimit policy.Allowance
+	// writeLimit rate-limits writing new senders to the buffer.
+	writeLimit    policy.Allowance
+	layoutLimiter layoutLimiter
 }
 
 // New returns a collector with the meters and the held data that are in the
@@ -110,15 +111,15 @@ func New(b *buffer.Batch, cfg Config) (*Collector, error) {
 	c := &Collector{
 		node: cfg.Node, rules: newRuleSet(cfg.Rules), take: cfg.Take, drops: cfg.Drops, log: cfg.Log,
 		started: time.Now(), now: time.Now(), seed: maphash.MakeSeed(), cache: newMeterCache(),
-		registry:     registry{limits: cfg.Limits, places: map[Sender]*place{}, byAddress: map[netip.Addr]neighbours{}},
-		held:         heldStore{limit: cfg.Limits.HeldBytes, bySender: map[Sender][]*heldMessage{}},
-		heldPorts:    map[netip.Addr][]Sender{},
-		stampNotices: policy.Allowance{Interval: time.Hour, Burst: 2},
-		notices:      policy.Allowance{Interval: 10 * time.Minute, Burst: 5},
+		registry:      registry{limits: cfg.Limits, entries: map[Sender]*entry{}, byAddress: map[netip.Addr]addressEntries{}},
+		held:          heldStore{limit: cfg.Limits.HeldBytes, bySender: map[Sender][]*heldMessage{}},
+		heldPorts:     map[netip.Addr][]Sender{},
+		childLogLimit: policy.Allowance{Interval: time.Hour, Burst: 2},
+		heldLogLimit:  policy.Allowance{Interval: 10 * time.Minute, Burst: 5},
 
-		ambiguities: policy.Allowance{Interval: time.Minute, Burst: 5},
-		writes:      policy.Allowance{Interval: time.Second, Burst: cfg.Limits.Meters},
-		novelty:     newNovelty(),
+		ambiguousLogLimit: policy.Allowance{Interval: time.Minute, Burst: 5},
+		writeLimit:        policy.Allowance{Interval: time.Second, Burst: cfg.Limits.Meters},
+		layoutLimiter:     newLayoutLimiter(),
 	}
 	c.shapes, _ = simplelru.NewLRU[shapeKey, *shape.Shape](cachedShapes, nil) // The size is positive.
 	if err := errors.Join(c.loadRegistry(b), c.held.load(b)); err != nil {
@@ -143,5 +144,5 @@ type Stats struct {
 
 // Stats returns the collector's figures.
 func (c *Collector) Stats() Stats {
-	return Stats{Meters: len(c.registry.places), Held: c.held.all.Len(), Loss: c.loss}
+	return Stats{Meters: len(c.registry.entries), Held: c.held.all.Len(), Loss: c.loss}
 }

@@ -84,7 +84,8 @@ func TestHeldDataKeepsOrderAndTime(t *testing.T) {
 	r.send(mote, define(rfc, tmpl(129, 2)))
 	r.want("2=02@0", "2=03@1", "2=04@4")
 	r.wantDrops(drops{drop.Duplicate: 1})
-	if r.restart(); r.Stats().Held != 0 {
+	r.restart()
+	if r.Stats().Held != 0 {
 		t.Errorf("%d messages are still stored", r.Stats().Held)
 	}
 }
@@ -275,11 +276,13 @@ func FuzzReceive(f *testing.F) {
 			min(loss.Missing, loss.Reordered, loss.Reboots, loss.Unknown) < 0 {
 			t.Fatalf("%+v, with %s of meters and %s held", before, r.registry.used, r.held.used)
 		}
-		r.cache.newcomers.Purge()
-		if r.cache.regulars.Purge(); r.cache.weight != 0 {
-			t.Fatalf("an empty cache weighs %d", r.cache.weight)
+		r.cache.newSenders.Purge()
+		r.cache.main.Purge()
+		if r.cache.used != 0 {
+			t.Fatalf("an empty cache weighs %d", r.cache.used)
 		}
-		if r.restart(); r.Stats().Meters < before.Meters || r.Stats().Held > before.Held {
+		r.restart()
+		if r.Stats().Meters < before.Meters || r.Stats().Held > before.Held {
 			t.Fatalf("%+v became %+v in a restart", before, r.Stats())
 		}
 	})

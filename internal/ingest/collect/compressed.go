@@ -29,36 +29,36 @@ func mayBeCompressed(data []byte) bool {
 	return err == nil
 }
 
-// refuse counts a message whose dialect cannot be told. m is nil for a sender
-// that is not known.
-func (c *Collector) refuse(b *buffer.Batch, m *meter, msg *message, err error) {
+// rejectUndetected counts a message whose dialect cannot be detected. m is nil for an unknown
+// sender.
+func (c *Collector) rejectUndetected(b *buffer.Batch, m *meter, msg *message, err error) {
 	if !errors.Is(err, tinyipfix.ErrAmbiguous) {
 		c.reject(msg.sender, err)
 		return
 	}
 	c.drops.Count(drop.BadTemplate, 1)
-	if c.ambiguities.Take(msg.arrival.At) {
+	if c.ambiguousLogLimit.Take(msg.arrival.At) {
 		c.log.Warn().Str("reason", string(drop.BadTemplate)).Str("sender", msg.sender.String()).Err(err).
-			Msg("dropped a template that reads in two ways; give this meter's 'dialect' under 'meters' in the config")
+			Msg("dropped a template whose dialect is ambiguous; set this meter's 'dialect' under 'meters' in the config")
 	}
 	if m != nil {
 		c.withdrawRedefined(b, m, msg)
 	}
 }
 
-// withdrawRedefined ends the templates that a refused message would have changed,
-// so that their data waits rather than be read the old way.
+// withdrawRedefined withdraws the templates that a rejected message would have changed, so
+// that their data is held and not decoded with an outdated template.
 func (c *Collector) withdrawRedefined(b *buffer.Batch, m *meter, msg *message) {
 	parsed, dialect := m.parse(msg.raw)
 	if dialect == tinyipfix.Unknown {
 		return
 	}
-	sets, _ := parsed.Sets(dialect) // It has none on an error.
+	sets, _ := parsed.Sets(dialect) // On an error there are no sets.
 	for set, ok := sets.Next(); ok; set, ok = sets.Next() {
 		if set.ID != tinyipfix.TemplateSetID {
 			continue
 		}
-		templates, _ := set.Templates(dialect) // Likewise.
+		templates, _ := set.Templates(dialect) // On an error there are no templates.
 		for _, t := range templates {
 			if old := m.shape(t.ID); old != nil && !slices.Equal(old.Wire.Fields(), t.Fields) {
 				m.withdraw(t.ID)

@@ -21,11 +21,11 @@ type Connection struct {
 // NewConnection returns a connection that has sent nothing yet.
 func NewConnection() *Connection { return &Connection{id: rand.Uint64() | 1} }
 
-// Close frees the templates. Data that still waits can be read only with one from
-// the config.
+// Close frees the templates. After that, the connection's held data can be decoded only with a
+// template from the config.
 func (conn *Connection) Close() { conn.meter = nil }
 
-// number is 0 for no connection.
+// number returns the connection's ID, or 0 if conn is nil.
 func (conn *Connection) number() uint64 {
 	if conn == nil {
 		return 0
@@ -33,8 +33,8 @@ func (conn *Connection) number() uint64 {
 	return conn.id
 }
 
-// connectionNumbered returns what stands for a connection in data from the buffer.
-func connectionNumbered(id uint64) *Connection {
+// connectionWithID returns a placeholder for the connection that stored held data came on.
+func connectionWithID(id uint64) *Connection {
 	if id == 0 {
 		return nil
 	}
@@ -51,14 +51,16 @@ func (c *Collector) meterOn(b *buffer.Batch, conn *Connection, sender Sender, ru
 		if old != nil { // The config has changed.
 			c.restore(m, old.encode())
 		}
-		if p := c.registry.places[sender]; p != nil {
-			m.standing, m.seen = p.standing, p.seen
+		if p := c.registry.entries[sender]; p != nil {
+			m.state, m.seen = p.state, p.seen
 		}
-		// A meter that connects for each reading must get through probation too.
-		if m.standing == onProbation && m.seen != 0 {
+		// Probation carries over between connections, so that a meter that connects for each reading
+		// can become established too.
+		if m.state == onProbation && m.seen != 0 {
 			m.firstData = time.Unix(int64(m.seen), 0)
 		}
-		m.connection, conn.meter = conn.id, m
+		m.connection = conn.id
+		conn.meter = m
 	}
 	return conn.meter
 }
@@ -66,16 +68,17 @@ func (c *Collector) meterOn(b *buffer.Batch, conn *Connection, sender Sender, ru
 // storeConnected is store for the meter of a connection. It notes only that the
 // sender exists, and leaves alone the templates that it may have sent in datagrams.
 func (c *Collector) storeConnected(b *buffer.Batch, m *meter, arrival Arrival) bool {
-	p := c.registry.places[m.sender]
-	if p == nil || p.standing < m.standing || apart(arrival.Time.Unix, m.seen) > storeSeenEvery {
-		twin := c.meter(b, m.sender, m.rule)
-		if twin == nil {
-			twin = c.newMeter(m.sender, m.rule)
+	p := c.registry.entries[m.sender]
+	if p == nil || p.state < m.state || timeBetween(arrival.Time.Unix, m.seen) > storeSeenEvery {
+		stored := c.meter(b, m.sender, m.rule)
+		if stored == nil {
+			stored = c.newMeter(m.sender, m.rule)
 		}
-		if twin.standing = max(twin.standing, m.standing); len(twin.templates) == 0 {
-			twin.dialect = m.dialect
+		stored.state = max(stored.state, m.state)
+		if len(stored.templates) == 0 {
+			stored.dialect = m.dialect
 		}
-		c.store(b, twin, arrival) // The connection is read even if there is no room.
+		c.store(b, stored, arrival) // The connection is read even if there is no room.
 		m.seen = arrival.Time.Unix
 	}
 	return len(m.encode()) <= maxMeterRecord

@@ -7,9 +7,9 @@ import (
 	"github.com/tinyipfix/concentrator/tinyipfix"
 )
 
-// Examine says, without taking it, whether a TinyIPFIX message from a line
-// without checksums fits what is known of its sender. checked says that it has
-// enough structure for that to mean much.
+// Examine checks a TinyIPFIX message from a line without checksums, and does not receive it.
+// fits says that the message agrees with what is known of its sender. checked says that it has
+// enough structure for noise to be unlikely to fit by chance.
 func (c *Collector) Examine(b *buffer.Batch, sender Sender, data []byte) (fits, checked bool) {
 	msg, err := tinyipfix.Parse(data)
 	if err != nil || len(msg.Body) == 0 {
@@ -22,7 +22,8 @@ func (c *Collector) Examine(b *buffer.Batch, sender Sender, data []byte) (fits, 
 	}
 	dialect := rule.Dialect
 	if dialect == tinyipfix.Unknown {
-		if dialect, err = msg.Detect(); err != nil {
+		dialect, err = msg.Detect()
+		if err != nil {
 			return false, false
 		}
 	}
@@ -36,7 +37,7 @@ func (c *Collector) Examine(b *buffer.Batch, sender Sender, data []byte) (fits, 
 		return false, false
 	case lookup == tinyipfix.LookupData:
 		_, checked = m.examine(msg, tinyipfix.Standard)
-		return true, checked // Else it may be Bare, which is anything.
+		return true, checked // If not, it may be Bare, in which any bytes are valid.
 	}
 	return m.examine(msg, tinyipfix.Standard) // All other data is in sets.
 }

@@ -15,7 +15,7 @@ import (
 
 const (
 	heldTable buffer.Table = 'h'
-	// maxHeldPerSender keeps one sender from pushing out what others wait with.
+	// maxHeldPerSender keeps one sender from evicting the held data of the others.
 	maxHeldPerSender = 256
 	// heldOverhead is about what a held message costs beside its bytes.
 	heldOverhead = 96
@@ -24,11 +24,11 @@ const (
 // heldMessage is data that waits for its template.
 type heldMessage struct {
 	number uint64
-	// origin is the number under which the message, or the one that it is the
-	// rest of, was first held.
-	origin  uint64
-	sender  Sender
-	arrival Arrival
+	// firstNumber is the number under which the message was first held. It keeps the order of
+	// arrival when the message, or a part of it, is held again.
+	firstNumber uint64
+	sender      Sender
+	arrival     Arrival
 	// observed says that the message was already checked for being a duplicate
 	// and for its sequence number.
 	observed bool
@@ -40,11 +40,11 @@ func (m *heldMessage) key() []byte { return binary.BigEndian.AppendUint64(nil, m
 
 func (m *heldMessage) cost() buffer.Size { return buffer.Size(len(m.data) + heldOverhead) }
 
-func byOrigin(a, b *heldMessage) int { return cmp.Compare(a.origin, b.origin) }
+func byFirstNumber(a, b *heldMessage) int { return cmp.Compare(a.firstNumber, b.firstNumber) }
 
 // heldRecord is the fixed part of a stored message. The sender and the data follow.
 type heldRecord struct {
-	Origin       uint64
+	FirstNumber  uint64
 	UnixMilli    int64
 	Time         reading.Time
 	Observed     bool
@@ -55,7 +55,10 @@ type heldRecord struct {
 
 func (m *heldMessage) encode() []byte {
 	sender := m.sender.String()
-	fixed := heldRecord{m.origin, m.arrival.At.UnixMilli(), m.arrival.Time, m.observed, m.arrival.Stream, uint8(len(sender)), m.arrival.Connection.number()}
+	fixed := heldRecord{
+		FirstNumber: m.firstNumber, UnixMilli: m.arrival.At.UnixMilli(), Time: m.arrival.Time, Observed: m.observed,
+		Stream: m.arrival.Stream, SenderLength: uint8(len(sender)), Connection: m.arrival.Connection.number(),
+	}
 	dst, _ := binary.Append(nil, binary.BigEndian, fixed) // The type is of fixed size.
 	return append(append(dst, sender...), m.data...)
 }
@@ -69,13 +72,16 @@ func decodeHeld(key, value []byte) (*heldMessage, bool) {
 	}
 	sender, ok := ParseSender(string(value[n:end]))
 	return &heldMessage{
-		number: binary.BigEndian.Uint64(key), origin: fixed.Origin, sender: sender,
+		number: binary.BigEndian.Uint64(key), firstNumber: fixed.FirstNumber, sender: sender,
 		observed: fixed.Observed, data: bytes.Clone(value[end:]),
-		arrival: Arrival{At: time.UnixMilli(fixed.UnixMilli), Time: fixed.Time, Stream: fixed.Stream, Connection: connectionNumbered(fixed.Connection)},
+		arrival: Arrival{
+			At: time.UnixMilli(fixed.UnixMilli), Time: fixed.Time, Stream: fixed.Stream,
+			Connection: connectionWithID(fixed.Connection),
+		},
 	}, ok
 }
 
-// heldStore keeps the waiting messages, in memory and in the buffer.
+// heldStore keeps the held messages, in memory and in the buffer.
 type heldStore struct {
 	all         list.List // Of *heldMessage, the oldest first.
 	bySender    map[Sender][]*heldMessage
@@ -100,17 +106,18 @@ func (s *heldStore) load(b *buffer.Batch) error {
 func (s *heldStore) link(m *heldMessage) {
 	m.element = s.all.PushBack(m)
 	s.bySender[m.sender] = append(s.bySender[m.sender], m)
-	s.used, s.last = s.used+m.cost(), m.number
+	s.used += m.cost()
+	s.last = m.number
 }
 
-// add holds a message, and calls evicted for each that has to make room.
+// add holds a message, and calls evicted for each message that it evicts to make room.
 func (s *heldStore) add(b *buffer.Batch, m *heldMessage, evicted func(Sender)) {
 	m.number = s.last + 1
-	m.origin = cmp.Or(m.origin, m.number)
+	m.firstNumber = cmp.Or(m.firstNumber, m.number)
 	s.link(m)
 	b.Put(heldTable, m.key(), m.encode())
 	if own := s.bySender[m.sender]; len(own) > maxHeldPerSender {
-		s.remove(b, slices.MinFunc(own, byOrigin))
+		s.remove(b, slices.MinFunc(own, byFirstNumber))
 		evicted(m.sender)
 	}
 	for s.used > s.limit {
@@ -124,7 +131,8 @@ func (s *heldStore) remove(b *buffer.Batch, m *heldMessage) {
 	s.all.Remove(m.element)
 	s.used -= m.cost()
 	b.Delete(heldTable, m.key())
-	if rest := slices.DeleteFunc(s.bySender[m.sender], func(other *heldMessage) bool { return other == m }); len(rest) > 0 {
+	rest := slices.DeleteFunc(s.bySender[m.sender], func(other *heldMessage) bool { return other == m })
+	if len(rest) > 0 {
 		s.bySender[m.sender] = rest
 	} else {
 		delete(s.bySender, m.sender)
@@ -142,7 +150,7 @@ func (s *heldStore) take(b *buffer.Batch, sender Sender, ready func(*heldMessage
 	for _, m := range taken {
 		s.remove(b, m)
 	}
-	slices.SortStableFunc(taken, byOrigin)
+	slices.SortStableFunc(taken, byFirstNumber)
 	return taken
 }
 

@@ -91,7 +91,8 @@ func (r *rig) want(want ...string) {
 	for _, rd := range r.got {
 		got = append(got, fmt.Sprintf("%d=%x@%d", rd.Layout.Fields()[0].Key.ID, rd.Value, rd.Time.Unix-epoch))
 	}
-	if r.got = nil; !slices.Equal(got, want) {
+	r.got = nil
+	if !slices.Equal(got, want) {
 		r.t.Fatalf("got %v, want %v; dropped %v", got, want, r.drops.Counts())
 	}
 }

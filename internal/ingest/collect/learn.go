@@ -11,7 +11,7 @@ import (
 	"github.com/tinyipfix/concentrator/tinyipfix"
 )
 
-// learn takes a template set, and releases the data that waited for it.
+// learn applies a template set, and releases the data that was held for it.
 func (c *Collector) learn(b *buffer.Batch, m *meter, dialect tinyipfix.Dialect, set tinyipfix.Set, arrival Arrival) {
 	templates, err := set.Templates(dialect)
 	if err != nil {
@@ -28,12 +28,12 @@ func (c *Collector) learn(b *buffer.Batch, m *meter, dialect tinyipfix.Dialect, 
 		if dialect != m.dialect {
 			c.setDialect(m, dialect)
 		}
-		// A change that noise may have made counts only once another template comes.
-		if doubted := stale && arrival.Noisy; !doubted && c.define(b, m, t, arrival) {
+		// On a noisy line a changed template may be corrupt. The old one is withdrawn, and the next
+		// template message defines the new one.
+		if suspect := stale && arrival.Noisy; !suspect && c.define(b, m, t, arrival) {
 			changed = true
 		} else if stale {
-			// The meter now means something else, so its data must wait rather
-			// than be read the old way.
+			// The old template no longer applies, so the meter's data must be held.
 			m.withdraw(t.ID)
 			c.store(b, m, arrival)
 		}
@@ -66,9 +66,11 @@ func (c *Collector) define(b *buffer.Batch, m *meter, t tinyipfix.Template, arri
 		c.report(drop.MeterLimit, m.sender, nil)
 		return false
 	}
-	if !m.rule.Concentrator && m.rule.Stamp.MeterLength > 0 && t.Fields[0].Key == shape.MeterKey && c.stampNotices.Take(arrival.At) {
-		c.log.Warn().Str("sender", m.sender.String()).Msg("this sender's records name their own meters, which is not believed, so they all go " +
-			"under one; if it is a concentrator, give it 'delivery: acknowledged', or say 'concentrator: true' for it under 'meters' here")
+	if !m.rule.Concentrator && m.rule.Stamp.MeterLength > 0 && t.Fields[0].Key == shape.MeterKey && c.childLogLimit.Take(arrival.At) {
+		c.log.Warn().Str("sender", m.sender.String()).
+			Msg("this sender's records carry their own meter IDs, which are ignored, " +
+				"so they all count as one meter; if it is a concentrator, give it 'delivery: acknowledged', " +
+				"or say 'concentrator: true' for it under 'meters' here")
 	}
 	return true
 }
@@ -76,15 +78,18 @@ func (c *Collector) define(b *buffer.Batch, m *meter, t tinyipfix.Template, arri
 // hold keeps a copy of data, which is msg or a part of it, until its template comes.
 func (c *Collector) hold(b *buffer.Batch, msg *message, data []byte) {
 	sender := msg.sender
-	if len(c.held.bySender[sender]) == 0 && c.notices.Take(msg.arrival.At) {
-		if c.registry.places[sender] == nil && sender.Addr.Port() != 0 && c.registry.at(sender.Addr.Addr()) != nil {
+	if len(c.held.bySender[sender]) == 0 && c.heldLogLimit.Take(msg.arrival.At) {
+		if c.registry.entries[sender] == nil && sender.Addr.Port() != 0 && c.registry.at(sender.Addr.Addr()) != nil {
 			c.log.Warn().Str("sender", sender.String()).Msg("holding data until its template comes; the same address sent a template " +
 				"from another port, so if this is one meter whose port changes, set 'identify_by: address' for it")
 		} else {
 			c.log.Info().Str("sender", sender.String()).Msg("holding data until its template comes")
 		}
 	}
-	held := &heldMessage{origin: msg.origin, sender: sender, arrival: msg.arrival, observed: msg.observed, data: bytes.Clone(data)}
+	held := &heldMessage{
+		firstNumber: msg.firstNumber, sender: sender, arrival: msg.arrival,
+		observed: msg.observed, data: bytes.Clone(data),
+	}
 	c.held.add(b, held, func(victim Sender) { c.report(drop.NoTemplate, victim, nil) })
 }
 
@@ -97,24 +102,28 @@ func (c *Collector) release(b *buffer.Batch, m *meter) {
 			return false
 		}
 		sets, err := msg.Sets(dialect)
-		return err != nil || !m.survey(sets).waits()
+		return err != nil || !m.classify(sets).mustHold()
 	}
 	taken := c.held.take(b, m.sender, ready)
 	late := m.sequence.begun() || len(c.held.bySender[m.sender]) > 0
 	for _, held := range taken {
-		msg := message{raw: held.data, sender: m.sender, arrival: held.arrival, origin: held.origin, observed: held.observed, late: late}
+		msg := message{
+			raw: held.data, sender: m.sender, arrival: held.arrival,
+			firstNumber: held.firstNumber, observed: held.observed, late: late,
+		}
 		var dialect tinyipfix.Dialect
-		if msg.Message, dialect = m.parse(held.data); dialect != tinyipfix.Unknown {
+		msg.Message, dialect = m.parse(held.data)
+		if dialect != tinyipfix.Unknown {
 			c.read(b, m, dialect, &msg)
-		} else { // One of the others has changed the dialect.
+		} else { // An earlier held message has changed the dialect.
 			c.hold(b, &msg, msg.raw)
 		}
 	}
 }
 
-// adopt gives a meter that is identified by its address the data that was held
-// under its ports before the config said so.
-func (c *Collector) adopt(b *buffer.Batch, sender Sender, rule *Rule) {
+// mergePorts moves held data to a meter that is now identified by its address alone. The data
+// was held by address and port before the config changed.
+func (c *Collector) mergePorts(b *buffer.Batch, sender Sender, rule *Rule) {
 	for _, former := range c.heldPorts[sender.Addr.Addr()] {
 		if c.rules.find(former) == rule {
 			c.held.move(b, former, sender)

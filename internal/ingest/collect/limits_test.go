@@ -12,9 +12,9 @@ import (
 	"github.com/tinyipfix/concentrator/reading"
 )
 
-// brings sends a reading of an element, and reports whether any was passed on. It
-// takes no time.
-func (r *rig) brings(s Sender, element int) bool {
+// accepts sends a reading of an element, and reports whether any was passed on. It does not
+// advance the clock.
+func (r *rig) accepts(s Sender, element int) bool {
 	r.got = nil
 	r.send(s, define(rfc, tmpl(128, reading.ElementID(element))), data(rfc, element, set(128, byte(len(r.held.bySender[s])))))
 	r.now -= 2
@@ -33,27 +33,28 @@ func newStoringRig(t *testing.T) *rig {
 	return r
 }
 
-func TestNewLayoutsOfOneMeterAreRationed(t *testing.T) {
+func TestNewLayoutsOfOneMeterAreRateLimited(t *testing.T) {
 	t.Parallel()
 	r := newStoringRig(t)
 	r.establish(mote)
 	for i := 2; i <= 100; i++ {
-		if got := r.brings(mote, 1000+i); got != (i <= maxTemplates) {
+		if got := r.accepts(mote, 1000+i); got != (i <= maxTemplates) {
 			t.Fatalf("layout %d was taken: %v", i, got)
 		}
 	}
 	r.wantDrops(drops{drop.LayoutLimit: 100 - maxTemplates})
 	for range 100 {
-		if !r.brings(mote, 1002) || !r.brings(mote, 1003) {
+		if !r.accepts(mote, 1002) || !r.accepts(mote, 1003) {
 			t.Fatal("it cannot take turns between layouts that it has had")
 		}
 	}
-	if r.now += 3600; !r.brings(mote, 2000) || r.brings(mote, 2001) {
+	r.now += 3600
+	if !r.accepts(mote, 2000) || r.accepts(mote, 2001) {
 		t.Error("an hour did not earn one layout")
 	}
 }
 
-func TestUnprovenSendersLeaveLayoutsForOthers(t *testing.T) {
+func TestNewSendersLeaveLayoutsForOthers(t *testing.T) {
 	t.Parallel()
 	for name, c := range map[string]struct {
 		sender   func(int) Sender
@@ -67,16 +68,16 @@ func TestUnprovenSendersLeaveLayoutsForOthers(t *testing.T) {
 			r, taken := newStoringRig(t), 0
 			r.establish(mote)
 			for i := range 5000 {
-				if r.brings(c.sender(i), 1000+i) {
+				if r.accepts(c.sender(i), 1000+i) {
 					taken++
 				}
 			}
-			if taken != c.most || !r.brings(mote, 2) {
+			if taken != c.most || !r.accepts(mote, 2) {
 				t.Fatalf("the flood brought %d layouts, or the established meter none", taken)
 			}
-			// A new meter's data waits until it has proved itself.
+			// A new meter's data is held until the meter is established.
 			for range 3 {
-				r.brings(c.newcomer, 3)
+				r.accepts(c.newcomer, 3)
 				r.now += 60
 			}
 			r.want("3=00@64", "3=01@124", "3=02@184")
@@ -84,44 +85,45 @@ func TestUnprovenSendersLeaveLayoutsForOthers(t *testing.T) {
 	}
 }
 
-func TestFloodPassesByMetersThatHaveJustStarted(t *testing.T) {
+func TestFloodDoesNotEvictMetersThatHaveJustStarted(t *testing.T) {
 	t.Parallel()
 	r, mute, silent := newRig(t), from(2, 1), from(3, 1)
 	r.establish(mote)
 	r.send(mute, define(rfc, tmpl(128, 1)))
-	r.brings(silent, 1)
-	const senders = 3 * cachedNewcomers
+	r.accepts(silent, 1)
+	const senders = 3 * cachedNewSenders
 	before := r.Changes()
 	for i := range senders {
-		r.brings(from(9+i, 1), 1)
+		r.accepts(from(9+i, 1), 1)
 		r.send(from(9+i, 2), define(rfc, tmpl(128, 1)))
 		r.now--
 	}
-	if writes := r.Changes() - before; writes > uint64(4*r.cfg.Limits.Meters) {
-		t.Errorf("the flood changed the buffer %d times", writes)
+	if writeLimit := r.Changes() - before; writeLimit > uint64(4*r.cfg.Limits.Meters) {
+		t.Errorf("the flood changed the buffer %d times", writeLimit)
 	}
 	r.now += 5
-	r.brings(from(4, 1), 1)
-	if r.restart(); !r.reads(mote) || !r.reads(mute) || !r.reads(silent) || !r.reads(from(4, 1)) {
+	r.accepts(from(4, 1), 1)
+	r.restart()
+	if !r.reads(mote) || !r.reads(mute) || !r.reads(silent) || !r.reads(from(4, 1)) {
 		t.Error("a real meter was forgotten")
 	}
 }
 
 func TestMoreMetersThanTheCacheHoldsGetThroughProbation(t *testing.T) {
 	t.Parallel()
-	const meters = cachedMeters + cachedNewcomers + 100
+	const meters = cachedMeters + cachedNewSenders + 100
 	r := newRig(t)
 	r.cfg.Limits.Meters, r.cfg.Limits.MeterBytes = meters, 4*buffer.MiB
 	r.restart()
 	for range 3 {
 		for i := range meters {
-			if !r.brings(from(i, 1), 1) {
+			if !r.accepts(from(i, 1), 1) {
 				t.Fatalf("meter %d was not read", i)
 			}
 		}
 		r.now += 30
 	}
-	if n := r.registry.all.unproven(); n > 0 {
+	if n := r.registry.all.countNew(); n > 0 {
 		t.Errorf("%d are still on probation", n)
 	}
 }
@@ -139,7 +141,7 @@ func TestMeterPastALimitIsRefusedByName(t *testing.T) {
 		lower(&r.cfg.Limits)
 		r.restart()
 		r.establish(mote)
-		if r.brings(from(1, 2), 1) || !r.reads(mote) || !strings.Contains(log.String(), key) || !strings.Contains(log.String(), from(1, 2).String()) {
+		if r.accepts(from(1, 2), 1) || !r.reads(mote) || !strings.Contains(log.String(), key) || !strings.Contains(log.String(), from(1, 2).String()) {
 			t.Errorf("past %s, the wrong meter was read, or the log says only %s", key, &log)
 		}
 		r.wantDrops(drops{drop.MeterLimit: 1})

@@ -9,51 +9,51 @@ import (
 	"github.com/tinyipfix/concentrator/tinyipfix"
 )
 
-// Known describes a sender that the collector has templates for.
-type Known struct {
+// SenderInfo describes a sender that the collector has templates for.
+type SenderInfo struct {
 	Sender Sender
-	// ID is what its readings go under, unless they say it themselves.
+	// ID is the meter ID of its readings, unless OwnIDs says that they carry their own.
 	ID      reading.MeterID
 	OwnIDs  bool
 	Dialect tinyipfix.Dialect
-	// Loss is nil if its sequence numbers tell nothing.
+	// Loss is nil if its sequence numbers follow no known scheme.
 	Loss *Loss
 }
 
 // Senders returns the senders that the collector knows, in no given order.
-func (c *Collector) Senders() []Sender { return slices.Collect(maps.Keys(c.registry.places)) }
+func (c *Collector) Senders() []Sender { return slices.Collect(maps.Keys(c.registry.entries)) }
 
-// Describe reports false for a sender that the collector does not know.
-func (c *Collector) Describe(b *buffer.Batch, sender Sender) (Known, bool) {
-	p := c.registry.places[sender]
+// Describe returns what is known of a sender, or false if it is unknown.
+func (c *Collector) Describe(b *buffer.Batch, sender Sender) (SenderInfo, bool) {
+	p := c.registry.entries[sender]
 	if p == nil {
-		return Known{}, false
+		return SenderInfo{}, false
 	}
 	m, cached := c.cache.get(sender)
 	if !cached {
 		m = c.load(b, p, c.rules.find(sender))
 	}
-	k := Known{Sender: sender, ID: m.id, Dialect: m.dialect, OwnIDs: m.rule.Concentrator || m.rule.Fields.ID != ""}
+	k := SenderInfo{Sender: sender, ID: m.id, Dialect: m.dialect, OwnIDs: m.rule.Concentrator || m.rule.Fields.ID != ""}
 	if loss, ok := m.sequence.loss(m.dialect); ok {
 		k.Loss = &loss
 	}
 	return k, true
 }
 
-// InFlood reports whether a sender is one of so many new ones that they may be a
-// flood, and are not worth following yet. c may be nil.
+// InFlood reports whether a sender is one of so many new ones that they may be a flood.
+// Callers should keep no state for such a sender yet. c may be nil.
 func (c *Collector) InFlood(sender Sender) bool {
-	if c == nil || c.registry.all.unproven() <= crowd || sender == (Sender{}) {
+	if c == nil || c.registry.all.countNew() <= floodThreshold || sender == (Sender{}) {
 		return false
 	}
-	p := c.registry.places[sender]
+	p := c.registry.entries[sender]
 	return p == nil || p.queue < established
 }
 
 // Forget removes a sender's templates, and reports whether it had any. Data that
 // waits for a template stays.
 func (c *Collector) Forget(b *buffer.Batch, sender Sender) bool {
-	p := c.registry.places[sender]
+	p := c.registry.entries[sender]
 	if p != nil {
 		c.registry.remove(p)
 		c.forget(b, p)
@@ -64,11 +64,11 @@ func (c *Collector) Forget(b *buffer.Batch, sender Sender) bool {
 // Changes returns a number that grows whenever a stored meter changes.
 func (c *Collector) Changes() uint64 { return c.changes }
 
-// Export gives put the stored record of each meter that has sent data, less what
-// changes while its templates do not.
+// Export calls put with the stored record of each meter that has sent data. It clears the
+// last-seen time, which changes even when the templates do not.
 func Export(b *buffer.Batch, put func(key, record []byte)) error {
 	return b.Each(meterTable, func(key, record []byte) {
-		if len(record) > meterHeaderSize && standing(record[0]) != stranger {
+		if len(record) > meterHeaderSize && meterState(record[0]) != templatesOnly {
 			record = slices.Clone(record)
 			clear(record[2:meterHeaderSize])
 			put(slices.Clone(key), record)

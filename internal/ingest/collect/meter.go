@@ -22,25 +22,26 @@ const (
 	maxTemplates = 64
 	// maxMeterRecord bounds the stored templates of one sender.
 	maxMeterRecord = 40 * 1024
-	// storeSeenEvery is how often a meter is stored just to note that it lives.
+	// storeSeenEvery is how often a meter is stored only to update its last-seen time.
 	storeSeenEvery = 24 * time.Hour
 )
 
-// meter is the working state of one sender. All that must last is in its stored
-// record, so it can be dropped from the cache at any time.
+// meter is the in-memory state of one sender. Everything that must persist is in its stored
+// record, so it can be evicted from the cache at any time.
 type meter struct {
 	sender    Sender
 	rule      *Rule
 	id        reading.MeterID
 	dialect   tinyipfix.Dialect
 	templates []template
-	standing  standing
-	seen      uint32 // As stored.
+	state     meterState
+	seen      uint32 // The last-seen time in the stored record.
 	// connection is the number of the Connection that owns the meter, or 0.
 	connection uint64
 
-	// weighed is templates as the cache last saw it. Neither is changed in place.
-	weighed   []template
+	// accounted is the value of templates when the cache last counted their memory. Neither slice
+	// is modified in place.
+	accounted []template
 	firstData time.Time
 	recent    [8]fingerprint
 	nextSlot  uint8
@@ -56,7 +57,7 @@ type template struct {
 	shared bool
 }
 
-// fingerprint is a recent datagram. The zero value is none.
+// fingerprint identifies a recent datagram. The zero value is an empty slot.
 type fingerprint struct {
 	hash uint64
 	at   time.Duration
@@ -92,8 +93,8 @@ func (m *meter) knownDialect() tinyipfix.Dialect {
 	return m.dialect
 }
 
-// parse returns a message that does not show its own dialect and the dialect in
-// which to read it, which is Unknown if it has to wait.
+// parse parses a message whose dialect cannot be detected from its bytes. It also returns the
+// dialect to read it in, which is Unknown if the message has to be held.
 func (m *meter) parse(data []byte) (tinyipfix.Message, tinyipfix.Dialect) {
 	msg, err := m.dialect.Parse(data)
 	switch {
@@ -121,12 +122,12 @@ func (m *meter) duplicate(f fingerprint) bool {
 	return false
 }
 
-// A stored meter is standing(1) dialect(1) seen(4), then for each template
-// ID(2) length(2) and the encoding of its layout, which is empty if withdrawn.
+// A stored meter is state(1) dialect(1) seen(4), then for each template ID(2) length(2) and
+// the encoding of its layout, which is empty if withdrawn.
 const meterHeaderSize = 6
 
 func (m *meter) encode() []byte {
-	dst := binary.BigEndian.AppendUint32([]byte{byte(m.standing), byte(m.dialect)}, m.seen)
+	dst := binary.BigEndian.AppendUint32([]byte{byte(m.state), byte(m.dialect)}, m.seen)
 	for _, t := range m.templates {
 		if !t.shared {
 			encoding := ""
@@ -140,26 +141,26 @@ func (m *meter) encode() []byte {
 	return dst
 }
 
-func storedPlace(sender Sender, key, record []byte) (place, bool) {
-	if len(record) < meterHeaderSize || standing(record[0]) >= standings {
-		return place{}, false
+func storedEntry(sender Sender, key, record []byte) (entry, bool) {
+	if len(record) < meterHeaderSize || meterState(record[0]) >= numStates {
+		return entry{}, false
 	}
 	size := buffer.Size(len(key) + len(record) + meterOverhead)
-	return place{sender: sender, standing: standing(record[0]), seen: binary.BigEndian.Uint32(record[2:]), size: size}, true
+	return entry{sender: sender, state: meterState(record[0]), seen: binary.BigEndian.Uint32(record[2:]), size: size}, true
 }
 
 func (c *Collector) loadRegistry(b *buffer.Batch) error {
-	var places []place
+	var entries []entry
 	err := b.Each(meterTable, func(key, record []byte) {
 		if sender, ok := ParseSender(string(key)); ok {
-			if p, ok := storedPlace(sender, key, record); ok {
-				places = append(places, p)
+			if p, ok := storedEntry(sender, key, record); ok {
+				entries = append(entries, p)
 			}
 		}
 	})
-	order.Sort(places, func(a, b place) int { return cmp.Compare(a.seen, b.seen) })
-	for _, p := range places {
-		c.registry.enter(&p)
+	order.Sort(entries, func(a, b entry) int { return cmp.Compare(a.seen, b.seen) })
+	for _, p := range entries {
+		c.registry.add(&p)
 	}
 	return err
 }
@@ -170,7 +171,7 @@ func (c *Collector) meter(b *buffer.Batch, sender Sender, rule *Rule) *meter {
 	if m, ok := c.cache.get(sender); ok {
 		return m
 	}
-	if p := c.registry.places[sender]; p != nil {
+	if p := c.registry.entries[sender]; p != nil {
 		m := c.load(b, p, rule)
 		c.cache.put(m, true)
 		return m
@@ -182,12 +183,12 @@ func (c *Collector) meter(b *buffer.Batch, sender Sender, rule *Rule) *meter {
 }
 
 // load returns a meter as it was last stored.
-func (c *Collector) load(b *buffer.Batch, p *place, rule *Rule) *meter {
+func (c *Collector) load(b *buffer.Batch, p *entry, rule *Rule) *meter {
 	m, record := c.newMeter(p.sender, rule), p.unwritten
 	if record == nil {
 		record, _ = b.Get(meterTable, []byte(p.sender.String()))
 	}
-	m.standing, m.seen, m.firstData = p.standing, p.seen, p.firstData
+	m.state, m.seen, m.firstData = p.state, p.seen, p.firstData
 	c.restore(m, record)
 	return m
 }
@@ -202,7 +203,8 @@ func (c *Collector) newMeter(sender Sender, rule *Rule) *meter {
 	m.id = ShortenID(m.id, rule.Stamp)
 	dialect := rule.Dialect
 	if dialect == tinyipfix.Unknown && len(rule.Templates) > 0 {
-		if dialect = tinyipfix.Standard; rule.Templates[0].ID == tinyipfix.BareTemplateID {
+		dialect = tinyipfix.Standard
+		if rule.Templates[0].ID == tinyipfix.BareTemplateID {
 			dialect = tinyipfix.Bare
 		}
 	}
@@ -210,8 +212,8 @@ func (c *Collector) newMeter(sender Sender, rule *Rule) *meter {
 	return m
 }
 
-// setDialect starts a meter afresh, with the pre-shared templates that the
-// dialect can have.
+// setDialect resets a meter to the given dialect, with only those pre-shared templates that
+// the dialect can use.
 func (c *Collector) setDialect(m *meter, dialect tinyipfix.Dialect) {
 	m.dialect, m.templates, m.sequence = dialect, nil, sequence{}
 	for _, t := range m.rule.Templates {
@@ -251,8 +253,8 @@ func (c *Collector) restore(m *meter, record []byte) {
 
 // shapeKey lets meters that send the same template share one Shape.
 type shapeKey struct {
-	wire string
-	how  shape.Options
+	wire    string
+	options shape.Options
 }
 
 func (c *Collector) shapeOf(t tinyipfix.Template, rule *Rule) (*shape.Shape, error) {
@@ -263,10 +265,11 @@ func (c *Collector) shapeOf(t tinyipfix.Template, rule *Rule) (*shape.Shape, err
 	if err != nil {
 		return nil, err
 	}
-	key := shapeKey{wire.Encoding(), rule.treatment()}
+	key := shapeKey{wire.Encoding(), rule.shapeOptions()}
 	recordShape, ok := c.shapes.Get(key)
 	if !ok {
-		if recordShape, err = shape.New(wire, key.how); err != nil {
+		recordShape, err = shape.New(wire, key.options)
+		if err != nil {
 			return nil, err
 		}
 		c.shapes.Add(key, recordShape)
@@ -281,28 +284,30 @@ func (c *Collector) store(b *buffer.Batch, m *meter, arrival Arrival) bool {
 	}
 	m.seen = arrival.Time.Unix
 	key, record := []byte(m.sender.String()), m.encode()
-	p, _ := storedPlace(m.sender, key, record)
-	old := c.registry.places[m.sender]
-	stored := len(record) <= maxMeterRecord && c.registry.put(&p, func(victim *place) { c.forget(b, victim) })
+	p, _ := storedEntry(m.sender, key, record)
+	old := c.registry.entries[m.sender]
+	stored := len(record) <= maxMeterRecord && c.registry.put(&p, func(victim *entry) { c.forget(b, victim) })
 	switch {
 	case !stored:
-	// A flood of new senders would have every commit write the whole table anew. A
-	// record that is in the buffer must never be left stale.
-	case p.queue == established || p.queue == sheltered || old != nil && old.unwritten == nil || c.writes.Take(c.now):
+	// Writes of new senders are rate-limited, or in a flood every commit would rewrite the whole
+	// table. A record that is already in the buffer is always updated.
+	case p.queue == established || p.queue == protected || old != nil && old.unwritten == nil || c.writeLimit.Take(c.now):
 		b.Put(meterTable, key, record)
 		c.changes++
 	default:
 		p.unwritten = record
 	}
-	// A meter with pre-shared templates is read even so, and needs its history.
+	// A meter with pre-shared templates is read even if there is no room to store it, so it needs
+	// its duplicate and sequence history in the cache.
 	if stored || len(m.rule.Templates) > 0 {
-		c.cache.put(m, m.standing == established)
+		c.cache.put(m, m.state == established)
 	}
 	return stored
 }
 
-func (c *Collector) forget(b *buffer.Batch, p *place) {
-	if c.cache.remove(p.sender); p.unwritten == nil {
+func (c *Collector) forget(b *buffer.Batch, p *entry) {
+	c.cache.remove(p.sender)
+	if p.unwritten == nil {
 		b.Delete(meterTable, []byte(p.sender.String()))
 		c.changes++
 	}
@@ -310,8 +315,8 @@ func (c *Collector) forget(b *buffer.Batch, p *place) {
 
 // noteData moves a meter that has sent data toward being established.
 func (c *Collector) noteData(b *buffer.Batch, m *meter, arrival Arrival) {
-	if m.standing == established {
-		if apart(arrival.Time.Unix, m.seen) > storeSeenEvery {
+	if m.state == established {
+		if timeBetween(arrival.Time.Unix, m.seen) > storeSeenEvery {
 			c.store(b, m, arrival)
 		}
 		return
@@ -319,24 +324,24 @@ func (c *Collector) noteData(b *buffer.Batch, m *meter, arrival Arrival) {
 	if m.firstData.IsZero() {
 		m.firstData = arrival.At
 	}
-	switch p := c.registry.places[m.sender]; {
-	case m.standing == stranger:
-		m.standing = onProbation
+	switch p := c.registry.entries[m.sender]; {
+	case m.state == templatesOnly:
+		m.state = onProbation
 		c.store(b, m, arrival)
 	case arrival.At.Sub(m.firstData) >= probationTime:
-		m.standing = established
+		m.state = established
 		c.store(b, m, arrival)
-	case p != nil && p.unwritten != nil && !c.now.Before(c.writes.Next()):
+	case p != nil && p.unwritten != nil && !c.now.Before(c.writeLimit.Next()):
 		c.store(b, m, arrival)
 	case p != nil:
 		c.registry.touch(p)
 	}
-	if p := c.registry.places[m.sender]; p != nil && p.firstData.IsZero() {
+	if p := c.registry.entries[m.sender]; p != nil && p.firstData.IsZero() {
 		p.firstData = m.firstData
 	}
 }
 
-func (r *Rule) treatment() shape.Options {
+func (r *Rule) shapeOptions() shape.Options {
 	if r.Concentrator {
 		return shape.Options{Child: true}
 	}

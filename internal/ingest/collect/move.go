@@ -7,9 +7,8 @@ import (
 	"github.com/tinyipfix/concentrator/buffer"
 )
 
-// MoveState copies the meters and the held data from a buffer that is given up to
-// the one that takes its place. A meter's templates replace those that it has
-// there, which are older. Call it before New.
+// MoveState copies the meters and the held data from a buffer to the one that replaces it. The
+// copied templates overwrite a meter's older ones there. Call it before New.
 func MoveState(from, to *buffer.Batch) error {
 	metersErr := from.Each(meterTable, func(key, record []byte) {
 		if len(record) > meterHeaderSize {
@@ -21,7 +20,7 @@ func MoveState(from, to *buffer.Batch) error {
 	heldErr := from.Each(heldTable, func(key, value []byte) {
 		if m, ok := decodeHeld(key, value); ok {
 			m.number += present.last
-			m.origin += present.last
+			m.firstNumber += present.last
 			to.Put(heldTable, m.key(), m.encode())
 		}
 	})

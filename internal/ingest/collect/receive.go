@@ -20,35 +20,38 @@ type message struct {
 	raw     []byte
 	sender  Sender
 	arrival Arrival
-	// origin and observed are as in heldMessage.
-	origin   uint64
-	observed bool
-	// late says that it is read out of turn, so its sequence number means nothing.
+	// firstNumber and observed are as in heldMessage.
+	firstNumber uint64
+	observed    bool
+	// late says that it is read out of order, so its sequence number is ignored.
 	late bool
 }
 
-// Receive takes one message. Whatever is wrong with it is counted.
+// Receive handles one message. It counts anything invalid as a drop.
 func (c *Collector) Receive(b *buffer.Batch, sender Sender, data []byte, arrival Arrival) {
-	if c.now = arrival.At; len(sender.Identity) > MaxIdentity {
+	c.now = arrival.At
+	if len(sender.Identity) > MaxIdentity {
 		c.report(drop.MeterLimit, Sender{Addr: sender.Addr}, fmt.Errorf("an identity has at most %d bytes", MaxIdentity))
 		return
 	}
 	if sender.Identity != "" {
-		sender.Addr = netip.AddrPort{} // As it comes back from the buffer.
+		sender.Addr = netip.AddrPort{} // The buffer stores only the identity.
 	}
 	rule := c.rules.find(sender)
 	if rule.IdentifyBy == ByAddress || rule.IdentifyBy == ByDefault && arrival.IdentifyBy == ByAddress {
 		sender.Addr = netip.AddrPortFrom(sender.Addr.Addr(), 0)
 		if c.heldPorts[sender.Addr.Addr()] != nil {
-			c.adopt(b, sender, rule)
+			c.mergePorts(b, sender, rule)
 		}
 	}
-	m, dialect := c.meterOn(b, arrival.Connection, sender, rule), rule.Dialect
+	m := c.meterOn(b, arrival.Connection, sender, rule)
+	dialect := rule.Dialect
 	msg := message{raw: data, sender: sender, arrival: arrival}
 	var err error
 	if dialect == tinyipfix.Unknown {
-		if dialect, err = tinyipfix.Detect(data, m.knownDialect()); err != nil {
-			c.refuse(b, m, &msg, err)
+		dialect, err = tinyipfix.Detect(data, m.knownDialect())
+		if err != nil {
+			c.rejectUndetected(b, m, &msg, err)
 			return
 		}
 	}
@@ -56,7 +59,8 @@ func (c *Collector) Receive(b *buffer.Batch, sender Sender, data []byte, arrival
 		c.receiveData(b, m, &msg)
 		return
 	}
-	switch msg.Message, err = dialect.Parse(data); {
+	msg.Message, err = dialect.Parse(data)
+	switch {
 	case err != nil:
 		c.reject(sender, err)
 	case msg.Header.Lookup.Reserved():
@@ -70,14 +74,15 @@ func (c *Collector) Receive(b *buffer.Batch, sender Sender, data []byte, arrival
 	}
 }
 
-// receiveData takes a message that does not show its dialect. m is nil for a
-// sender that is not known.
+// receiveData handles a message whose dialect cannot be detected from its bytes. m is nil for
+// an unknown sender.
 func (c *Collector) receiveData(b *buffer.Batch, m *meter, msg *message) {
 	if m == nil {
 		m = &meter{}
 	}
 	var dialect tinyipfix.Dialect
-	switch msg.Message, dialect = m.parse(msg.raw); {
+	msg.Message, dialect = m.parse(msg.raw)
+	switch {
 	case dialect != tinyipfix.Unknown:
 		c.read(b, m, dialect, msg)
 	case mayBeCompressed(msg.raw):
@@ -94,7 +99,7 @@ func (c *Collector) receiveData(b *buffer.Batch, m *meter, msg *message) {
 // contents says what kinds of set a message has.
 type contents struct{ templates, known, unknown bool }
 
-func (m *meter) survey(sets tinyipfix.SetReader) (has contents) {
+func (m *meter) classify(sets tinyipfix.SetReader) (has contents) {
 	for set, ok := sets.Next(); ok; set, ok = sets.Next() {
 		switch {
 		case set.ID == tinyipfix.TemplateSetID:
@@ -109,18 +114,20 @@ func (m *meter) survey(sets tinyipfix.SetReader) (has contents) {
 	return has
 }
 
-func (has contents) waits() bool { return has.unknown && !has.known && !has.templates }
+// mustHold reports whether the message has only data whose template is missing.
+func (has contents) mustHold() bool { return has.unknown && !has.known && !has.templates }
 
-// read takes the sets of a message in the given dialect.
+// read handles each set of a message in the given dialect.
 func (c *Collector) read(b *buffer.Batch, m *meter, dialect tinyipfix.Dialect, msg *message) {
 	sets, err := msg.Sets(dialect)
 	if err != nil {
 		c.reject(m.sender, err)
 		return
 	}
-	has := m.survey(sets)
-	// What comes before a meter's first template is checked when it is released.
-	if has.waits() && !m.sequence.begun() {
+	has := m.classify(sets)
+	// Data that comes before a meter's first template is checked for duplicates and loss when it
+	// is released.
+	if has.mustHold() && !m.sequence.begun() {
 		c.hold(b, msg, msg.raw)
 		return
 	}
@@ -130,8 +137,8 @@ func (c *Collector) read(b *buffer.Batch, m *meter, dialect tinyipfix.Dialect, m
 		c.drops.Count(drop.Duplicate, 1)
 		return
 	}
-	if has.waits() {
-		c.follow(m, dialect, msg, true, unknownRecords)
+	if has.mustHold() {
+		c.track(m, dialect, msg, true, unknownRecords)
 		msg.observed = true
 		c.hold(b, msg, msg.raw)
 		return
@@ -159,16 +166,16 @@ func (c *Collector) read(b *buffer.Batch, m *meter, dialect tinyipfix.Dialect, m
 	if !whole {
 		records = unknownRecords
 	}
-	c.follow(m, dialect, msg, hasData || !has.templates, records)
+	c.track(m, dialect, msg, hasData || !has.templates, records)
 }
 
-// follow takes a message's sequence number.
-func (c *Collector) follow(m *meter, dialect tinyipfix.Dialect, msg *message, isData bool, records int) {
+// track updates the meter's loss counts, and the totals, from a message's sequence number.
+func (c *Collector) track(m *meter, dialect tinyipfix.Dialect, msg *message, isData bool, records int) {
 	if msg.observed || msg.late {
 		return
 	}
 	before, _ := m.sequence.loss(dialect)
-	m.sequence.follow(dialect, msg.Header, isData, records)
+	m.sequence.track(dialect, msg.Header, isData, records)
 	after, _ := m.sequence.loss(dialect)
 	m.sequence.restarted = !isData && (m.sequence.restarted || after.Reboots > before.Reboots)
 	c.loss.add(before, -1)
@@ -209,10 +216,13 @@ func (c *Collector) readData(b *buffer.Batch, m *meter, dialect tinyipfix.Dialec
 		return 0
 	}
 	if n > 0 && !c.admit(b, m, set.ID) {
-		c.turnAway(b, m, dialect, set, msg, n)
+		c.holdOrDrop(b, m, dialect, set, msg, n)
 		return n
 	}
-	from := Origin{Sender: m.sender, Rule: m.rule, Arrival: msg.arrival, Dialect: dialect, Template: set.ID, Established: m.standing == established}
+	from := Origin{
+		Sender: m.sender, Rule: m.rule, Arrival: msg.arrival, Dialect: dialect, Template: set.ID,
+		Established: m.state == established,
+	}
 	if !msg.observed && !msg.late {
 		from.Late, from.Restarted = m.sequence.preview(dialect, msg.Header, n)
 	}

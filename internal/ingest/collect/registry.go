@@ -9,37 +9,40 @@ import (
 	"github.com/tinyipfix/concentrator/buffer"
 )
 
-// standing says how readily a meter gives up its place in a full table.
-type standing uint8
+// meterState says how far a meter is toward being established. That decides how readily it is
+// evicted from a full registry.
+type meterState uint8
 
 const (
-	// stranger has sent only templates.
-	stranger standing = iota
-	// onProbation has sent data, but not yet for probationTime.
+	// templatesOnly is a meter that has sent no data yet.
+	templatesOnly meterState = iota
+	// onProbation is a meter that has sent data, but not yet for probationTime.
 	onProbation
-	// established keeps its place unless it falls silent for abandonedAfter.
+	// established is a meter that is past its probation. It is evicted only after it has been
+	// silent for abandonedAfter. A sender in either other state is called new.
 	established
-	standings
+	numStates
 )
 
 const (
 	probationTime  = time.Minute
 	abandonedAfter = 30 * 24 * time.Hour
 
-	// sheltered is the queue of the first unproven senders to come, whatever their
-	// standing. It is kept short, so a flood passes by those that were there before.
-	sheltered   = standings
-	shelterTime = time.Hour
-	// crowd is more unproven senders than come at once in ordinary times.
-	crowd = 1024
+	// protected is an extra queue for the new senders that came first, in either state. Eviction
+	// takes from the longest queue and this one is kept short, so a flood does not evict the
+	// senders that were there before it.
+	protected      = numStates
+	protectionTime = time.Hour
+	// floodThreshold is the number of new senders above which they may be a flood.
+	floodThreshold = 1024
 )
 
-// place is a meter's entry in the registry.
-type place struct {
-	sender   Sender
-	standing standing
-	// queue is its standing, or sheltered.
-	queue standing
+// entry is a meter's entry in the registry.
+type entry struct {
+	sender Sender
+	state  meterState
+	// queue is the eviction queue that it is in: its state, or protected.
+	queue meterState
 	size  buffer.Size
 	// seen is when the meter was last stored, in Unix seconds, or 0 if unknown.
 	seen uint32
@@ -51,26 +54,29 @@ type place struct {
 	inAll, inAddress *list.Element
 }
 
-// queues holds places by standing, the longest silent first.
-type queues [sheltered + 1]list.List
+// queues holds one eviction queue for each state, and the protected one. In each, the entry
+// that has been silent longest comes first.
+type queues [protected + 1]list.List
 
-func (q *queues) len() int { return q.unproven() + q[established].Len() }
+func (q *queues) len() int { return q.countNew() + q[established].Len() }
 
-func (q *queues) unproven() int { return q[stranger].Len() + q[onProbation].Len() + q[sheltered].Len() }
+func (q *queues) countNew() int {
+	return q[templatesOnly].Len() + q[onProbation].Len() + q[protected].Len()
+}
 
-// victim returns the place that is given up first, other than keep, or nil. It
-// takes from the longest queue, which is the one that a flood is in: a new meter
-// has to get through them all.
-func (q *queues) victim(now uint32, keep *place) *place {
-	order := [...]standing{stranger, onProbation, sheltered, established}
-	slices.SortStableFunc(order[:3], func(a, b standing) int { return q[b].Len() - q[a].Len() })
+// victim returns the entry to evict next, other than keep, or nil. It takes from the longest
+// queue of new senders, which is the one that a flood fills. A fixed order would not do,
+// because a real meter has to pass through every state.
+func (q *queues) victim(now uint32, keep *entry) *entry {
+	order := [...]meterState{templatesOnly, onProbation, protected, established}
+	slices.SortStableFunc(order[:3], func(a, b meterState) int { return q[b].Len() - q[a].Len() })
 	for _, i := range order {
 		for e := q[i].Front(); e != nil; e = e.Next() {
-			p, _ := e.Value.(*place)
+			p, _ := e.Value.(*entry)
 			if p == keep {
 				continue
 			}
-			if p.standing < established || p.seen != 0 && int64(now)-int64(p.seen) > int64(abandonedAfter/time.Second) {
+			if p.state < established || p.seen != 0 && int64(now)-int64(p.seen) > int64(abandonedAfter/time.Second) {
 				return p
 			}
 			break
@@ -83,63 +89,67 @@ func (q *queues) victim(now uint32, keep *place) *place {
 // ones out.
 type registry struct {
 	limits    Limits
-	places    map[Sender]*place
+	entries   map[Sender]*entry
 	all       queues
-	byAddress map[netip.Addr]neighbours
+	byAddress map[netip.Addr]addressEntries
 	used      buffer.Size
 }
 
-// neighbours is the places at one address. Most have only one, and in a flood the
-// queues would be the largest part of it, so they are made when first needed.
-type neighbours struct {
-	only *place
+// addressEntries holds the entries of one address. Most addresses have only one, and in a
+// flood their queues would take most of the memory, so those are made on demand.
+type addressEntries struct {
+	only *entry
 	*queues
 }
 
-// at returns the queues of an address, or nil if it has no place.
+// at returns the queues of an address, or nil if it has no entry.
 func (r *registry) at(addr netip.Addr) *queues {
 	local := r.byAddress[addr]
 	if p := local.only; p != nil {
-		local = neighbours{queues: new(queues)}
-		p.inAddress, r.byAddress[addr] = local.queues[p.queue].PushBack(p), local
+		local = addressEntries{queues: new(queues)}
+		p.inAddress = local.queues[p.queue].PushBack(p)
+		r.byAddress[addr] = local
 	}
 	return local.queues
 }
 
-// enter adds a place, in the shelter if there is room.
-func (r *registry) enter(p *place) {
-	if p.queue = p.standing; p.standing < established {
-		shelter := &r.all[sheltered]
-		if e := shelter.Front(); e != nil {
-			if oldest, _ := e.Value.(*place); apart(p.seen, oldest.seen) > shelterTime {
+// add inserts an entry. A new sender goes into the protected queue if that has room.
+func (r *registry) add(p *entry) {
+	p.queue = p.state
+	if p.state < established {
+		queue := &r.all[protected]
+		if e := queue.Front(); e != nil {
+			if oldest, _ := e.Value.(*entry); timeBetween(p.seen, oldest.seen) > protectionTime {
 				r.remove(oldest)
-				oldest.queue = oldest.standing
+				oldest.queue = oldest.state
 				r.insert(oldest)
 			}
 		}
 		const typicalSize = 128
-		if shelter.Len() < min(r.limits.Meters, int(r.limits.MeterBytes/typicalSize))/8 {
-			p.queue = sheltered
+		if queue.Len() < min(r.limits.Meters, int(r.limits.MeterBytes/typicalSize))/8 {
+			p.queue = protected
 		}
 	}
 	r.insert(p)
 }
 
-// apart returns the time between two Unix times.
-func apart(a, b uint32) time.Duration { return (time.Duration(int64(a)-int64(b)) * time.Second).Abs() }
+// timeBetween returns the time between two Unix times.
+func timeBetween(a, b uint32) time.Duration {
+	return (time.Duration(int64(a)-int64(b)) * time.Second).Abs()
+}
 
-func (r *registry) insert(p *place) {
+func (r *registry) insert(p *entry) {
 	if local := r.at(p.sender.Addr.Addr()); local != nil {
 		p.inAddress = local[p.queue].PushBack(p)
 	} else {
-		r.byAddress[p.sender.Addr.Addr()] = neighbours{only: p}
+		r.byAddress[p.sender.Addr.Addr()] = addressEntries{only: p}
 	}
 	p.inAll = r.all[p.queue].PushBack(p)
-	r.places[p.sender] = p
+	r.entries[p.sender] = p
 	r.used += p.size
 }
 
-func (r *registry) remove(p *place) {
+func (r *registry) remove(p *entry) {
 	r.all[p.queue].Remove(p.inAll)
 	local := r.byAddress[p.sender.Addr.Addr()].queues
 	if local != nil {
@@ -148,45 +158,46 @@ func (r *registry) remove(p *place) {
 	if local == nil || local.len() == 0 {
 		delete(r.byAddress, p.sender.Addr.Addr())
 	}
-	delete(r.places, p.sender)
+	delete(r.entries, p.sender)
 	r.used -= p.size
 }
 
-// touch moves a place to the end of its queues.
-func (r *registry) touch(p *place) {
+// touch moves an entry to the end of its queues.
+func (r *registry) touch(p *entry) {
 	r.all[p.queue].MoveToBack(p.inAll)
 	if local := r.byAddress[p.sender.Addr.Addr()].queues; local != nil {
 		local[p.queue].MoveToBack(p.inAddress)
 	}
 }
 
-// put records a meter with the given standing and size, and calls evict for each
-// that has to make room. It reports false if no more can.
-func (r *registry) put(next *place, evict func(*place)) bool {
+// put adds or updates an entry, and calls evict for each entry that it removes to make room.
+// It reports false if it cannot make enough room.
+func (r *registry) put(next *entry, evict func(*entry)) bool {
 	for {
-		old := r.places[next.sender]
+		old := r.entries[next.sender]
 		growth := next.size
 		if old != nil {
 			growth -= old.size
 		}
-		var crowded *queues
+		var full *queues
 		switch local := r.at(next.sender.Addr.Addr()); {
 		case old == nil && next.sender.Addr.IsValid() && local != nil && local.len() >= r.limits.MetersPerAddress:
-			crowded = local
-		case old == nil && len(r.places) >= r.limits.Meters, growth > 0 && r.used+growth > r.limits.MeterBytes:
-			// An address that keeps changing its port makes room from its own.
-			if crowded = &r.all; local != nil && local.unproven() > max(1, r.all.unproven()/4) {
-				crowded = local
+			full = local
+		case old == nil && len(r.entries) >= r.limits.Meters, growth > 0 && r.used+growth > r.limits.MeterBytes:
+			// An address that keeps changing its port evicts its own entries.
+			full = &r.all
+			if local != nil && local.countNew() > max(1, r.all.countNew()/4) {
+				full = local
 			}
 		default:
 			if old != nil {
 				r.remove(old)
 				next.firstData = old.firstData
 			}
-			r.enter(next)
+			r.add(next)
 			return true
 		}
-		victim := crowded.victim(next.seen, old)
+		victim := full.victim(next.seen, old)
 		if victim == nil {
 			return false
 		}

@@ -50,12 +50,14 @@ func TestFloodLocksNobodyOut(t *testing.T) {
 			newcomer := from(2, 4000)
 			r.send(newcomer, define(rfc, tmpl(128, 1)))
 			for range 5 {
-				if flood(c.between); !r.reads(newcomer) {
+				flood(c.between)
+				if !r.reads(newcomer) {
 					t.Fatal("the new meter was locked out")
 				}
 			}
 			flood(2000)
-			if r.restart(); !r.reads(mote) || !r.reads(newcomer) || r.Stats().Meters != r.cfg.Limits.Meters {
+			r.restart()
+			if !r.reads(mote) || !r.reads(newcomer) || r.Stats().Meters != r.cfg.Limits.Meters {
 				t.Errorf("a real meter was forgotten, or the limit was passed: %+v", r.Stats())
 			}
 		})
@@ -108,7 +110,7 @@ func TestTemplatesAreBounded(t *testing.T) {
 		}
 		r.send(from(i, 1), define(rfc, templates...))
 	}
-	if grown := heap() - before; grown > 2*cachedWeight {
+	if grown := heap() - before; grown > 2*cachedBytes {
 		t.Errorf("the heap grew by %s", grown)
 	}
 	r.wantDrops(drops{drop.LayoutLimit: senders})

@@ -14,8 +14,8 @@ import (
 	"github.com/tinyipfix/concentrator/tinyipfix"
 )
 
-// Sender identifies a meter: by its Identity if it has proved one, and else by
-// its address and port. Port 0 stands for any.
+// Sender identifies a meter: by its Identity if it has authenticated, and otherwise by its
+// address and port. Port 0 stands for any port.
 type Sender struct {
 	Addr     netip.AddrPort
 	Identity string

@@ -22,33 +22,33 @@ func (l *Loss) add(other Loss, sign int64) {
 	l.Unknown += sign * other.Unknown
 }
 
-// counting is a theory of what a sender's sequence numbers count. Nothing on
-// the wire says which is right, so all are followed, and the one that has
-// predicted the most numbers is reported.
-type counting uint8
+// scheme is what a sender's sequence numbers count. Nothing on the wire says which scheme a
+// sender uses, so all are tracked, and the one that has predicted the most numbers is
+// reported.
+type scheme uint8
 
 const (
-	dataMessages counting = iota
+	dataMessages scheme = iota
 	allMessages
 	dataRecords
-	theories
+	numSchemes
 )
 
 const (
 	// nearby is how many messages a gap across the wrap, or a late message, can
 	// span. Further off, a number of 0 or 1 is a reboot.
 	nearby = 16
-	// memory is how far behind, in messages, a gap can still be filled.
-	memory = 4 * nearby
+	// reorderWindow is how far behind, in messages, a gap can still be filled.
+	reorderWindow = 4 * nearby
 	// far is a jump, in messages, that is unlikely to end near 0 by chance.
 	far = 64 * nearby
 	// maxGap is the longest jump of a 32-bit number that is taken for a loss.
 	maxGap = 1 << 24
 )
 
-// sequence follows one sender. The zero value is ready.
+// sequence tracks the sequence numbers of one sender. The zero value is ready to use.
 type sequence struct {
-	theories [theories]theory
+	trackers [numSchemes]tracker
 	// repeats counts the data messages that had the number of the one before.
 	repeats uint32
 	last    uint32
@@ -63,8 +63,8 @@ type sequence struct {
 // unknownRecords is the number of records in a message that lacks a template.
 const unknownRecords = -1
 
-// follow takes a message of any dialect.
-func (s *sequence) follow(d tinyipfix.Dialect, h tinyipfix.Header, isData bool, records int) {
+// track records a message of any dialect.
+func (s *sequence) track(d tinyipfix.Dialect, h tinyipfix.Header, isData bool, records int) {
 	if d.IsCompressed() {
 		s.observeCompressed(d, h.Compressed, isData, records)
 	} else {
@@ -72,69 +72,74 @@ func (s *sequence) follow(d tinyipfix.Dialect, h tinyipfix.Header, isData bool, 
 	}
 }
 
-// preview says what following a data message will show, and changes nothing.
+// preview returns what tracking a data message would show, and changes nothing.
 func (s *sequence) preview(d tinyipfix.Dialect, h tinyipfix.Header, records int) (late, restarted bool) {
 	best := s.best(d)
-	before := &s.theories[best]
+	before := &s.trackers[best]
 	if before.hits <= s.repeats || !d.IsCompressed() && uint32(h.Sequence) == before.next {
 		return false, s.restarted
 	}
 	next := *s
-	next.follow(d, h, true, records)
+	next.track(d, h, true, records)
 	if next.repeats > s.repeats {
 		return false, s.restarted // The same number again gives no order.
 	}
-	after := &next.theories[best]
-	return after.reordered > before.reordered || after.hasStray, s.restarted || after.reboots > before.reboots
+	after := &next.trackers[best]
+	return after.reordered > before.reordered || after.hasResync, s.restarted || after.reboots > before.reboots
 }
 
-// observe takes a message with the given number of data records.
+// observe records a TinyIPFIX message with the given number of data records.
 func (s *sequence) observe(h tinyipfix.Header, isData bool, records int) {
 	size := uint8(1)
 	if h.WideSequence {
 		size = 2
 	}
 	m := s.note(uint32(h.Sequence), size, isData)
-	if s.theories[allMessages].observe(m); !isData {
+	s.trackers[allMessages].observe(m)
+	if !isData {
 		return
 	}
-	s.theories[dataMessages].observe(m)
+	s.trackers[dataMessages].observe(m)
 	m.step = uint32(max(records, 0))
-	s.theories[dataRecords].observe(m)
+	s.trackers[dataRecords].observe(m)
 	if records == unknownRecords {
-		s.theories[dataRecords].started = false
+		s.trackers[dataRecords].started = false
 	}
 }
 
-// observeCompressed is observe for Compressed IPFIX. There the size of the number
-// says what it counts, so the place of one theory is enough.
+// observeCompressed is observe for Compressed IPFIX. There the size of the number says what it
+// counts, so only the allMessages tracker is used.
 func (s *sequence) observeCompressed(d tinyipfix.Dialect, h tinyipfix.CompressedHeader, isData bool, records int) {
 	if d == tinyipfix.Vermont {
 		h.SequenceSize = 0 // Its number stays 0 for tens of thousands of records.
 	}
-	m, t := s.note(h.Sequence, h.SequenceSize, isData), &s.theories[allMessages]
+	m := s.note(h.Sequence, h.SequenceSize, isData)
+	t := &s.trackers[allMessages]
 	switch {
 	case h.SequenceSize == 0, h.SequenceSize == 4 && !isData:
 		return
 	case h.SequenceSize < 4:
 	case records == unknownRecords:
-		t.started, m.step = false, 0
+		t.started = false
+		m.step = 0
 	default:
-		// The number is that at the end of the message.
+		// The number includes this message's records, so subtract them.
 		m.number, m.step = m.number-uint32(records), uint32(records)
 	}
 	t.observe(m)
 }
 
-// note keeps what all theories share, and returns the message as one step.
+// note updates the state that all schemes share, and returns an observation with a step of 1.
 func (s *sequence) note(number uint32, size uint8, isData bool) observation {
 	if size != s.size {
-		for i := range s.theories {
-			s.theories[i].started = false
+		for i := range s.trackers {
+			s.trackers[i].started = false
 		}
 	}
 	m := observation{number: number, mask: 1<<(8*size) - 1, step: 1, afterTemplate: s.afterTemplate}
-	s.size, s.observed, s.afterTemplate = size, true, !isData
+	s.size = size
+	s.observed = true
+	s.afterTemplate = !isData
 	if isData && size > 0 {
 		if s.seen && number == s.last {
 			s.repeats++
@@ -146,8 +151,8 @@ func (s *sequence) note(number uint32, size uint8, isData bool) observation {
 
 func (s *sequence) begun() bool { return s.observed }
 
-// best returns the theory that has predicted the most numbers.
-func (s *sequence) best(d tinyipfix.Dialect) counting {
+// best returns the scheme that has predicted the most numbers.
+func (s *sequence) best(d tinyipfix.Dialect) scheme {
 	best := dataMessages
 	switch d {
 	case tinyipfix.Standard:
@@ -155,18 +160,18 @@ func (s *sequence) best(d tinyipfix.Dialect) counting {
 	case tinyipfix.ESP32, tinyipfix.Compressed, tinyipfix.Vermont:
 		best = allMessages
 	}
-	for i := range theories {
-		if s.theories[i].hits > s.theories[best].hits {
+	for i := range numSchemes {
+		if s.trackers[i].hits > s.trackers[best].hits {
 			best = i
 		}
 	}
 	return best
 }
 
-// loss returns the figures of the best theory, or false if none fits, as with
-// firmware that always sends the same number.
+// loss returns the counts of the best scheme, or false if none fits, as with firmware that
+// always sends the same number.
 func (s *sequence) loss(d tinyipfix.Dialect) (Loss, bool) {
-	best := &s.theories[s.best(d)]
+	best := &s.trackers[s.best(d)]
 	if best.hits <= s.repeats {
 		return Loss{}, false
 	}
@@ -182,26 +187,27 @@ type observation struct {
 
 type gap struct{ start, length uint32 }
 
-type theory struct {
+// tracker counts loss on the assumption that the sender uses one scheme.
+type tracker struct {
 	hits, missing, reordered, reboots, unknown uint32
 
 	next    uint32
 	started bool
-	// stray is the number that would follow the last unexplained one. If it comes
-	// next, the sender has moved its counter there.
-	stray    uint32
-	hasStray bool
-	gaps     [4]gap // The oldest first.
+	// resync is the number that would follow the last unexplained one. If it comes next, the
+	// sender has moved its counter there.
+	resync    uint32
+	hasResync bool
+	gaps      [4]gap // The oldest first.
 }
 
-func (t *theory) observe(m observation) {
+func (t *tracker) observe(m observation) {
 	ahead, behind := (m.number-t.next)&m.mask, (t.next-m.number)&m.mask
 	unit := max(m.step, 1)
-	initial, continues := m.number <= 1, t.hasStray && m.number == t.stray
-	// The first messages after a reboot may be lost. Only a wide number can jump
-	// so far that this is the likelier story.
+	initial, continues := m.number <= 1, t.hasResync && m.number == t.resync
+	// The first messages after a reboot may be lost, so a long jump to a small number is a reboot
+	// too. Only a number of more than one byte can jump that far.
 	initial = initial || m.number <= nearby*unit && min(ahead, behind) > far*unit
-	t.hasStray = false
+	t.hasResync = false
 	switch {
 	case !t.started:
 		t.started, t.gaps = true, [4]gap{}
@@ -223,7 +229,7 @@ func (t *theory) observe(m observation) {
 		t.remember(gap{t.next, ahead})
 	case behind <= nearby*unit:
 		t.unknown++
-		t.stray, t.hasStray = (m.number+m.step)&m.mask, true
+		t.resync, t.hasResync = (m.number+m.step)&m.mask, true
 		return
 	default:
 		t.unknown++
@@ -231,13 +237,13 @@ func (t *theory) observe(m observation) {
 	}
 	t.next = (m.number + m.step) & m.mask
 	for i, g := range t.gaps {
-		if g.length > 0 && (t.next-g.start-g.length)&m.mask > min(memory*unit, m.mask/4) {
+		if g.length > 0 && (t.next-g.start-g.length)&m.mask > min(reorderWindow*unit, m.mask/4) {
 			t.gaps[i] = gap{}
 		}
 	}
 }
 
-func (t *theory) remember(g gap) {
+func (t *tracker) remember(g gap) {
 	oldest := 0
 	for i := range t.gaps {
 		if t.gaps[i].length == 0 {
@@ -250,7 +256,7 @@ func (t *theory) remember(g gap) {
 
 // fill reports whether the message is one that was counted as missing, and then
 // counts it as reordered instead.
-func (t *theory) fill(m observation) bool {
+func (t *tracker) fill(m observation) bool {
 	for i, g := range t.gaps {
 		if at := (m.number - g.start) & m.mask; at < g.length {
 			taken := min(m.step, g.length-at)

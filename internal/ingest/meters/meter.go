@@ -70,7 +70,7 @@ func (m *Meter) SetActivity(recent *Recent, now time.Time, encoder *jsonl.Encode
 }
 
 // SetSender fills in what the collector of the named node knows of the meter's sender.
-func (m *Meter) SetSender(node string, known collect.Known) {
+func (m *Meter) SetSender(node string, known collect.SenderInfo) {
 	m.Node = node
 	m.Address = known.Sender.String()
 	m.Dialect = known.Dialect.String()

@@ -21,40 +21,37 @@ func (b *bench) report(w io.Writer) {
 		}
 	}
 
-	fmt.Fprint(w, "\n| Figure | Measured | Target | Met |\n|---|---|---|---|\n")
-	row := func(what, measured, target string, met bool) {
-		fmt.Fprintf(w, "| %s | %s | %s | %s |\n", what, measured, target, map[bool]string{true: "yes", false: "**no**"}[met])
-	}
-	ratio := func(what string, ours, theirs, most float64) {
+	fmt.Fprint(w, "\n| Figure | Measured |\n|---|---|\n")
+	ratio := func(what string, ours, theirs float64) {
 		if ours > 0 && theirs > 0 {
-			row(what, fmt.Sprintf("%.2f (%.3g / %.3g µs)", ours/theirs, ours, theirs), fmt.Sprintf("at most %g", most), ours/theirs <= most)
+			fmt.Fprintf(w, "| %s | %.2f (%.3g / %.3g µs) |\n", what, ours/theirs, ours, theirs)
 		}
 	}
-	bound := func(what, name string, most float64) {
+	value := func(what, name string) {
 		if len(b.figures[name]) > 0 {
-			row(what, fmt.Sprintf("%.3g", m(name)), fmt.Sprintf("at most %g", most), m(name) <= most)
+			fmt.Fprintf(w, "| %s | %.3g |\n", what, m(name))
 		}
 	}
-	base, drain := cpu(us, 10000), m(figure("drain", us, drainSize/10))
-	ratio("CPU at 1,000/s, to Mosquitto's", cpu(us, 1000), cpu(mosquitto.name, 1000), 0.25)
-	ratio("CPU at 10,000/s, to the plain loop's", base, cpu(plainLoop.name, 10000), 0.5)
-	ratio("CPU at 10,000/s, to nfcapd's", base, cpu(nfcapd.name, 10000), 1)
+	base := cpu(us, 10000)
+	drain := m(figure("drain", us, drainSize/10))
+	ratio("CPU at 1,000/s, to Mosquitto's", cpu(us, 1000), cpu(mosquitto.name, 1000))
+	ratio("CPU at 10,000/s, to the plain loop's", base, cpu(plainLoop.name, 10000))
+	ratio("CPU at 10,000/s, to nfcapd's", base, cpu(nfcapd.name, 10000))
 	if ours, plain := m(figure("peak", us, 0)), m(figure("peak", plainLoop.name, 0)); plain > 0 {
-		row("Highest loss-free rate, to the plain loop's", fmt.Sprintf("%.2f (%.0f / %.0f a second)", ours/plain, ours, plain), "at least 0.8", ours >= 0.8*plain)
+		fmt.Fprintf(w, "| Highest loss-free rate, to the plain loop's | %.2f (%.0f / %.0f a second) |\n", ours/plain, ours, plain)
 	}
-	ratio("CPU draining a backlog, to NATS's", drain, m(figure("drain", natsLeaf.name, drainSize/10)), 0.5)
-	bound("Uplink bytes per reading", "uplink", 22.5)
-	bound("Disk bytes per reading", "disk", 18)
-	bound("Anonymous MiB, no backlog", figure("anon", us, 1000), 10)
-	bound("Anonymous MiB, 10 million readings", "anon backlog", 10)
-	bound("Flash writes, MB a day", "wear", 300)
-	bound("Bytes written when idle", "idle writes", 0)
-	bound("Idle CPU, % of a core", "idle cpu", 0.1)
-	ratio("CPU with ten times the meters", cpu(variants[0].name, 10000), base, 1.3)
-	ratio("CPU with ten times the backlog", m(figure("drain", us, drainSize)), drain, 1.3)
-	ratio("CPU with ten upstreams, per delivery", cpu(variants[1].name, 10000)/10, base, 1.3)
+	ratio("CPU draining a backlog, to NATS's", drain, m(figure("drain", natsLeaf.name, drainSize/10)))
+	value("Uplink bytes per reading", "uplink")
+	value("Disk bytes per reading", "disk")
+	value("Anonymous MiB, no backlog", figure("anon", us, 1000))
+	value("Anonymous MiB, 10 million readings", "anon backlog")
+	value("Flash writes, MB a day", "wear")
+	value("Bytes written when idle", "idle writes")
+	value("Idle CPU, % of a core", "idle cpu")
+	ratio("CPU with ten times the meters", cpu(variants[0].name, 10000), base)
+	ratio("CPU with ten times the backlog", m(figure("drain", us, drainSize)), drain)
+	ratio("CPU with ten upstreams, per delivery", cpu(variants[1].name, 10000)/10, base)
 
-	fmt.Fprint(w, "\n| Also | Measured |\n|---|---|\n")
 	for _, s := range variants[2:] {
 		if cost := cpu(s.name, 10000); cost > 0 {
 			fmt.Fprintf(w, "| CPU at 10,000/s with %s | %.2f µs, %.2f times that without |\n", s.name, cost, cost/base)

@@ -32,7 +32,8 @@ var mosquitto = system{"Mosquitto bridge", func(r *rig) *gateway {
 	subscriber := r.mqtt(remote, "counter", &got)
 	subscriber(0x82, []byte{0, 1, 0, 3, 'm', '/', '#', 0})
 	p := r.start("tcp", local, "mosquitto", "-c", r.write("local.conf", fmt.Sprintf(common+
-		"persistence true\npersistence_location %s/\nconnection up\naddress %s\ntopic m/# out 1\ncleansession false\n", local, r.dir, loopback(remote))))
+		"persistence true\npersistence_location %s/\n"+
+		"connection up\naddress %s\ntopic m/# out 1\ncleansession false\n", local, r.dir, loopback(remote))))
 	publisher := r.mqtt(local, "meters", new(atomic.Int64))
 	r.sleep(warmUp / 5) // For the bridge to connect.
 	var body []byte
@@ -45,7 +46,7 @@ var mosquitto = system{"Mosquitto bridge", func(r *rig) *gateway {
 			body = append(binary.BigEndian.AppendUint16(body, id), value...)
 			publisher(0x32, body)
 		},
-		arrived: func(sent int) int { return r.settle(sent, func() int { return int(got.Load()) }) },
+		arrived: func(sent int) int { return r.waitForCount(sent, func() int { return int(got.Load()) }) },
 	}
 }}
 
@@ -100,7 +101,8 @@ func (r *rig) jetStream(port int) jetstream.JetStream {
 func (r *rig) startLeaf() leaf {
 	hubPort, linkPort, leafPort := r.port(), r.port(), r.port()
 	server := func(name string, port int, leafnodes string) *process {
-		config := fmt.Sprintf("listen: %q\njetstream {store_dir: %q, domain: %s}\nleafnodes {%s}\n", loopback(port), r.path(name), name, leafnodes)
+		config := fmt.Sprintf("listen: %q\njetstream {store_dir: %q, domain: %s}\nleafnodes {%s}\n",
+			loopback(port), r.path(name), name, leafnodes)
 		return r.start("tcp", port, "nats-server", "-c", r.write(name+".conf", config))
 	}
 	server("hub", hubPort, fmt.Sprintf("listen: %q", loopback(linkPort)))
@@ -129,7 +131,7 @@ func (r *rig) startLeaf() leaf {
 		gateway: &gateway{
 			process: p, meters: meterCount,
 			send:    func(meter, _ int, value []byte) { _, r.err = local.PublishAsync("m."+strconv.Itoa(meter), value) },
-			arrived: func(sent int) int { return r.settle(sent, copied) },
+			arrived: func(sent int) int { return r.waitForCount(sent, copied) },
 		},
 	}
 }

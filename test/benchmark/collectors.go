@@ -60,7 +60,8 @@ var plainLoop = system{"plain Go loop", func(r *rig) *gateway {
 var nfcapd = system{"nfcapd", func(r *rig) *gateway {
 	port := r.port()
 	r.ok(os.Mkdir(r.path("flows"), 0o700))
-	p := r.start("udp", port, "nfcapd", "-4", "-b", "127.0.0.1", "-p", strconv.Itoa(port), "-w", r.path("flows"), "-B", strconv.Itoa(socketBuffer))
+	p := r.start("udp", port, "nfcapd", "-4", "-b", "127.0.0.1", "-p", strconv.Itoa(port),
+		"-w", r.path("flows"), "-B", strconv.Itoa(socketBuffer))
 	send := r.sockets(meterCount, port)
 	var message []byte
 	sendSet := func(meter, sequence int, id uint16, body []byte) {
@@ -118,7 +119,7 @@ var collectd = system{"collectd proxy", func(r *rig) *gateway {
 		arrived: func(sent int) int {
 			r.sleep(time.Second)
 			p.stop() // It sends its last packet when it stops.
-			return r.settle(sent, func() int { return int(got.Load()) })
+			return r.waitForCount(sent, func() int { return int(got.Load()) })
 		},
 	}
 }}

@@ -16,7 +16,7 @@ import (
 const (
 	meterCount  = 1000
 	readingSize = 12
-	// warmUp is long enough for the concentrator to spend its saved commits.
+	// warmUp is long enough for the concentrator to use up its initial burst of commits.
 	warmUp = 5 * time.Second
 )
 
@@ -86,9 +86,9 @@ func (r *rig) check(g *gateway) {
 	}
 }
 
-// settle returns a count once it has reached want, or has stood still for longer
-// than any system here holds readings back.
-func (r *rig) settle(want int, count func() int) (got int) {
+// waitForCount returns a count once it has reached want, or has not changed for longer than
+// any system here delays readings.
+func (r *rig) waitForCount(want int, count func() int) (got int) {
 	for moved := time.Now(); r.ok(nil) && got < want && time.Since(moved) < 15*time.Second; r.sleep(20 * time.Millisecond) {
 		if now := count(); now != got {
 			got, moved = now, time.Now()

@@ -124,9 +124,9 @@ func concentrator(name string, v variant) system {
 		}
 		return &gateway{process: child.process, meters: v.meters, send: r.tinyMeters(child, v.meters), arrived: func(sent int) int {
 			if len(child.status().Dropped) > 0 {
-				return int(child.status().Accepted) // There is no use in waiting.
+				return int(child.status().Accepted) // Waiting would not change the count.
 			}
-			return r.settle(sent, count)
+			return r.waitForCount(sent, count)
 		}}
 	}}
 }
@@ -147,7 +147,7 @@ func (r *rig) fill(child node, readings int) {
 			})
 		}
 	}
-	if got := r.settle(readings, func() int { return int(child.status().Accepted) }); got != readings {
+	if got := r.waitForCount(readings, func() int { return int(child.status().Accepted) }); got != readings {
 		r.ok(fmt.Errorf("the node took %d of %d readings", got, readings))
 	}
 }

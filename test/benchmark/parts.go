@@ -10,7 +10,7 @@ import (
 
 const (
 	us = "concentrator"
-	// drainSize is the backlog that is drained, and then a tenth of it.
+	// drainSize is the backlog that is drained. A tenth of it is measured too.
 	drainSize   = 1000000
 	backlogSize = 10000000
 )
@@ -27,7 +27,7 @@ var (
 	}
 )
 
-// live takes the systems in turn, so that a slow spell of the machine hits them all.
+// live measures the systems in turn, so that a slow period of the machine affects them all.
 func (b *bench) live() error {
 	for range b.runs {
 		for _, rate := range rates {
@@ -80,7 +80,8 @@ func (b *bench) peak() (err error) {
 
 func (b *bench) drain() (err error) {
 	for range b.runs {
-		err = errors.Join(err, b.with(func(r *rig) { r.drainOurs(drainSize/10, false) }), b.with(func(r *rig) { r.drainOurs(drainSize, false) }),
+		err = errors.Join(err, b.with(func(r *rig) { r.drainOurs(drainSize/10, false) }),
+			b.with(func(r *rig) { r.drainOurs(drainSize, false) }),
 			b.with((*rig).drainNATS))
 		if err != nil {
 			return err
@@ -89,8 +90,8 @@ func (b *bench) drain() (err error) {
 	return b.with(func(r *rig) { r.drainOurs(drainSize/10, true) })
 }
 
-// drainOurs measures the CPU time, or through a relay the bytes, from when the
-// parent starts until it has all.
+// drainOurs measures the CPU time from when the parent starts until it has every reading. With
+// a relay, it measures the bytes instead.
 func (r *rig) drainOurs(readings int, countBytes bool) {
 	v := standard
 	v.parentPort = r.port()
@@ -147,8 +148,8 @@ func (b *bench) backlog() error {
 	})
 }
 
-// wear wraps a default ring, lets it drain, and then watches it under a slow
-// stream and at rest.
+// wear fills a default buffer until it wraps around and lets it drain. It then measures the
+// writes under slow traffic and when idle.
 func (b *bench) wear() error {
 	const meters, leadIn, busy, idle = 50, 140 * time.Second, 2 * time.Minute, time.Minute
 	return b.with(func(r *rig) {

@@ -19,8 +19,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// patience bounds every wait.
-const patience = 2 * time.Minute
+// waitTimeout bounds every wait.
+const waitTimeout = 2 * time.Minute
 
 // rig holds the files, processes and sockets of one measurement. After the first
 // failure its methods do nothing, and close reports it.
@@ -76,7 +76,7 @@ func (r *rig) sleep(d time.Duration) {
 }
 
 func (r *rig) await(what string, condition func() bool) {
-	for deadline := time.Now().Add(patience); r.ok(nil) && !condition(); r.sleep(20 * time.Millisecond) {
+	for deadline := time.Now().Add(waitTimeout); r.ok(nil) && !condition(); r.sleep(20 * time.Millisecond) {
 		if time.Now().After(deadline) {
 			r.ok(fmt.Errorf("gave up waiting for %s", what))
 		}
@@ -103,9 +103,10 @@ func (r *rig) port() int {
 
 func loopback(port int) string { return "127.0.0.1:" + strconv.Itoa(port) }
 
-// listening looks without connecting, which the servers would log and count.
+// listening checks for a listener without connecting, because the servers would log and count
+// a connection.
 func listening(protocol string, port int) bool {
-	table, _ := os.ReadFile("/proc/net/" + protocol) // Unreadable is as good as empty.
+	table, _ := os.ReadFile("/proc/net/" + protocol) // An unreadable table counts as empty.
 	return strings.Contains(string(table), fmt.Sprintf(":%04X 00000000:0000", port))
 }
 

@@ -57,8 +57,8 @@ func (o *object) write(at int, data []byte) {
 	}
 }
 
-// settle makes the chosen changes durable, and forgets the others.
-func (o *object) settle(chosen func() bool) {
+// persist makes the chosen changes durable, and discards the others.
+func (o *object) persist(chosen func() bool) {
 	for _, f := range o.unsynced {
 		if chosen() {
 			f(&o.durable)
@@ -68,7 +68,7 @@ func (o *object) settle(chosen func() bool) {
 }
 
 func (o *object) losePower(survives func() bool) {
-	o.settle(survives)
+	o.persist(survives)
 	o.current = content{slices.Clone(o.durable.data), maps.Clone(o.durable.entries)}
 	for _, name := range slices.Sorted(maps.Keys(o.current.entries)) {
 		o.current.entries[name].losePower(survives)
@@ -77,15 +77,15 @@ func (o *object) losePower(survives func() bool) {
 
 // Disk is storage that outlasts its mounts.
 type Disk struct {
-	// IgnoreSync makes it lie that it has synced. Set it before Mount.
+	// IgnoreSync makes a sync report success and do nothing. Set it before Mount.
 	IgnoreSync bool
 
 	mu   sync.Mutex
 	root *object
 	off  bool
-	// fuse counts the operations that are left before the cut, if it is positive.
-	fuse  int
-	onCut func()
+	// opsUntilCut counts the operations that are left before the cut, if it is positive.
+	opsUntilCut int
+	onCut       func()
 }
 
 // New returns an empty disk.
@@ -96,7 +96,7 @@ func New() *Disk { return &Disk{root: newFolder()} }
 func (d *Disk) CutAt(n int, stop func()) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	d.fuse, d.onCut = n, stop
+	d.opsUntilCut, d.onCut = n, stop
 }
 
 // Restore brings the power back to a disk that is not mounted. It returns how
@@ -107,12 +107,13 @@ func (d *Disk) Restore(random *rand.Rand) (unsynced, lost int) {
 	chance := []float64{0, 0.1, 0.5, 0.9, 1}[random.IntN(5)]
 	d.root.losePower(func() bool {
 		survives := random.Float64() < chance
-		if unsynced++; !survives {
+		unsynced++
+		if !survives {
 			lost++
 		}
 		return survives
 	})
-	d.off, d.fuse = false, 0
+	d.off, d.opsUntilCut = false, 0
 	return unsynced, lost
 }
 
@@ -120,7 +121,8 @@ func (d *Disk) Restore(random *rand.Rand) (unsynced, lost int) {
 func (d *Disk) operate(f func()) syscall.Errno {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if d.fuse--; d.fuse == 0 {
+	d.opsUntilCut--
+	if d.opsUntilCut == 0 {
 		d.off = true
 		d.onCut()
 	}

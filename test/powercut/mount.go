@@ -10,7 +10,7 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 )
 
-// Mount shows the disk at a folder. Unmounting empties the kernel's cache of it.
+// Mount mounts the disk at a folder. Unmounting empties the kernel's cache of it.
 func (d *Disk) Mount(dir string) (unmount func() error, err error) {
 	server, err := fs.Mount(dir, &node{disk: d, object: d.root}, &fs.Options{
 		MountOptions: fuse.MountOptions{DirectMount: true, DisableXAttrs: true, Name: "powercut"},
@@ -19,8 +19,8 @@ func (d *Disk) Mount(dir string) (unmount func() error, err error) {
 		return nil, err
 	}
 	return func() error {
-		// The server's own way also waits for copies of the mount in other namespaces,
-		// but needs no root. Either way it ends with the last of them.
+		// The FUSE server's own unmount needs no root, but also waits for copies of the mount in other
+		// namespaces. Either way, the server ends when the last copy is unmounted.
 		if syscall.Unmount(dir, 0) == nil {
 			return nil
 		}
@@ -98,7 +98,7 @@ func (n *node) Write(_ context.Context, _ fs.FileHandle, data []byte, at int64) 
 func (n *node) Fsync(context.Context, fs.FileHandle, uint32) syscall.Errno {
 	return n.disk.operate(func() {
 		if !n.disk.IgnoreSync {
-			n.object.settle(func() bool { return true })
+			n.object.persist(func() bool { return true })
 		}
 	})
 }

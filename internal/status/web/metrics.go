@@ -58,7 +58,8 @@ func (e *exposition) node(s status.Status) {
 	e.family("healthy", gauge, "Whether /healthz answers 200.", sample{value: flag(!s.Failing)})
 	e.family("problems", gauge, "Problems that the status lists.", one(len(s.Problems)))
 	e.family("clock_set", gauge, "Whether the node knows the time.", sample{value: flag(s.Clock != "unset")})
-	e.family("config_last_reload_successful", gauge, "Whether the last reload, if any, succeeded.", sample{value: flag(s.ReloadError == "")})
+	e.family("config_last_reload_successful", gauge, "Whether the last reload, if any, succeeded.",
+		sample{value: flag(s.ReloadError == "")})
 	e.family("buffer_size_bytes", gauge, "Size of the buffer's file, which does not shrink.", one(s.Buffer.Size))
 	e.family("buffer_max_size_bytes", gauge, "Limit on the size of the buffer's file.", one(s.Buffer.MaxSize))
 	e.family("buffer_writable", gauge, "Whether the last commit succeeded.", sample{value: flag(s.Buffer.Error == "")})
@@ -74,7 +75,8 @@ func (e *exposition) readings(s status.Status) {
 		dropped = append(dropped, sample{label("reason", string(reason)), float64(s.Dropped[reason])})
 	}
 	e.family("dropped_total", maxCounter, "Readings, or messages of unknown content, that were not kept.", dropped...)
-	// A reason appears with its first drop, which increase() cannot see. This is there from the start.
+	// The series for a reason appears only with its first drop, which Prometheus's increase() then
+	// misses. This total exists from the start.
 	e.family("faults_total", maxCounter, "Drops that no rule or setting asked for.", one(status.Faults(s.Dropped)))
 	e.family("sequence_missing_total", maxCounter, "Sequence numbers of meters that never came.", one(s.Sequence.Missing))
 	e.family("sequence_reordered_total", maxCounter, "Messages that came after a later one.", one(s.Sequence.Reordered))
@@ -97,16 +99,17 @@ func (e *exposition) upstreams(s status.Status) {
 		{"upstream_backlog_age_seconds", gauge, "Age of the oldest reading that waits.", func(u up) float64 { return u.BacklogAge }},
 		{"upstream_round_trip_seconds", gauge, "Round trip time of acknowledged delivery.", func(u up) float64 { return u.RoundTrip }},
 		{"upstream_delivered_total", maxCounter, "Readings delivered.", func(u up) float64 { return float64(u.Delivered) }},
-		{"upstream_evicted_total", maxCounter, "Readings lost from the buffer before delivery.", func(u up) float64 { return float64(u.Evicted) }},
+		{"upstream_evicted_total", maxCounter, "Readings lost from the buffer before delivery.",
+			func(u up) float64 { return float64(u.Evicted) }},
 		{"upstream_packets_total", resetCounter, "Packets sent.", func(u up) float64 { return float64(u.Packets) }},
 		{"upstream_sent_bytes_total", resetCounter, "Bytes sent.", func(u up) float64 { return float64(u.Bytes) }},
 		{"upstream_resends_total", resetCounter, "Resends of acknowledged delivery.", func(u up) float64 { return float64(u.Resends) }},
 	})
-	var stranded uint64
+	var removedBacklog uint64
 	for _, u := range s.Removed {
-		stranded += u.Backlog
+		removedBacklog += u.Backlog
 	}
-	e.family("removed_backlog_readings", gauge, "Readings that wait for upstreams no longer in the config.", one(stranded))
+	e.family("removed_backlog_readings", gauge, "Readings that wait for upstreams no longer in the config.", one(removedBacklog))
 }
 
 func (e *exposition) inputs(s status.Status) {

@@ -84,7 +84,7 @@ func (s *Server) Serve(ctx context.Context) error {
 	var open atomic.Int32
 	server := &http.Server{
 		Handler: s, MaxHeaderBytes: maxHeaderSize, ReadTimeout: readTimeout, WriteTimeout: writeTimeout, IdleTimeout: idleTimeout,
-		// What clients do wrong must not fill the node's log.
+		// Client errors must not fill the node's log.
 		ErrorLog: log.New(io.Discard, "", 0),
 		ConnState: func(conn net.Conn, state http.ConnState) {
 			switch state {

@@ -29,7 +29,8 @@ func TestCountersNeverGoDown(t *testing.T) {
 		}
 	}
 	before := len(c)
-	if c.render(status.Status{}); len(c) >= before {
+	c.render(status.Status{})
+	if len(c) >= before {
 		t.Errorf("%d of %d series are remembered after their upstream has gone", len(c), before)
 	}
 }

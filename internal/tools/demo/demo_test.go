@@ -14,7 +14,7 @@ func TestDemoFailsWhenTheMeshLosesReadings(t *testing.T) {
 	t.Parallel()
 	// A wiped node loses what only it held.
 	wipeHub := func(m *Mesh) error {
-		for deadline := time.Now().Add(time.Minute); time.Now().Before(deadline); time.Sleep(frameGap / 10) {
+		for deadline := time.Now().Add(time.Minute); time.Now().Before(deadline); time.Sleep(frameInterval / 10) {
 			if gateway := m.Snapshot().Nodes[0]; gateway.Status.Upstreams[0].Delivered > 0 {
 				break
 			}

@@ -11,8 +11,8 @@ import (
 )
 
 const (
-	// A wrapped line would throw the count of lines off, so wrapping is off while
-	// the table is drawn.
+	// Line wrapping is turned off while the table is drawn, because a wrapped line would make the
+	// count of lines wrong.
 	noWrap, wrap = "\x1b[?7l", "\x1b[?7h"
 	eraseLine    = "\x1b[K"
 	eraseBelow   = "\x1b[J"
@@ -28,7 +28,7 @@ type display struct {
 	terminal bool
 	// drawn is how many lines the table takes on the screen.
 	drawn int
-	// nextLine is when a plain display next reports.
+	// nextLine is when the next line is due, if the output is not a terminal.
 	nextLine time.Duration
 }
 
@@ -45,10 +45,11 @@ uplink carries %d-byte packets. All three use DTLS and acknowledged delivery.
 `, meterCount, meterCount/2, radioPacketSize, uplinkPacketSize)
 }
 
-// rewind returns what puts the cursor at the top of the table.
+// rewind returns the escape code that moves the cursor to the top of the table.
 func (d *display) rewind() (code string) {
 	if d.drawn > 0 {
-		code, d.drawn = fmt.Sprintf(cursorUp, d.drawn), 0
+		code = fmt.Sprintf(cursorUp, d.drawn)
+		d.drawn = 0
 	}
 	return code
 }

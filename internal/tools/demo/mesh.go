@@ -29,7 +29,7 @@ import (
 // Name is the name of one of the mesh's nodes.
 type Name string
 
-// The gateways hear the meters and send to the hub, which sends to the top.
+// The gateways receive from the meters and send to the hub, which sends to the top node.
 const (
 	Gateway1 Name = "gateway-1"
 	Gateway2 Name = "gateway-2"
@@ -73,7 +73,7 @@ type member struct {
 	// uplink leads to the parent. The top has none.
 	uplink *relay
 
-	// These are of the current run. Mesh.mu guards node, which is nil between runs.
+	// These belong to the node's current run. Mesh.mu guards node, which is nil between runs.
 	node   *daemon.Node
 	addr   netip.AddrPort
 	cancel context.CancelFunc
@@ -186,7 +186,7 @@ func (m *Mesh) member(name Name) *member {
 	return m.members[slices.IndexFunc(m.members, func(n *member) bool { return n.name == name })]
 }
 
-// Start starts a node on its buffer, unless it runs.
+// Start starts a node with its existing buffer, unless it is running.
 func (m *Mesh) Start(name Name) error {
 	m.switching.Lock()
 	defer m.switching.Unlock()
@@ -216,7 +216,7 @@ func (m *Mesh) Start(name Name) error {
 	return m.eachLinkTo(name, func(r *relay) error { return r.connect(addr) })
 }
 
-// Stop stops a node as SIGTERM does, if it runs.
+// Stop stops a running node as SIGTERM does.
 func (m *Mesh) Stop(name Name) error {
 	m.switching.Lock()
 	defer m.switching.Unlock()
@@ -251,13 +251,13 @@ func (m *Mesh) SetCut(child Name, cut bool) {
 	}
 }
 
-// Measure has the meters send so many readings in all, taking turns, one in each
-// gap. It ends early, without an error, if the context does.
+// Measure makes the meters take turns to send the given total of readings, one every gap. If
+// the context ends, it returns early without an error.
 func (m *Mesh) Measure(ctx context.Context, readings int, gap time.Duration) error {
 	tick := time.NewTicker(gap)
 	defer tick.Stop()
 	for sent, began := 0, time.Now(); sent < readings; sent++ {
-		// A busy machine skips ticks, so the time decides.
+		// A busy machine skips ticks, so the elapsed time decides how many readings are due.
 		if time.Since(began) < time.Duration(sent)*gap {
 			select {
 			case <-ctx.Done():

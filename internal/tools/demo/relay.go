@@ -23,8 +23,8 @@ type Link struct {
 	Up, Down Traffic
 }
 
-// relay stands between one child and its parent. Its address stays the same when
-// the parent comes back on another port.
+// relay forwards datagrams between one child and its parent. Its address stays the same when
+// the parent restarts on another port.
 type relay struct {
 	// These belong to whoever starts and stops the parent.
 	addr   *net.UDPAddr
@@ -90,7 +90,7 @@ func (r *relay) run() {
 			return
 		}
 		if to, ok := r.route(from, n); ok {
-			_, _ = r.socket.WriteToUDPAddrPort(buf[:n], to) // The nodes get over one more loss.
+			_, _ = r.socket.WriteToUDPAddrPort(buf[:n], to) // The link recovers from a lost datagram.
 		}
 	}
 }

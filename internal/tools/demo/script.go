@@ -14,8 +14,8 @@ import (
 )
 
 const (
-	readingGap = 10 * time.Millisecond
-	frameGap   = 100 * time.Millisecond
+	readingInterval = 10 * time.Millisecond
+	frameInterval   = 100 * time.Millisecond
 )
 
 // script is what happens to the mesh, and when.
@@ -50,7 +50,7 @@ var twoOutages = script{
 
 // Run plays the demo, and returns an error unless every reading arrived exactly
 // once. On a terminal it redraws a table; otherwise it writes plain lines. If the
-// context ends first, it cleans up and gives no verdict.
+// context ends first, it cleans up and returns nil.
 func Run(ctx context.Context, out io.Writer, terminal bool) error {
 	return twoOutages.run(ctx, &display{out: out, terminal: terminal})
 }
@@ -63,7 +63,7 @@ func (s script) run(ctx context.Context, d *display) error {
 	}
 	d.introduce()
 	jobs, jobsCtx := errgroup.WithContext(ctx)
-	jobs.Go(func() error { return mesh.Measure(jobsCtx, s.readings, readingGap) })
+	jobs.Go(func() error { return mesh.Measure(jobsCtx, s.readings, readingInterval) })
 	jobs.Go(func() error { return s.play(jobsCtx, mesh, d, began) })
 	err = jobs.Wait()
 	problems := mesh.Snapshot().problems()
@@ -87,7 +87,7 @@ func (s script) run(ctx context.Context, d *display) error {
 }
 
 func (s script) play(ctx context.Context, mesh *Mesh, d *display, began time.Time) error {
-	frames := time.NewTicker(frameGap)
+	frames := time.NewTicker(frameInterval)
 	defer frames.Stop()
 	d.event(0, "The nodes are up, and the meters begin to send.")
 	for steps, measuring := s.steps, true; ; {
@@ -104,7 +104,7 @@ func (s script) play(ctx context.Context, mesh *Mesh, d *display, began time.Tim
 			measuring = false
 			d.event(elapsed, "The meters have finished.")
 		}
-		over := !measuring && len(steps) == 0 && now.settled() || elapsed >= s.limit
+		over := !measuring && len(steps) == 0 && now.drained() || elapsed >= s.limit
 		d.frame(elapsed, now, over)
 		if over {
 			return nil
@@ -117,8 +117,8 @@ func (s script) play(ctx context.Context, mesh *Mesh, d *display, began time.Tim
 	}
 }
 
-// settled reports whether all has arrived, and no node has anything to send again.
-func (s Snapshot) settled() bool {
+// drained reports whether every reading has arrived, and no node has anything to resend.
+func (s Snapshot) drained() bool {
 	return s.Missing() == 0 && !slices.ContainsFunc(s.Nodes, func(n Node) bool { return n.Waiting() > 0 })
 }
 

@@ -23,14 +23,14 @@ const (
 	cycleSeconds = 60
 	flakyMeter   = 9
 	cutAt        = 15
-	mendedAt     = 30
+	restoredAt   = 30
 	quietAt      = 35
 )
 
 var cycle = map[int]string{
-	cutAt:    "The uplink is cut. Readings wait in the hub's buffer.",
-	mendedAt: "The uplink is back. The hub sends what has waited.",
-	quietAt:  "The meter in the " + meterNames[flakyMeter] + " falls silent for a while.",
+	cutAt:      "The uplink is cut. Readings wait in the hub's buffer.",
+	restoredAt: "The uplink is back. The hub sends what has waited.",
+	quietAt:    "The meter in the " + meterNames[flakyMeter] + " falls silent for a while.",
 }
 
 // pageConfig returns what a node needs for the hub's page to show something.
@@ -60,7 +60,8 @@ func Serve(ctx context.Context, out io.Writer, address string) error {
 	if err != nil {
 		return err
 	}
-	d, nodes := &display{out: out}, mesh.Snapshot().Nodes
+	d := &display{out: out}
+	nodes := mesh.Snapshot().Nodes
 	d.introduce()
 	hub := nodes[slices.IndexFunc(nodes, func(n Node) bool { return n.Name == Hub })]
 	fmt.Fprintf(out, "The hub's status page is at %s until Ctrl-C.\n\n", hub.Status.Page)

@@ -11,8 +11,8 @@ import (
 
 // Counts compares what the meters have sent with what the top node has put out.
 type Counts struct {
-	// Arrived counts each reading once. Twice counts its further arrivals, and
-	// Wrong the lines that are no reading that was sent, or have no time.
+	// Arrived counts each reading once, and Twice counts its duplicates. Wrong counts the lines
+	// that match no sent reading, or that have no time.
 	Sent, Arrived, Twice, Wrong int
 	// In is the meters' datagrams, templates included.
 	In Traffic
@@ -44,7 +44,7 @@ type tally struct {
 	}
 }
 
-// sending is told of a datagram of a meter, counted from 0, before it leaves.
+// sending records a datagram before it is sent. Meters are numbered from 0.
 func (t *tally) sending(meter, size, readings int) {
 	t.mu.Lock()
 	defer t.mu.Unlock()

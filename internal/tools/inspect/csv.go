@@ -9,9 +9,9 @@ import (
 	"unicode"
 )
 
-// startCSV returns a function that writes a JSON line as a row for each value.
-// Readings differ in their fields, so those cannot be the columns. Going by way of
-// the JSON keeps names and numbers the same in both formats.
+// startCSV returns a function that converts a JSON line to CSV, with one row for each value.
+// Readings differ in their fields, so fields cannot be the columns. Converting from the JSON
+// keeps names and numbers the same in both formats.
 func startCSV(w io.Writer) (func(line []byte) error, error) {
 	_, err := io.WriteString(w, "time,start,meter,name,count,field,value\r\n")
 	return func(line []byte) error {
@@ -24,7 +24,7 @@ func startCSV(w io.Writer) (func(line []byte) error, error) {
 		_, err := values.Token()
 		for err == nil && values.More() {
 			var value json.RawMessage
-			key, _ := values.Token() // Decode repeats an error.
+			key, _ := values.Token() // Decode returns the same error.
 			err = values.Decode(&value)
 			if err == nil {
 				name, _ := key.(string)
@@ -48,8 +48,8 @@ func cell(value json.RawMessage) string {
 	return string(value)
 }
 
-// textCell keeps text from being a formula in a spreadsheet, or a control sequence
-// in a terminal. Where the decimal sign is a comma, a cell starts after a semicolon.
+// textCell escapes text that a spreadsheet would run as a formula, or a terminal as a control
+// sequence. In locales with a decimal comma, a semicolon also starts a cell.
 func textCell(text string) string {
 	var printable strings.Builder
 	for _, r := range text {

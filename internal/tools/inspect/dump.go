@@ -60,7 +60,7 @@ func (f *File) Dump(out io.Writer, o DumpOptions) (err error) {
 	return fmt.Errorf("wrote the %s that could be read, but %s", plural.Count(count, "reading"), f.findings.Damage.Message)
 }
 
-// DefaultConfig names fields as a node does that declares none of its own.
+// DefaultConfig returns the config of a node that declares no fields of its own.
 func DefaultConfig() (*config.Config, error) {
 	return config.Parse("defaults", []byte("{listen: [{url: 'udp://127.0.0.1:0'}], buffer: {path: buffer.db}}"))
 }

@@ -1,4 +1,5 @@
-// Package inspect is the commands that work on a buffer's file while no node has it.
+// Package inspect implements the commands that work on a buffer file while no node has it
+// open.
 package inspect
 
 import (
@@ -24,7 +25,7 @@ type File struct {
 	progress *progress
 }
 
-// Open reads the file through. Progress goes to stderr if that takes long.
+// Open reads and checks the whole file. It writes progress to stderr if that takes long.
 func Open(path string, stderr io.Writer) (*File, error) {
 	f := &File{path: path, now: clock.New(clock.Auto, clock.ThisMachine()).Read(), progress: newProgress(stderr, "checking")}
 	var err error
@@ -40,7 +41,7 @@ func Open(path string, stderr io.Writer) (*File, error) {
 	return f, nil
 }
 
-// Close lets a node have the file again.
+// Close releases the file, so that a node can open it.
 func (f *File) Close() error { return f.ring.Close() }
 
 // Verdict returns an error if the file is damaged.
@@ -52,7 +53,7 @@ func (f *File) Verdict() error {
 		"and 'concentrator buffer salvage' saves what is readable into a new file", f.path)
 }
 
-// tally counts measurements, and the times that they span.
+// tally counts readings, and the times that they span.
 type tally struct {
 	count          uint64
 	oldest, newest uint32

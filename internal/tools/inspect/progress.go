@@ -8,7 +8,7 @@ import (
 	"github.com/tinyipfix/concentrator/buffer"
 )
 
-// progressEvery is also how long a run must take to show any.
+// progressEvery is the time between progress lines. A shorter run shows none.
 const progressEvery = 2 * time.Second
 
 // progress writes whole lines, which suit a log as well as a terminal.

@@ -1,7 +1,7 @@
 // Names and values come from the wire. They only ever become text nodes.
 "use strict";
 
-const refreshMs = 2000, pageSize = 48, mostMeters = 240, colours = 5;
+const refreshMs = 2000, pageSize = 48, maxMeters = 240, colours = 5;
 const view = { span: 0, limit: pageSize, silent: false };
 const $ = id => document.getElementById(id);
 
@@ -19,7 +19,7 @@ function svg(tag, attributes, ...children) {
   return e;
 }
 
-// fill replaces only the children that differ, to keep the focus and a selection.
+// fill replaces only the children that differ, so that the focus and any selected text are kept.
 function fill(id, children) {
   const parent = $(id);
   children.filter(Boolean).forEach((child, i) => {
@@ -30,12 +30,12 @@ function fill(id, children) {
   while (parent.children.length > children.filter(Boolean).length) parent.lastChild.remove();
 }
 
-const whole = new Intl.NumberFormat(), short = new Intl.NumberFormat(undefined, { notation: "compact", maximumFractionDigits: 1 });
-const measure = new Intl.NumberFormat(undefined, { maximumSignificantDigits: 6 });
-const count = n => (n < 1e7 ? whole : short).format(n);
-const some = (n, one, many = one + "s") => `${count(n)} ${n === 1 ? one : many}`;
+const integer = new Intl.NumberFormat(), short = new Intl.NumberFormat(undefined, { notation: "compact", maximumFractionDigits: 1 });
+const decimal = new Intl.NumberFormat(undefined, { maximumSignificantDigits: 6 });
+const count = n => (n < 1e7 ? integer : short).format(n);
+const plural = (n, one, many = one + "s") => `${count(n)} ${n === 1 ? one : many}`;
 const list = (...parts) => parts.filter(Boolean).join(" · ");
-const plain = text => String(text).replace(/[\p{Cc}\p{Cf}]/gu, "\ufffd");
+const printable = text => String(text).replace(/[\p{Cc}\p{Cf}]/gu, "\ufffd");
 const unitText = unit => ({ Cel: "°C", "%RH": "%" })[unit] ?? unit ?? "";
 
 function duration(seconds) {
@@ -56,7 +56,7 @@ function curve(values, slots, low, high, className) {
 const box = (label, ...children) =>
   svg("svg", { viewBox: "0 0 100 100", preserveAspectRatio: "none", role: "img", "aria-label": label }, ...children);
 
-function verdict(text, tone) {
+function showHealth(text, tone) {
   if ($("verdict").textContent !== text) $("verdict").textContent = text;
   $("verdict").className = "pill " + tone;
 }
@@ -67,14 +67,14 @@ function showHeader({ status, problems, failing }) {
   $("about").textContent = list(`up ${duration(status.uptime_seconds)}`, `clock ${status.clock}`);
   $("version").textContent = `concentrator ${status.version}`;
   const tone = failing ? "bad" : problems ? "warn" : "good";
-  verdict(failing ? "Losing readings" : problems ? some(problems, "problem") : "All is well", tone);
+  showHealth(failing ? "Losing readings" : problems ? plural(problems, "problem") : "All is well", tone);
   $("problems").hidden = !problems;
   $("problems").className = "card " + tone;
   const unlisted = problems - status.problems.length;
   fill("problems", [...status.problems, unlisted && `and ${count(unlisted)} more`].filter(Boolean).map(text => el("li", "", text)));
 }
 
-// Readings count when they are committed, which is in steps, so the rate spans a minute.
+// The total rises in steps, one at each commit, so the rate is averaged over a minute.
 let seen = [];
 function rate(total, uptime) {
   seen = [...seen.filter(s => s.uptime < uptime && s.uptime >= uptime - 60 && s.total <= total), { total, uptime }];
@@ -124,55 +124,55 @@ function showDelivery({ status, backlog }) {
 }
 
 function showMesh({ status, survey, children }) {
-  const places = new Map(survey.places.map(p => [p.node, p]));
-  const claim = name => {
-    const place = places.get(name);
-    places.delete(name);
-    return place;
+  const groups = new Map(survey.places.map(p => [p.node, p]));
+  const takeGroup = name => {
+    const group = groups.get(name);
+    groups.delete(name);
+    return group;
   };
-  const root = { name: status.node, place: claim(status.node), note: list("this node", ...status.listeners.map(l => l.url)), below: [] };
+  const root = { name: status.node, group: takeGroup(status.node), note: list("this node", ...status.listeners.map(l => l.url)), below: [] };
   const direct = status.children.map(c => ({
-    name: c.name, place: claim(c.name), below: [], host: c.address.replace(/:\d+$/, "").replace(/^\[|\]$/g, ""),
+    name: c.name, group: takeGroup(c.name), below: [], host: c.address.replace(/:\d+$/, "").replace(/^\[|\]$/g, ""),
     tone: c.cloned ? "warn" : c.last_seen_seconds > 3600 ? "dim" : "good",
-    note: list(some(c.readings, "reading"), `heard ${ago(c.last_seen_seconds)}`, c.address),
+    note: list(plural(c.readings, "reading"), `heard ${ago(c.last_seen_seconds)}`, c.address),
   }));
   root.below.push(...direct);
   // A node further down is known only by its meters, and by the address that they come from.
-  for (const place of places.values()) {
-    const parents = direct.filter(c => c.host === place.via);
-    const note = place.via ? `through ${place.via}` : "not heard since the start";
-    (parents.length === 1 ? parents[0] : root).below.push({ name: place.node, place, note, below: [], tone: place.via ? "good" : "dim" });
+  for (const group of groups.values()) {
+    const parents = direct.filter(c => c.host === group.via);
+    const note = group.via ? `through ${group.via}` : "not heard since the start";
+    (parents.length === 1 ? parents[0] : root).below.push({ name: group.node, group, note, below: [], tone: group.via ? "good" : "dim" });
   }
-  const branch = ({ name, place, note, below, tone = "good" }) => {
-    const tally = place && el("span", "dim", some(place.meters, "meter"), place.silent && el("span", "warn", ` · ${count(place.silent)} silent`));
+  const branch = ({ name, group, note, below, tone = "good" }) => {
+    const tally = group && el("span", "dim", plural(group.meters, "meter"), group.silent && el("span", "warn", ` · ${count(group.silent)} silent`));
     const button = el("button", "",
-      el("div", "row", el("span", "dot " + (place?.silent ? "warn" : tone)), el("b", "", plain(name) || "unannounced"), tally || el("span")),
+      el("div", "row", el("span", "dot " + (group?.silent ? "warn" : tone)), el("b", "", printable(name) || "unannounced"), tally || el("span")),
       el("p", "dim cut", note));
     button.value = name;
     return el("li", "", button, below.length && el("ul", "", ...below.map(branch)));
   };
   fill("mesh", [branch(root)]);
   const shown = status.children.length;
-  $("children").textContent = (shown < children ? `${shown} of ` : "") + some(children, "child", "children");
+  $("children").textContent = (shown < children ? `${shown} of ` : "") + plural(children, "child", "children");
 }
 
 function meterCard(m) {
   const values = m.values ?? {}, names = Object.keys(values), trend = m.trend ?? [];
   const main = names.includes(m.trend_of) ? m.trend_of : names[0];
-  const text = name => (typeof values[name] === "number" ? (Number.isInteger(values[name]) ? whole : measure).format(values[name]) : plain(values[name]));
+  const text = name => (typeof values[name] === "number" ? (Number.isInteger(values[name]) ? integer : decimal).format(values[name]) : printable(values[name]));
   const unit = name => unitText(m.units?.[name]);
   const others = names.filter(name => name !== main), measured = others.filter(unit);
   const lastSeen = m.last_seen_seconds === null ? "not heard" : ago(m.last_seen_seconds);
   const card = el("article", "card meter" + (m.silent ? " silent" : ""),
-    el("div", "row", el("h3", "", m.name ? plain(m.name) : `Meter ${m.id}`),
+    el("div", "row", el("h3", "", m.name ? printable(m.name) : `Meter ${m.id}`),
       m.silent ? el("span", "pill warn", m.last_seen_seconds === null ? "silent" : `silent ${duration(m.last_seen_seconds)}`) : el("span", "dim", lastSeen)),
     el("div", "reading", el("span", "value cut", main ? text(main) : "–", main && el("small", "", " " + unit(main))),
       trend.length > 1 && box(`Recent values of ${m.trend_of}`, curve(trend, trend.length, Math.min(...trend), Math.max(...trend), ""))),
     el("p", "row dim",
       el("span", "cut", list(...(measured.length ? measured : others).slice(0, 3).map(name => `${name} ${text(name)} ${unit(name)}`.trim()))),
       el("span", "cut field", main)),
-    el("p", "dim cut", list(m.node && plain(m.node), m.name && `ID ${m.id}`, m.sequence?.missing > 0 && `${count(m.sequence.missing)} missing`)));
-  card.title = [list(m.address, m.dialect, some(m.readings, "reading")), ...names.map(name => `${name} ${text(name)} ${unit(name)}`)].join("\n");
+    el("p", "dim cut", list(m.node && printable(m.node), m.name && `ID ${m.id}`, m.sequence?.missing > 0 && `${count(m.sequence.missing)} missing`)));
+  card.title = [list(m.address, m.dialect, plural(m.readings, "reading")), ...names.map(name => `${name} ${text(name)} ${unit(name)}`)].join("\n");
   return card;
 }
 
@@ -181,20 +181,20 @@ function showMeters({ survey }) {
   fill("meters", survey.meters.map(meterCard));
   $("found").textContent = !survey.total ? "No meter has been heard yet." : !shown ? "No meter matches." :
     shown < survey.found ? `${shown} of ${count(survey.found)} meters. Search to find the others.` : "";
-  $("more").hidden = shown === survey.found || view.limit >= mostMeters;
+  $("more").hidden = shown === survey.found || view.limit >= maxMeters;
 }
 
 let timer, latest = 0;
 async function refresh() {
   clearTimeout(timer);
-  const mine = ++latest, began = performance.now();
+  const request = ++latest, began = performance.now();
   const query = new URLSearchParams({ span: view.span, limit: view.limit, text: $("search").value.trim(), ...(view.silent && { silent: 1 }) });
   const data = await fetch("page.json?" + query, { signal: AbortSignal.timeout(15000) }).then(r => (r.ok ? r.json() : null)).catch(() => null);
-  if (mine !== latest) return;
-  // A slow node is asked less often, and a hidden page asks nothing.
+  if (request !== latest) return;
+  // A slow node is polled less often, and a hidden page does not poll.
   if (!document.hidden) timer = setTimeout(refresh, Math.min(Math.max(refreshMs, 10 * (performance.now() - began)), 30000));
   document.body.classList.toggle("stale", !data);
-  if (!data) return verdict("No answer", "bad");
+  if (!data) return showHealth("No answer", "bad");
   for (const show of [showHeader, showFigures, showDelivery, showMesh, showMeters]) show(data);
 }
 

@@ -55,12 +55,11 @@ func (v value) fail(text string) {
 	v.doc.problems = append(v.doc.problems, problem{v.line, v.key, text})
 }
 
-// require reports whether the value is set. If not, it records a problem that shows the example.
-func (v value) require(example string) bool {
+// require records a problem that shows the example, unless the value is set.
+func (v value) require(example string) {
 	if !v.isSet() {
 		v.fail("this is required; add, for example, " + v.key[strings.LastIndexByte(v.key, '.')+1:] + ": " + example)
 	}
-	return v.isSet()
 }
 
 // refuse records a problem if the value is set. It is for keys that would have no effect.

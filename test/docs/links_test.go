@@ -1,4 +1,4 @@
-// Package docs checks the links in the README and the manual.
+// Package docs checks the README and the manual against the project.
 package docs
 
 import (

@@ -96,7 +96,7 @@ func TestNodeCarriesOnFromEveryFormat(t *testing.T) {
 			t.Fatalf("%s: the open window is lost", sample)
 		}
 		equalLists(t, sample, lineNumbers(t, slices.Delete(lines, summary, summary+1)), want)
-		equal(t, "the name of the first meter", n.namedLines(jsonFile)[0].Name, "tank")
+		equal(t, "the name of the first meter", n.namedLines()[0].Name, "tank")
 		equal(t, "damage reported", len(n.logged("damaged")), 0)
 		n.stop()
 	}

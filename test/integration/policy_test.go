@@ -187,7 +187,7 @@ func TestTheTopNamesMetersAndReportsAnIDClaimedTwice(t *testing.T) {
 		m.sendNumbered(startNode(t, onLoopback+quickBuffer+toParentNode+"node: {name: %s}\nmeters: [{address: '%s', id: 7, name: %s}]",
 			middle.addr(0), names[0], m, names[1]), 1)
 		top.lines(jsonFile, i+1)
-		equal(t, "name", top.namedLines(jsonFile)[i].Name, names[1])
+		equal(t, "name", top.namedLines()[i].Name, names[1])
 		equal(t, "conflicts", len(top.policyStatus().Conflicts), i)
 	}
 	top.awaitLog("claimed twice", "boiler", "pump")

@@ -249,7 +249,7 @@ func (r release) checkBuffer(t *testing.T) {
 	})
 	equal(t, "increase", increase, 42)
 	equalLists(t, "readings", lineNumbers(t, readings), append(span(0, 1011), 5000))
-	equal(t, "the name of the first meter", n.namedLines(jsonFile)[0].Name, "tank")
+	equal(t, "the name of the first meter", n.namedLines()[0].Name, "tank")
 	equal(t, "damage reported", len(n.logged("damaged")), 0)
 }
 

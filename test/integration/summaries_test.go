@@ -82,9 +82,9 @@ type namedLine struct {
 	Values      map[string]json.RawMessage
 }
 
-func (n *node) namedLines(file string) (lines []namedLine) {
+func (n *node) namedLines() (lines []namedLine) {
 	n.t.Helper()
-	for text := range strings.Lines(n.read(file)) {
+	for text := range strings.Lines(n.read(jsonFile)) {
 		var l namedLine
 		must(n.t, json.Unmarshal([]byte(text), &l))
 		lines = append(lines, l)
@@ -97,7 +97,7 @@ func (n *node) awaitCounted(readings int) (lines []namedLine) {
 	n.t.Helper()
 	counted := 0
 	poll(func() bool {
-		lines, counted = n.namedLines(jsonFile), 0
+		lines, counted = n.namedLines(), 0
 		for _, l := range lines {
 			counted += l.Count
 		}

@@ -225,6 +225,7 @@ func (r release) checkBuffer(t *testing.T) {
 	n.awaitAccepted(1012)
 	n.configure(base+toJSONFile+"meters: [{address: '%s', id: 7}]", named) // The name is now in the buffer only.
 	n.restartAs(program)
+	n.lines(jsonFile, 1010) // The meter loses its name with its next reading.
 
 	named.send(n, dataMessage(129, 1002, be16(5042)))
 	named.next = 1010

@@ -121,7 +121,9 @@ func (u *Upstream) runSession(ctx context.Context, to target) error {
 	u.mu.Unlock()
 	err := u.deliverer.session(session, to)
 	if session.Err() != nil {
-		return errStalled
+		// A stall is no failure, so it must not lead to the fallback. A parent that only
+		// delays its acknowledgement would otherwise get the same readings as the fallback.
+		return errMove
 	}
 	return err
 }

@@ -6,18 +6,19 @@ import (
 	"testing"
 	"testing/synctest"
 	"time"
-
-	"github.com/tinyipfix/concentrator/internal/transport"
 )
 
 // stuckDeliverer says that it is up, and sends nothing.
 type stuckDeliverer struct {
 	status *statusTracker
 	began  []time.Time
+	// fellBack says that a session was at another URL than the first.
+	fellBack bool
 }
 
 func (c *stuckDeliverer) session(ctx context.Context, to target) error {
 	c.began = append(c.began, time.Now())
+	c.fellBack = c.fellBack || to.index > 0
 	c.status.up(to)
 	<-ctx.Done()
 	return ctx.Err()
@@ -26,7 +27,7 @@ func (c *stuckDeliverer) session(ctx context.Context, to target) error {
 func TestAStalledUpstreamStartsNewSessionsEverLessOften(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		u := withBacklog(t, 10, Config{MaxDelay: time.Minute})
-		u.failover.urls[0], _ = transport.ParseURL("udp://127.0.0.1:1", transport.UDP)
+		u.failover, _ = newFailover(Config{URLs: []string{"udp://127.0.0.1:1", "udp://127.0.0.1:2"}}, nil)
 		stuck := &stuckDeliverer{status: u.status}
 		u.deliverer = stuck
 		start := time.Now()
@@ -40,6 +41,9 @@ func TestAStalledUpstreamStartsNewSessionsEverLessOften(t *testing.T) {
 		}
 		if want := []int{0, 3, 9, 21, 45, 93, 153}; !slices.Equal(minutes, want) {
 			t.Errorf("sessions began at minutes %v, want %v", minutes, want)
+		}
+		if stuck.fellBack {
+			t.Error("it went to the fallback, although the first receiver may hold the readings")
 		}
 		if !u.Status().Stalled {
 			t.Error("the status does not say that it has stalled")

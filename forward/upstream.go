@@ -37,9 +37,6 @@ var errMove = errors.New("moving to a new session")
 // errLeave is errMove for a target that may be gone.
 var errLeave = fmt.Errorf("%w at another address", errMove)
 
-// errStalled ends a session whose backlog does not move.
-var errStalled = errors.New("the session has stalled")
-
 // deliverer is one way of delivering and confirming readings.
 type deliverer interface {
 	// session delivers to one target until that fails or the context ends.
@@ -159,7 +156,7 @@ func (u *Upstream) Run(ctx context.Context) {
 			err = u.runSession(ctx, to)
 		}
 		switch {
-		case ctx.Err() != nil, errors.Is(err, errStalled):
+		case ctx.Err() != nil:
 		case errors.Is(err, errMove):
 			u.failover.rewind()
 		default:

@@ -34,6 +34,8 @@ type node struct {
 	dir string
 	// ns is where it runs; nil is the tests' own namespace.
 	ns *namespace
+	// spawn, if set, runs the function that starts the process, in place of ns.
+	spawn func(func() error) error
 	// program is the binary that it runs, and args its command line.
 	program string
 	args    []string
@@ -126,7 +128,11 @@ func (n *node) start() {
 	stderr, err2 := os.Create(n.path(n.outputName("stderr")))
 	must(n.t, errors.Join(err1, err2))
 	cmd.Stdout, cmd.Stderr = stdout, stderr
-	must(n.t, errors.Join(n.ns.do(cmd.Start), stdout.Close(), stderr.Close()))
+	spawn := n.ns.do
+	if n.spawn != nil {
+		spawn = n.spawn
+	}
+	must(n.t, errors.Join(spawn(cmd.Start), stdout.Close(), stderr.Close()))
 	n.cmd, n.exited = cmd, exited
 	go func() {
 		_ = cmd.Wait() // ProcessState says how it ended.

@@ -5,6 +5,7 @@ package integration
 import (
 	"encoding/binary"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"net"
 	"net/netip"
@@ -119,9 +120,8 @@ func TestAnImpossibleExportTimeIsCounted(t *testing.T) {
 
 func TestAChildsImpossibleTimeGivesWayAndItsUnknownTimeStays(t *testing.T) {
 	t.Parallel()
-	hideSynchronisation(t)
 	child, began := newMeter(t), now()
-	n := startNode(t, onLoopback+quickBuffer+toJSONFile+"meters: [{address: '%s', concentrator: true}]", child)
+	n := startUnsynchronised(t, onLoopback+quickBuffer+toJSONFile+"meters: [{address: '%s', concentrator: true}]", child)
 	messages := [][]byte{templateMessage(128, meterField, timeField, numberField)}
 	for i, seconds := range []uint32{0, began + 3*secondsPerDay, 4711, year2070} {
 		messages = append(messages, dataMessage(128, i, slices.Concat(unixBytes(7), unixBytes(seconds), unixBytes(uint32(i)))))
@@ -155,23 +155,50 @@ func TestAnImpossibleTimeFromGPSDGivesWay(t *testing.T) {
 	}
 }
 
-// hideSynchronisation makes adjtimex fail in the processes that the test's goroutine
-// starts. Their clock is then only plausible, whatever keeps this machine's right.
-func hideSynchronisation(t *testing.T) {
+// startUnsynchronised starts a node in which adjtimex fails. Its clock is then only
+// plausible, whatever keeps this machine's clock right.
+func startUnsynchronised(t *testing.T, config string, args ...any) *node {
 	t.Helper()
-	runtime.LockOSThread() // The thread ends with the test, and so does its filter.
+	n := newNode(t, config, args...)
+	n.spawn = withoutAdjtimex()
+	n.start()
+	return n
+}
+
+// withoutAdjtimex returns a function that runs jobs on a thread that denies adjtimex to
+// the processes that it starts. The thread lasts until the tests exit, because its end
+// would kill the nodes that other tests once started from it.
+var withoutAdjtimex = sync.OnceValue(func() func(func() error) error {
+	jobs, results := make(chan func() error), make(chan error)
+	go func() {
+		runtime.LockOSThread()
+		err := denyAdjtimex()
+		for job := range jobs {
+			results <- errors.Join(err, job())
+		}
+	}()
+	return func(job func() error) error {
+		jobs <- job
+		return <-results
+	}
+})
+
+func denyAdjtimex() error {
 	filter := []unix.SockFilter{
 		{Code: unix.BPF_LD | unix.BPF_W | unix.BPF_ABS}, // The number of the call.
 		{Code: unix.BPF_JMP | unix.BPF_JEQ | unix.BPF_K, K: unix.SYS_ADJTIMEX, Jf: 1},
 		{Code: unix.BPF_RET | unix.BPF_K, K: unix.SECCOMP_RET_ERRNO | uint32(unix.EPERM)},
 		{Code: unix.BPF_RET | unix.BPF_K, K: unix.SECCOMP_RET_ALLOW},
 	}
-	must(t, unix.Prctl(unix.PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0))
+	if err := unix.Prctl(unix.PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0); err != nil {
+		return err
+	}
 	list := &unix.SockFprog{Len: uint16(len(filter)), Filter: &filter[0]}
 	_, _, errno := unix.Syscall(unix.SYS_PRCTL, unix.PR_SET_SECCOMP, unix.SECCOMP_MODE_FILTER, uintptr(unsafe.Pointer(list)))
 	if errno != 0 {
-		t.Fatal(errno)
+		return errno
 	}
+	return nil
 }
 
 // shiftParentTime returns the address of a relay to a parent, which adds so many
@@ -215,9 +242,9 @@ func TestOfTwoPlausibleClocksAParentThatIsWellAheadWins(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			hideSynchronisation(t)
-			parent := startNode(t, onLoopback+quickBuffer+toJSONFile)
-			child, m, began := startNode(t, onLoopback+quickBuffer+"upstreams: [{name: parent, url: '%s', delivery: acknowledged}]", closedCollector(t)), newMeter(t), now()
+			parent := startUnsynchronised(t, onLoopback+quickBuffer+toJSONFile)
+			child := startUnsynchronised(t, onLoopback+quickBuffer+"upstreams: [{name: parent, url: '%s', delivery: acknowledged}]", closedCollector(t))
+			m, began := newMeter(t), now()
 			m.sendNumbered(child, 1)
 			child.stop()
 			child.configure(onLoopback+quickBuffer+"upstreams: [{name: parent, url: 'udp://%s', delivery: acknowledged, max_delay: 50ms}]",

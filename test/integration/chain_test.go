@@ -66,7 +66,12 @@ func (c *chain) carrying(hop int) bool {
 		return false
 	}
 	data := fresh[opened:].where(fullOfReadings)
-	return len(data) >= 10 && time.Since(data[len(data)-1].at) < 100*time.Millisecond
+	recent := 100 * time.Millisecond
+	if raceDetector() {
+		// The status command that ends each feed then takes longer than a burst of readings.
+		recent = 500 * time.Millisecond
+	}
+	return len(data) >= 10 && time.Since(data[len(data)-1].at) < recent
 }
 
 // crash kills nodes at the same moment, and starts them again.

@@ -140,7 +140,9 @@ func (c *nfacctd) await(count int) (packets map[int]int) {
 
 func TestNfacctdMissesNothingWhenItIsStoppedAndStarted(t *testing.T) {
 	t.Parallel()
-	const step, settle = 200, time.Second
+	// nfacctd keeps its port for a second or so after it stops reading. What it gets
+	// meanwhile must still be unsettled when the port closes.
+	const step, settle = 200, 4 * time.Second
 	c, m := newNfacctd(t), newMeter(t)
 	c.start()
 	n := startNode(t, onLoopback+quickBuffer+namedNumber+"location: "+inNancy+"\nmeters: [{address: '%s', id: 7, name: boiler}]\n"+
